@@ -1,0 +1,44 @@
+"""Fast, matrix-free trace ratio optimisation and Fisher discriminant analysis."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ._config import show_config
+from ._operators.graph import graph_scatter
+from ._operators.scatter import Scatter, covariance, scatter
+from ._solvers.api import fisher, trace_ratio
+from ._solvers.result import ConvergenceWarning, EigengapWarning, Result, Status
+
+if TYPE_CHECKING:
+    from ._estimators import FisherLDA, TraceRatioLDA
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "EigengapWarning",
+    "FisherLDA",
+    "Result",
+    "Scatter",
+    "Status",
+    "TraceRatioLDA",
+    "covariance",
+    "fisher",
+    "graph_scatter",
+    "scatter",
+    "show_config",
+    "trace_ratio",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # These load scikit-learn and Matplotlib, so they wait until they are used.
+    if name in ("FisherLDA", "TraceRatioLDA"):
+        return getattr(importlib.import_module("._estimators", __name__), name)
+    if name == "plot":
+        return importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

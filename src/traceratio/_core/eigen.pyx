@@ -1,0 +1,173 @@
+"""The leading eigenpairs of a symmetric matrix, on a workspace allocated once."""
+
+from cpython.exc cimport PyErr_CheckSignals
+from libc.float cimport DBL_EPSILON
+from libc.math cimport fabs, frexp, ldexp
+from libc.stdlib cimport free, malloc
+from libc.string cimport memcpy
+from scipy.linalg.cython_blas cimport dsyr2k
+from scipy.linalg.cython_lapack cimport (
+    dlatrd, dormtr, dstedc, dstein, dsteqr, dsterf, dsytd2,
+)
+
+from .linalg cimport blas_int, check_info, check_size
+
+import numpy as np
+
+cdef enum:
+    # Columns reduced at a time, and the size below which blocking does not pay.
+    BLOCK = 32
+    UNBLOCKED = 96
+    # The workspace holds these vectors, then scratch space.
+    DIAGONAL = 0
+    OFF_DIAGONAL = 1
+    REFLECTORS = 2
+    SPECTRUM = 3
+    SCRATCH = 4
+    SCRATCH_VECTORS = 64
+    SCRATCH_EXTRA = 4224
+
+
+cdef inline double *part(Eigensolver self, int which) noexcept nogil:
+    return &self.reals[which * self.capacity]
+
+
+cdef class Eigensolver:
+    """With `graded`, keeps small eigenvalues of a matrix whose entries fall down the diagonal."""
+
+    def __cinit__(self, Py_ssize_t capacity, bint graded=False):
+        check_size(capacity * (capacity + 5))
+        self.capacity, self.graded = capacity, graded
+        self.reals = np.empty((SCRATCH + SCRATCH_VECTORS) * capacity + SCRATCH_EXTRA)
+        self.integers = <blas_int *>malloc((5 * capacity + 3) * sizeof(blas_int))
+        if not self.integers:
+            raise MemoryError()
+
+    def __dealloc__(self):
+        free(self.integers)
+
+    cdef int leading(self, double *matrix, Py_ssize_t n, Py_ssize_t count, double *values,
+                     double *vectors) except -1 nogil:
+        """Largest first. Reads and destroys the lower triangle; both matrices have n rows."""
+        cdef blas_int size = n, columns = count, info, i
+        cdef blas_int lwork = SCRATCH_VECTORS * self.capacity + SCRATCH_EXTRA
+        cdef int exponent = self.reduce(matrix, size) - 2048
+        if self.graded or 2 * count > n or not self.inverse_iteration(size, columns, values,
+                                                                       vectors):
+            self.full_spectrum(size, columns, values, vectors)
+        for i in range(columns):
+            values[i] = ldexp(values[i], exponent)
+        if n <= UNBLOCKED:
+            lwork = columns  # too little for the blocked code, whose set-up costs more here
+        dormtr("L", "L", "N", &size, &columns, matrix, &size, part(self, REFLECTORS), vectors,
+               &size, part(self, SCRATCH), &lwork, &info)
+        return check_info(info, "dormtr")
+
+    cdef double largest(self, double *matrix, Py_ssize_t n) except? -1 nogil:
+        """The spectral norm. Destroys the lower triangle."""
+        cdef blas_int size = n, info
+        cdef int exponent = self.reduce(matrix, size) - 2048
+        cdef double *values = part(self, DIAGONAL)
+        dsterf(&size, values, part(self, OFF_DIAGONAL), &info)
+        check_info(info, "dsterf")
+        return ldexp(max(fabs(values[0]), fabs(values[n - 1])), exponent)
+
+    cdef int reduce(self, double *matrix, blas_int n) except -1 nogil:
+        """To tridiagonal form, scaled by a power of two; returns 2048 + that power.
+
+        Panel by panel rather than by dsytrd, so that Ctrl-C need not wait for it.
+        """
+        cdef double *d = part(self, DIAGONAL)
+        cdef double *e = part(self, OFF_DIAGONAL)
+        cdef double *tau = part(self, REFLECTORS)
+        cdef double *w = part(self, SCRATCH)
+        cdef double *corner = matrix
+        cdef Py_ssize_t stride = n, done = 0, i
+        cdef blas_int left = n, block = BLOCK, info
+        cdef double one = 1, minus_one = -1, size = 0
+        cdef int exponent
+        while left > UNBLOCKED:
+            dlatrd("L", &left, &block, corner, &n, e + done, tau + done, w, &n)
+            left -= block
+            dsyr2k("L", "N", &left, &block, &minus_one, corner + block, &n, w + block, &n, &one,
+                   corner + block * (stride + 1), &n)
+            for i in range(block):
+                d[done + i] = corner[i * (stride + 1)]
+            done += block
+            corner += block * (stride + 1)
+            if left > 1000:
+                with gil:
+                    PyErr_CheckSignals()
+        dsytd2("L", &left, corner, &n, d + done, e + done, tau + done, &info)
+        check_info(info, "dsytd2")
+        e[n - 1] = 0
+        for i in range(n):
+            size = max(size, fabs(d[i]), fabs(e[i]))
+        frexp(size, &exponent)
+        exponent = max(exponent, -1000)
+        size = ldexp(1, -exponent)
+        for i in range(n):
+            d[i] *= size
+            e[i] *= size
+        return 2048 + exponent
+
+    cdef bint inverse_iteration(self, blas_int n, blas_int count, double *values,
+                                double *vectors) noexcept nogil:
+        """The quick way to a few vectors. False if a cluster has spoilt them."""
+        cdef double *d = part(self, DIAGONAL)
+        cdef double *e = part(self, OFF_DIAGONAL)
+        cdef double *spectrum = part(self, SPECTRUM)
+        cdef double *work = part(self, SCRATCH)
+        cdef blas_int *blocks = self.integers
+        cdef blas_int info, end = n
+        cdef Py_ssize_t i, j
+        cdef double *x
+        cdef double *y
+        cdef double error
+        memcpy(spectrum, d, n * sizeof(double))
+        memcpy(work, e, n * sizeof(double))
+        dsterf(&n, spectrum, work, &info)
+        if info != 0:
+            return False
+        for j in range(count):
+            blocks[j], values[j] = 1, spectrum[n - 1 - j]
+        dstein(&n, d, e, &count, spectrum + n - count, blocks, &end, vectors, &n, work,
+               blocks + n, blocks + 2 * n, &info)
+        if info != 0:
+            return False
+        for j in range(count // 2):
+            x, y = vectors + j * n, vectors + (count - 1 - j) * n
+            for i in range(n):
+                x[i], y[i] = y[i], x[i]
+        for j in range(count):
+            x = vectors + j * n
+            for i in range(n):
+                error = (d[i] - values[j]) * x[i]
+                if i > 0:
+                    error += e[i - 1] * x[i - 1]
+                if i < n - 1:
+                    error += e[i] * x[i + 1]
+                if not fabs(error) <= 32 * DBL_EPSILON:
+                    return False
+        return True
+
+    cdef int full_spectrum(self, blas_int n, blas_int count, double *values,
+                           double *vectors) except -1 nogil:
+        cdef double *d = part(self, DIAGONAL)
+        cdef double *e = part(self, OFF_DIAGONAL)
+        cdef Py_ssize_t size = n, j
+        cdef blas_int lwork = 1 + size * (size + 4), liwork = 3 + 5 * n, info
+        cdef double *basis = <double *>malloc((size * size + lwork) * sizeof(double))
+        if not basis:
+            with gil:
+                raise MemoryError()
+        if self.graded:
+            dsteqr("I", &n, d, e, basis, &n, basis + size * size, &info)
+        else:
+            dstedc("I", &n, d, e, basis, &n, basis + size * size, &lwork, self.integers, &liwork,
+                   &info)
+        for j in range(count):
+            values[j] = d[n - 1 - j]
+            memcpy(vectors + j * size, basis + (size - 1 - j) * size, size * sizeof(double))
+        free(basis)
+        return check_info(info, "dsteqr" if self.graded else "dstedc")

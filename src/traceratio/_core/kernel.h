@@ -1,0 +1,67 @@
+/* The innermost loops over the rows of X. None allocates, and none starts a thread. */
+#ifndef TR_KERNEL_H
+#define TR_KERNEL_H
+
+#include <stddef.h>
+
+/* The sweeps read the first three directly; `pack` reads them all. */
+enum { TR_F64, TR_F32, TR_U8, TR_I8, TR_U16, TR_I16, TR_U32, TR_I32, TR_U64, TR_I64 };
+
+enum {
+    TR_GROUP = 6,      /* lines of X that share each load of V and W */
+    TR_MAX_PANEL = 24, /* rows between one sweep of V and the next */
+    TR_PAD = 16,       /* interleaved blocks are padded to a multiple of this many rows */
+};
+
+typedef struct {
+    const char *data;
+    ptrdiff_t row_stride, column_stride; /* in bytes */
+    ptrdiff_t n_columns;
+    int dtype;
+    const ptrdiff_t *order; /* the rows to visit */
+    const ptrdiff_t *codes; /* each row's class */
+    const double *weights;  /* each row's weight, or NULL */
+    const double *centres;  /* classes x columns: what is subtracted from each row */
+} tr_dense;
+
+typedef struct {
+    const void *values, *indices, *indptr;
+    int dtype, wide_indices;
+    const ptrdiff_t *codes;
+    const double *weights;
+} tr_csr;
+
+/* One thread's share of out += sum of weight * d d' in, over the centred rows d. */
+typedef struct {
+    ptrdiff_t width, panel;
+    int crowded; /* the cache has no room for a second panel beside V and W */
+    const double *in;
+    double *out, *scratch;
+    /* Where classes are centred implicitly (classes x width): each class's mean score, and
+     * the sum of its weighted scores, from which the caller takes the means out of `out`. */
+    const double *offsets;
+    double *totals;
+} tr_product;
+
+typedef struct {
+    const char *name;
+    int lanes;
+    /* Contiguous rows, order[begin:end]. Blocks are interleaved: [column / lanes][width][lanes]. */
+    void (*row_product)(const tr_dense *, ptrdiff_t begin, ptrdiff_t end, const tr_product *);
+    /* Contiguous columns, rows begin to end (a multiple of TR_PAD), less one common centre. */
+    void (*column_product)(const tr_dense *, ptrdiff_t begin, ptrdiff_t end, const tr_product *);
+    /* Width is 1, 2, 4 or a multiple of 8. */
+    void (*csr_product)(const tr_csr *, ptrdiff_t begin, ptrdiff_t end, const tr_product *);
+    /* Adds weight * d to sums[class] and weight * d^2 to squares, for contiguous rows. */
+    void (*row_moments)(const tr_dense *, ptrdiff_t begin, ptrdiff_t end, double *sums,
+                        double *squares);
+    /* Writes the centred rows order[begin:end], of any layout and type, to a row-major panel. */
+    void (*pack)(const tr_dense *, ptrdiff_t begin, ptrdiff_t end, double *panel);
+    /* The sum of scale * x^2. */
+    double (*scaled_square)(const double *x, const double *scale, ptrdiff_t n);
+} tr_kernel;
+
+/* The kernels that this CPU can run, slowest first, then NULL. */
+const tr_kernel *tr_available_kernel(int index);
+
+#endif

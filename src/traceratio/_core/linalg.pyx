@@ -1,0 +1,184 @@
+"""Matrix products, split over our own threads while BLAS itself stays on one."""
+
+from libc.math cimport fabs
+from libc.stdlib cimport free, malloc
+from scipy.linalg.cython_blas cimport dgemm, dgemv, dsymv, dtrsm
+
+import numpy as np
+
+# Less work than this does not repay starting a thread.
+cdef double FLOPS_PER_THREAD = 8e6
+
+ctypedef struct Product:
+    char op_a, op_b
+    Py_ssize_t m, n, k, lda, ldb, ldc
+    double alpha, beta
+    const double *a
+    const double *b
+    double *c
+    double *partial
+
+
+cdef int check_info(blas_int info, const char *routine) except -1 nogil:
+    if info != 0:
+        with gil:
+            raise np.linalg.LinAlgError(
+                f"LAPACK's {routine.decode()} failed with info={info}. "
+                "Check that the input is finite and of moderate scale."
+            )
+    return 0
+
+
+cdef int check_size(Py_ssize_t size) except -1:
+    if <blas_int>size != size:
+        raise ValueError(
+            f"A dimension of {size} exceeds the 32-bit integers of SciPy's BLAS. "
+            "Use fewer features, or a SciPy built with 64-bit BLAS integers."
+        )
+    return 0
+
+
+cdef int parts_for(double flops, int threads) noexcept nogil:
+    return <int>max(1.0, min(<double>threads, flops / FLOPS_PER_THREAD))
+
+
+cdef void multiply(Product p) noexcept nogil:
+    cdef blas_int m = p.m, n = p.n, k = p.k, one = 1
+    cdef blas_int lda = max(p.lda, 1), ldb = max(p.ldb, 1), ldc = max(p.ldc, 1)
+    if m == 0 or n == 0:
+        return
+    if n == 1 and k > 0:
+        dgemv(&p.op_a, &m if p.op_a == b'N' else &k, &k if p.op_a == b'N' else &m, &p.alpha,
+              <double *>p.a, &lda, <double *>p.b, &one if p.op_b == b'N' else &ldb, &p.beta,
+              p.c, &one)
+    else:
+        dgemm(&p.op_a, &p.op_b, &m, &n, &k, &p.alpha, <double *>p.a, &lda, <double *>p.b, &ldb,
+              &p.beta, p.c, &ldc)
+
+
+cdef void multiply_part(void *job, int part, int n_parts) noexcept nogil:
+    cdef Product p = (<Product *>job)[0]
+    cdef Py_ssize_t length = p.k if p.partial else max(p.m, p.n)
+    cdef Py_ssize_t first = length * part // n_parts
+    cdef Py_ssize_t count = length * (part + 1) // n_parts - first
+    if p.partial:
+        p.k = count
+        p.a += first * (p.lda if p.op_a == b'N' else 1)
+        p.b += first * (1 if p.op_b == b'N' else p.ldb)
+        if part > 0:
+            p.c, p.ldc, p.beta = p.partial + (part - 1) * p.m * p.n, p.m, 0
+    elif p.m >= p.n:
+        p.m = count
+        p.a += first * (1 if p.op_a == b'N' else p.lda)
+        p.c += first
+    else:
+        p.n = count
+        p.b += first * (p.ldb if p.op_b == b'N' else 1)
+        p.c += first * p.ldc
+    multiply(p)
+
+
+cdef void gemm(char op_a, char op_b, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, double alpha,
+               const double *a, Py_ssize_t lda, const double *b, Py_ssize_t ldb, double beta,
+               double *c, Py_ssize_t ldc, int threads) noexcept nogil:
+    cdef Product p = Product(op_a, op_b, m, n, k, lda, ldb, ldc, alpha, beta, a, b, c, NULL)
+    cdef int n_parts = parts_for(2.0 * max(m, 8) * max(n, 8) * max(k, 8), threads)
+    cdef Py_ssize_t part, i, j
+    if n_parts > 1 and k > 4 * max(m, n):
+        # Without this memory, splitting the result instead is slower but still right.
+        p.partial = <double *>malloc((n_parts - 1) * m * n * sizeof(double))
+    tr_run_parts(multiply_part, &p, n_parts)
+    if p.partial:
+        for part in range(n_parts - 1):
+            for j in range(n):
+                for i in range(m):
+                    c[j * ldc + i] += p.partial[(part * n + j) * m + i]
+        free(p.partial)
+
+
+def matmul(a, b, int threads):
+    """a @ b in column-major order; contiguous float64 operands are not copied."""
+    cdef char op_a = b'N' if a.flags.f_contiguous else b'T'
+    cdef char op_b = b'N' if b.flags.f_contiguous else b'T'
+    cdef const double[::1, :] left = np.asfortranarray(a if op_a == b'N' else a.T, np.float64)
+    cdef const double[::1, :] right = np.asfortranarray(b if op_b == b'N' else b.T, np.float64)
+    cdef Py_ssize_t m = a.shape[0], k = a.shape[1], n = b.shape[1]
+    if b.shape[0] != k:
+        raise ValueError(f"Cannot multiply shapes {a.shape} and {b.shape}.")
+    check_size(max(m, n, k))
+    if m == 0 or n == 0 or k == 0:
+        return np.zeros((m, n), order="F")
+    result = np.empty((m, n), order="F")
+    cdef double[::1, :] out = result
+    with nogil:
+        gemm(op_a, op_b, m, n, k, 1, &left[0, 0], left.shape[0], &right[0, 0], right.shape[0], 0,
+             &out[0, 0], m, threads)
+    return result
+
+
+def symmetric_matvec(const double[::1, :] matrix, const double[::1] vector):
+    """matrix @ vector as a column, reading one triangle."""
+    cdef blas_int n = matrix.shape[0], step = 1
+    cdef double one = 1, zero = 0
+    if matrix.shape[1] != n or vector.shape[0] != n:
+        raise ValueError("The matrix must be square and as long as the vector.")
+    result = np.zeros((n, 1))
+    cdef double[:, ::1] out = result
+    with nogil:
+        dsymv("L", &n, &one, <double *>&matrix[0, 0], &n, <double *>&vector[0], &step, &zero,
+              &out[0, 0], &step)
+    return result
+
+
+def cholesky_solve(const double[::1, :] factor, block, int threads):
+    """(L L')^-1 block for the lower triangle L of `factor`, by panels so that GEMM does most."""
+    result = np.array(block, np.float64, order="F")
+    cdef double[::1, :] x = result
+    cdef Py_ssize_t p = factor.shape[0], first
+    cdef blas_int ld = p, n = x.shape[1], width
+    cdef double one = 1
+    cdef double *corner
+    if factor.shape[1] != p or x.shape[0] != p:
+        raise ValueError("The factor must be square and as long as the block.")
+    with nogil:
+        for first in range(0, p, 192):
+            width, corner = min(192, p - first), <double *>&factor[first, first]
+            dtrsm("L", "L", "N", "N", &width, &n, &one, corner, &ld, &x[first, 0], &ld)
+            gemm(b'N', b'N', p - first - width, n, width, -1, corner + width, p, &x[first, 0], p,
+                 1, &x[first, 0] + width, p, threads)
+        for first in range((p - 1) // 192 * 192, -1, -192):
+            width, corner = min(192, p - first), <double *>&factor[first, first]
+            gemm(b'T', b'N', width, n, p - first - width, -1, corner + width, p,
+                 &x[first, 0] + width, p, 1, &x[first, 0], p, threads)
+            dtrsm("L", "L", "T", "N", &width, &n, &one, corner, &ld, &x[first, 0], &ld)
+    return result
+
+
+def asymmetry(const double[::1, :] matrix):
+    """The largest |m_ij - m_ji| and the largest |m_ij|; the first is NaN unless all are finite."""
+    cdef Py_ssize_t n = matrix.shape[0], tile, i, j
+    cdef double worst = 0, largest = 0, total = 0, difference
+    with nogil:
+        for tile in range(0, n, 32):
+            for j in range(min(tile + 32, n)):
+                for i in range(max(tile, j), min(tile + 32, n)):
+                    difference = fabs(matrix[i, j] - matrix[j, i])
+                    total += difference
+                    worst = max(worst, difference)
+                    largest = max(largest, fabs(matrix[i, j]))
+    return worst + 0 * total, largest
+
+
+cdef void mirror(double *matrix, Py_ssize_t n, double scale) noexcept nogil:
+    cdef Py_ssize_t tile, i, j
+    for tile in range(0, n, 32):
+        for j in range(min(tile + 32, n)):
+            for i in range(max(tile, j), min(tile + 32, n)):
+                matrix[j * n + i] *= scale
+                matrix[i * n + j] = matrix[j * n + i]
+
+
+def mirror_lower(double[::1, :] matrix, double scale):
+    """Scales the lower triangle of a square matrix and copies it over the upper one."""
+    with nogil:
+        mirror(&matrix[0, 0], min(matrix.shape[0], matrix.shape[1]), scale)

@@ -1,0 +1,59 @@
+cc = meson.get_compiler('c')
+
+# One kernel source, compiled once for each instruction set; dispatch.c chooses at run time.
+instruction_sets = {'baseline': []}
+dispatch_args = []
+if host_machine.cpu_family() == 'x86_64' and cc.get_id() != 'msvc'
+  instruction_sets += {'avx2': ['-mavx2', '-mfma'], 'avx512': ['-mavx512f', '-mavx2', '-mfma']}
+  dispatch_args += '-DTR_X86_KERNELS'
+endif
+kernels = []
+foreach name, flags : instruction_sets
+  kernels += static_library(
+    'kernel_' + name,
+    'kernel.c',
+    c_args: flags + cc.get_supported_arguments('-ffp-contract=fast') + ['-DTR_KERNEL=' + name],
+    gnu_symbol_visibility: 'hidden',
+  )
+endforeach
+native = static_library(
+  'native',
+  ['dispatch.c', 'parallel.c'],
+  c_args: dispatch_args,
+  link_with: kernels,
+  dependencies: dependency('threads'),
+  gnu_symbol_visibility: 'hidden',
+)
+
+# SciPy 1.18 and later name their BLAS integer, which may be 64-bit; before that it is int.
+scipy_names_its_integer = run_command(
+  py,
+  '-c',
+  'import importlib.resources as r; print("blas_int" in (r.files("scipy") / "linalg/cython_blas.pxd").read_text())',
+  check: true,
+).stdout().strip() == 'True'
+configure_file(
+  input: 'blas_int.pxi.in',
+  output: 'blas_int.pxi',
+  configuration: {
+    'DECLARATION': scipy_names_its_integer ? 'from scipy.linalg.cython_blas cimport blas_int' : 'ctypedef int blas_int',
+  },
+)
+
+foreach name : ['linalg', 'eigen', 'projected', 'space', 'sweeps']
+  py.extension_module(
+    name,
+    name + '.pyx',
+    cython_args: [
+      '-I' + meson.current_build_dir(),
+      '-Xboundscheck=False,wraparound=False,cdivision=True,initializedcheck=False',
+    ],
+    c_args: ['-DCYTHON_CCOMPLEX=0'],
+    link_with: native,
+    dependencies: dependency('threads'),
+    install: true,
+    subdir: 'traceratio/_core',
+  )
+  py.install_sources(name + '.pyi', subdir: 'traceratio/_core')
+endforeach
+py.install_sources('__init__.py', subdir: 'traceratio/_core')

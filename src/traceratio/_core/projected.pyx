@@ -1,0 +1,162 @@
+"""Algorithm 1 on explicit matrices: the projected problems, and each step of the dense route."""
+
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY, fabs
+from libc.string cimport memcpy
+from scipy.linalg.cython_blas cimport ddot, dnrm2, dtrsm
+from scipy.linalg.cython_lapack cimport dpotrf, dsygst
+
+from .eigen cimport Eigensolver
+from .linalg cimport blas_int, check_info, gemm, mirror
+
+import numpy as np
+
+
+cdef double dot(Py_ssize_t n, const double *x, const double *y) noexcept nogil:
+    cdef blas_int size = n, step = 1
+    return ddot(&size, <double *>x, &step, <double *>y, &step)
+
+
+cdef class DenseProblem:
+    """The leading eigenpairs (theta, Z) of H - rho K in the metric G, and their trace ratio.
+
+    Without K, rho is 0 and this is the pencil (H, G). After a solve, `step` is the last change
+    of rho, `denominator` is tr(Z'KZ) over the first k vectors, and the two norms are those of
+    Z'HZ and Z'KZ.
+    """
+
+    def __cinit__(self, Py_ssize_t capacity, Py_ssize_t k, Py_ssize_t max_count,
+                  bint graded=False):
+        if not 1 <= k <= max_count <= capacity:
+            raise ValueError("Expected 1 <= k <= max_count <= capacity.")
+        self.eigensolver = Eigensolver(capacity, graded)
+        self.capacity, self.k, self.max_count = capacity, k, max_count
+        self.shifted = np.empty(capacity * capacity)
+        self.Z = np.empty(capacity * max_count)
+        self.HZ = np.empty(capacity * max_count)
+        self.KZ = np.empty(capacity * max_count)
+        self.small = np.empty(k * k)
+        self.quotient = np.empty(k * k)
+        self.theta = np.empty(max_count)
+        self.reduced = self.factor = None
+
+    @property
+    def vectors(self):
+        return np.array(self.Z[:self.size * self.count]).reshape(self.count, self.size).T
+
+    @property
+    def values(self):
+        return np.array(self.theta[:self.count])
+
+    def step_from(self, const double[::1, :] H, const double[::1, :] K, double rho):
+        """One Newton step on whole matrices; without K, the eigenpairs of H."""
+        cdef Py_ssize_t n = self.capacity
+        if H.shape[0] != n or H.shape[1] != n or (K is not None and K.size != n * n):
+            raise ValueError("The matrices do not match the workspace.")
+        cdef const double *denominator = NULL if K is None else &K[0, 0]
+        with nogil:
+            self.pose(&H[0, 0], denominator, NULL, n, n)
+            self.solve(rho, self.max_count, 0, 1)
+
+    cdef bint pose(self, const double *H, const double *K, const double *G, Py_ssize_t stride,
+                   Py_ssize_t size) except -1 nogil:
+        """Takes the matrices, reduced to the identity metric. False if G is not definite."""
+        cdef blas_int n = size, kind = 1, info
+        cdef Py_ssize_t j, which
+        cdef double *copy
+        self.H, self.K, self.stride, self.size = H, K, stride, size
+        self.has_metric = G != NULL
+        if not G:
+            return True
+        if self.factor is None:
+            with gil:
+                self.factor = np.empty(self.capacity ** 2)
+                self.reduced = np.empty(2 * self.capacity ** 2)
+        for j in range(size):
+            memcpy(&self.factor[j * size], G + j * stride, size * sizeof(double))
+        dpotrf("L", &n, &self.factor[0], &n, &info)
+        if info > 0:
+            return False
+        check_info(info, "dpotrf")
+        for which in range(2 if K else 1):
+            copy = &self.reduced[which * size * size]
+            for j in range(size):
+                memcpy(copy + j * size, (K if which else H) + j * stride, size * sizeof(double))
+            dsygst(&kind, "L", &n, copy, &n, &self.factor[0], &n, &info)
+            check_info(info, "dsygst")
+            mirror(copy, size, 1)
+        self.H, self.stride = &self.reduced[0], size
+        self.K = &self.reduced[size * size] if K else NULL
+        return True
+
+    cdef int solve(self, double rho, Py_ssize_t count, double tolerance,
+                   int max_steps) except -1 nogil:
+        """Newton's method from rho. With no steps allowed, rho stays as it is given."""
+        cdef int steps = 0
+        while True:
+            self.newton_step(rho, count, max_steps > 0)
+            steps += 1
+            if steps >= max_steps or not self.K or not self.denominator > 0:
+                break
+            # Only the first step may go down, from a guess above the optimum.
+            if (self.step if steps > 1 else fabs(self.step)) <= 8 * DBL_EPSILON * fabs(rho):
+                break
+            # A small residual alone also holds at the wrong invariant subspace.
+            if max(self.residual_norm, fabs(self.step) * self.denominator) <= tolerance:
+                break
+            rho = self.rho
+        return self.finish()
+
+    cdef int newton_step(self, double rho, Py_ssize_t count, bint update) except -1 nogil:
+        cdef Py_ssize_t n = self.size, k = self.k, i, j
+        cdef double *M = &self.shifted[0]
+        cdef double *Z = &self.Z[0]
+        cdef double *HZ = &self.HZ[0]
+        cdef double *KZ = &self.KZ[0]
+        cdef blas_int entries = n * k, unit = 1
+        self.count = count = min(count, n, self.max_count)
+        for j in range(n):
+            memcpy(M + j * n + j, self.H + j * self.stride + j, (n - j) * sizeof(double))
+            if self.K:
+                for i in range(j, n):
+                    M[j * n + i] -= rho * self.K[j * self.stride + i]
+        self.eigensolver.leading(M, n, count, &self.theta[0], Z)
+        gemm(b'N', b'N', n, k, n, 1, self.H, self.stride, Z, n, 0, HZ, n, 1)
+        memcpy(M, HZ, n * k * sizeof(double))
+        self.rho, self.step = rho, 0
+        if self.K:
+            gemm(b'N', b'N', n, count, n, 1, self.K, self.stride, Z, n, 0, KZ, n, 1)
+            self.denominator = dot(n * k, Z, KZ)
+            if update:
+                self.rho = dot(n * k, Z, HZ) / self.denominator if self.denominator > 0 else rho
+                self.step = self.rho - rho
+            for i in range(n * k):
+                M[i] -= self.rho * KZ[i]
+            for j in range(count):
+                self.theta[j] -= self.step * dot(n, Z + j * n, KZ + j * n)
+        gemm(b'T', b'N', k, k, n, 1, Z, n, M, n, 0, &self.quotient[0], k, 1)
+        gemm(b'N', b'N', n, k, k, -1, Z, n, &self.quotient[0], k, 1, M, n, 1)
+        self.residual_norm = dnrm2(&entries, M, &unit)
+        return 0
+
+    cdef int finish(self) except -1 nogil:
+        cdef blas_int n = self.size, count = self.count
+        cdef Py_ssize_t last = (self.k - 1) * self.size, guard = self.k * self.size
+        cdef double one = 1
+        self.numerator_norm = self.norm_of_projection(&self.HZ[0])
+        if self.K:
+            self.denominator_norm = self.norm_of_projection(&self.KZ[0])
+            self.weakest_denominator = dot(n, &self.Z[last], &self.KZ[last])
+            self.guard_denominator = (
+                dot(n, &self.Z[guard], &self.KZ[guard]) if count > self.k else INFINITY
+            )
+        if self.has_metric:
+            dtrsm("L", "L", "T", "N", &n, &count, &one, &self.factor[0], &n, &self.Z[0], &n)
+        return 0
+
+    cdef double norm_of_projection(self, const double *image) except? -1 nogil:
+        """The Frobenius norm of Z' image, over the first k columns."""
+        cdef blas_int entries = self.k * self.k, unit = 1
+        gemm(b'T', b'N', self.k, self.k, self.size, 1, &self.Z[0], self.size, image, self.size, 0,
+             &self.small[0], self.k, 1)
+        return dnrm2(&entries, &self.small[0], &unit)

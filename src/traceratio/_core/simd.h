@@ -1,0 +1,119 @@
+/* A vector of doubles as wide as the instruction set that this file is compiled for. */
+#ifndef TR_SIMD_H
+#define TR_SIMD_H
+
+#include <stdint.h>
+#include <string.h>
+
+#include "kernel.h"
+
+/* TILE is how many vectors of a block fit in registers beside three lines of X. */
+#if defined(__AVX512F__)
+#include <immintrin.h>
+#define LANES 8
+#define TILE 8
+#elif defined(__AVX2__)
+#include <immintrin.h>
+#define LANES 4
+#define TILE 4
+#elif defined(__GNUC__) || defined(__clang__)
+#define LANES 2
+#define TILE 4
+#else
+#define LANES 1
+#define TILE 4
+#endif
+
+#if LANES > 1
+typedef double vec __attribute__((vector_size(8 * LANES)));
+#define INLINE static inline __attribute__((always_inline))
+#define PREFETCH(address) __builtin_prefetch((const void *)(address), 0, 2)
+#define UNROLL _Pragma("GCC unroll 16")
+#else
+typedef double vec;
+#define INLINE static __forceinline
+#define PREFETCH(address) ((void)(address))
+#define UNROLL
+#endif
+
+INLINE ptrdiff_t least(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
+
+INLINE ptrdiff_t item_size(int dtype) {
+    static const int sizes[] = {8, 4, 1, 1, 2, 2, 4, 4, 8, 8};
+    return sizes[dtype];
+}
+
+INLINE double read_item(const char *at, int dtype) {
+#define READ(code, type)                  \
+    case code: {                          \
+        type value;                       \
+        memcpy(&value, at, sizeof value); \
+        return (double)value;             \
+    }
+    switch (dtype) {
+        READ(TR_F32, float)
+        READ(TR_U8, uint8_t)
+        READ(TR_I8, int8_t)
+        READ(TR_U16, uint16_t)
+        READ(TR_I16, int16_t)
+        READ(TR_U32, uint32_t)
+        READ(TR_I32, int32_t)
+        READ(TR_U64, uint64_t)
+        READ(TR_I64, int64_t)
+    default:
+        READ(TR_F64, double)
+    }
+#undef READ
+}
+
+INLINE vec load(const void *at) {
+    vec v;
+    memcpy(&v, at, sizeof v);
+    return v;
+}
+
+/* Left alone, GCC reloads a shared operand for each use, and the loads become the limit. */
+INLINE vec load_once(const void *at) {
+    vec v = load(at);
+#if LANES >= 4
+    __asm__("" : "+v"(v));
+#endif
+    return v;
+}
+
+INLINE void store(double *at, vec v) { memcpy(at, &v, sizeof v); }
+
+INLINE vec splat(double x) { return x - (vec){0}; }
+
+INLINE vec load_items(const char *at, int dtype) {
+    if (dtype == TR_F64) return load(at);
+#if LANES == 8
+    if (dtype == TR_F32) return _mm512_cvtps_pd(_mm256_loadu_ps((const float *)at));
+    if (dtype == TR_U8)
+        return _mm512_cvtepi32_pd(_mm256_cvtepu8_epi32(_mm_loadl_epi64((const void *)at)));
+#elif LANES == 4
+    if (dtype == TR_F32) return _mm256_cvtps_pd(_mm_loadu_ps((const float *)at));
+    if (dtype == TR_U8) {
+        int32_t bytes;
+        memcpy(&bytes, at, sizeof bytes);
+        return _mm256_cvtepi32_pd(_mm_cvtepu8_epi32(_mm_cvtsi32_si128(bytes)));
+    }
+#endif
+    double items[LANES];
+    UNROLL for (int l = 0; l < LANES; l++) items[l] = read_item(at + l * item_size(dtype), dtype);
+    return load(items);
+}
+
+INLINE double sum_lanes(vec v) {
+#if LANES == 8
+    return _mm512_reduce_add_pd(v);
+#elif LANES == 4
+    return (v[0] + v[2]) + (v[1] + v[3]);
+#elif LANES == 2
+    return v[0] + v[1];
+#else
+    return v;
+#endif
+}
+
+#endif

@@ -1,0 +1,181 @@
+"""Passes over the rows of X. Each thread takes a fixed share and has its own accumulators."""
+
+from cpython.exc cimport PyErr_CheckSignals
+from libc.math cimport sqrt
+from libc.stdint cimport int32_t, int64_t, uint8_t
+from libc.string cimport memset
+from scipy.linalg.cython_blas cimport dsyrk
+
+from .linalg cimport blas_int, check_size, gemm, parts_for, tr_run_parts
+
+import numpy as np
+
+
+cdef extern from "kernel.h" nogil:
+    enum:
+        TR_U8
+        TR_GROUP
+        TR_PAD
+
+    ctypedef struct tr_dense:
+        const char *data
+        Py_ssize_t row_stride, column_stride, n_columns
+        int dtype
+        const Py_ssize_t *order
+        const Py_ssize_t *codes
+        const double *weights
+        const double *centres
+
+    ctypedef struct tr_csr:
+        const void *values
+        const void *indices
+        const void *indptr
+        int dtype, wide_indices
+        const Py_ssize_t *codes
+        const double *weights
+
+    ctypedef struct tr_product:
+        Py_ssize_t width, panel
+        bint crowded
+        const double *block "in"
+        double *out
+        double *scratch
+        const double *offsets
+        double *totals
+
+    ctypedef struct tr_kernel:
+        const char *name
+        int lanes
+        void row_product(const tr_dense *, Py_ssize_t, Py_ssize_t, const tr_product *) nogil
+        void column_product(const tr_dense *, Py_ssize_t, Py_ssize_t, const tr_product *) nogil
+        void csr_product(const tr_csr *, Py_ssize_t, Py_ssize_t, const tr_product *) nogil
+        void row_moments(const tr_dense *, Py_ssize_t, Py_ssize_t, double *, double *) nogil
+        void pack(const tr_dense *, Py_ssize_t, Py_ssize_t, double *) nogil
+        double scaled_square(const double *, const double *, Py_ssize_t) nogil
+
+    const tr_kernel *tr_available_kernel(int index)
+
+
+# In the order of kernel.h.
+DTYPES = tuple(np.dtype(code) for code in "f8 f4 u1 i1 u2 i2 u4 i4 u8 i8".split())
+
+# Asked once: a virtual machine traps each query of the CPU.
+cdef const tr_kernel *kernels[4]
+cdef int n_kernels = 0
+while tr_available_kernel(n_kernels):
+    kernels[n_kernels] = tr_available_kernel(n_kernels)
+    n_kernels += 1
+KERNELS = tuple([kernels[index].name.decode() for index in range(n_kernels)])
+
+# Work for one thread between two checks for Ctrl-C.
+cdef double SLAB_FLOPS = 1e10
+# What reading one entry of X costs, in flops.
+cdef double READ_FLOPS = 32
+cdef size_t HUGE_PAGE = 1 << 21
+
+ctypedef void (*Step)(Sweep *sweep, Py_ssize_t begin, Py_ssize_t end) noexcept nogil
+
+ctypedef struct Sweep:
+    Step step
+    const tr_kernel *kernel
+    tr_dense dense
+    tr_csr csr
+    tr_product job
+    double *scores
+    Py_ssize_t begin, end, unit
+    Py_ssize_t out_stride, scratch_stride, totals_stride
+
+
+cdef void run_part(void *shared, int part, int n_parts) noexcept nogil:
+    cdef Sweep mine = (<Sweep *>shared)[0]
+    cdef Py_ssize_t units = (mine.end - mine.begin) // mine.unit
+    mine.job.out += part * mine.out_stride
+    mine.job.scratch += part * mine.scratch_stride
+    mine.job.totals += part * mine.totals_stride
+    mine.step(&mine, mine.begin + units * part // n_parts * mine.unit,
+              mine.begin + units * (part + 1) // n_parts * mine.unit)
+
+
+cdef void *address(array) except? NULL:
+    return NULL if array is None else <void *><size_t>array.__array_interface__["data"][0]
+
+
+cdef aligned_zeros(Py_ssize_t n_parts, Py_ssize_t size, bint on_huge_pages=False):
+    """One row for each thread, each starting a cache line.
+
+    NumPy asks for huge pages from 4 MB up. They spread an array evenly over the cache's sets.
+    """
+    cdef Py_ssize_t stride = (size + 7) // 8 * 8
+    cdef size_t boundary = HUGE_PAGE if on_huge_pages else 64
+    flat = np.zeros(n_parts * stride + (2 * boundary if on_huge_pages else boundary) // 8)
+    cdef Py_ssize_t skip = (boundary - <size_t>address(flat) % boundary) % boundary // 8
+    return flat[skip:skip + n_parts * stride].reshape(n_parts, stride)
+
+
+cdef tuple run(Sweep sweep, Py_ssize_t n_rows, double row_flops, int threads,
+               Py_ssize_t out_size, Py_ssize_t scratch_size, Py_ssize_t totals_size):
+    """Runs the sweep's step over all rows; returns `out` and `totals`, summed in thread order."""
+    # A thread must also earn the clearing and adding of its accumulators.
+    cdef double overhead = 2 * READ_FLOPS * (out_size + totals_size + 1)
+    cdef int n_parts = parts_for(n_rows * row_flops, threads), part
+    n_parts = <int>max(1.0, min(<double>n_parts, n_rows * row_flops / overhead))
+    cdef Py_ssize_t slab = <Py_ssize_t>max(SLAB_FLOPS / row_flops, <double>sweep.job.panel)
+    slab = (slab // sweep.unit + 1) * sweep.unit * n_parts
+    out = aligned_zeros(n_parts, out_size, sweep.job.crowded)
+    scratch, totals = aligned_zeros(n_parts, scratch_size), aligned_zeros(n_parts, totals_size)
+    sweep.job.out, sweep.out_stride = <double *>address(out), out.shape[1]
+    sweep.job.totals, sweep.totals_stride = <double *>address(totals), totals.shape[1]
+    sweep.job.scratch, sweep.scratch_stride = <double *>address(scratch), scratch.shape[1]
+    sweep.end = 0
+    while sweep.end < n_rows:
+        sweep.begin, sweep.end = sweep.end, min(sweep.end + slab, n_rows)
+        with nogil:
+            tr_run_parts(run_part, &sweep, n_parts)
+        PyErr_CheckSignals()
+    for part in range(1, n_parts):
+        out[0] += out[part]
+        totals[0] += totals[part]
+    return out[0, :out_size], totals[0, :totals_size]
+
+
+cdef Sweep new_sweep(Step step, str kernel) except *:
+    cdef Sweep sweep
+    memset(&sweep, 0, sizeof(sweep))
+    sweep.step, sweep.unit, sweep.kernel = step, 1, kernels[KERNELS.index(kernel)]
+    return sweep
+
+
+cdef padded(block, Py_ssize_t n_rows, Py_ssize_t width, bint on_huge_pages=False):
+    result = aligned_zeros(1, n_rows * width, on_huge_pages)[0, :n_rows * width]
+    result = result.reshape(n_rows, width)
+    result[:block.shape[0], :block.shape[1]] = block
+    return result
+
+
+cdef int check_shape(array, tuple shape) except -1:
+    if array.shape != shape:
+        raise ValueError(f"Expected an array of shape {shape}, not {array.shape}.")
+    return 0
+
+
+cdef class Labelled:
+    """Each row's class and weight, checked once so that the loops can trust them."""
+
+    cdef const Py_ssize_t[::1] codes
+    cdef const double[::1] weights
+    cdef Py_ssize_t n_rows, n_columns, n_classes
+
+    cdef int label(self, shape, codes, weights, Py_ssize_t n_classes) except -1:
+        self.n_rows, self.n_columns = shape
+        check_size(self.n_columns)
+        check_shape(codes, (self.n_rows,))
+        if self.n_rows and not 0 <= codes.min() <= codes.max() < n_classes:
+            raise ValueError("A class code is out of range.")
+        if weights is not None:
+            check_shape(weights, (self.n_rows,))
+        self.codes, self.weights, self.n_classes = codes, weights, n_classes
+        return 0
+
+
+include "dense_sweeps.pxi"
+include "sparse_sweeps.pxi"

@@ -1,0 +1,108 @@
+"""Rows of a NumPy array of any real type and layout."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .. import _costs, _machine, _threads
+from .._core.sweeps import DenseSweeps
+from .._typing import Array
+from .local import LocalRows
+from .statistics import ClassStatistics
+
+# Wider blocks are faster by GEMM on packed panels.
+_WIDEST_FUSED = 40
+# Rows are grouped by class only within windows of this size, so that a file is read in order.
+_WINDOW_BYTES = 1 << 26
+# The column kernel takes rows in multiples of this.
+_COLUMN_UNIT = 16
+
+
+class DenseRows(LocalRows):
+    may_be_copied = True
+
+    def statistics(self) -> ClassStatistics:
+        counts, weights = self.class_sizes()
+        # One pass, about a row of each class: nothing cancels, and constants come out exactly.
+        members = np.zeros(self.n_classes, np.intp)
+        if self.weights is None:
+            members[self.codes] = self.active
+        else:
+            lightest_first = np.argsort(self.weights, kind="stable")
+            members[self.codes[lightest_first]] = lightest_first
+        origins = np.zeros((self.n_classes, self.n_features))
+        origins[counts > 0] = self.X[members[counts > 0]]
+        sums, squares = self._sweeps(origins).moments()
+        with np.errstate(invalid="ignore", over="ignore"):
+            shifts = sums / np.where(counts > 0, weights, 1)[:, None]
+            squares = squares - np.einsum("cj,cj->j", shifts, sums)
+            return ClassStatistics(counts, weights, origins + shifts, squares)
+
+    def product(self, block: Array, about: ClassStatistics) -> Array:
+        sweeps = self._sweeps(about.means)
+        if block.shape[1] <= _WIDEST_FUSED:
+            if sweeps.contiguous_rows:
+                return sweeps.row_product(block)
+            if sweeps.contiguous_columns and about.near_common_mean:
+                product = self._column_product(sweeps, block, about)
+                # That kernel also reads rows of weight zero, which may hold anything.
+                if np.isfinite(product).all():
+                    return product
+        return sweeps.panel_product(block)
+
+    def gram(self, about: ClassStatistics) -> Array:
+        return self._symmetric_gram(self._sweeps(about.means, self.active))
+
+    def fourth_moment(self, scale: Array, about: ClassStatistics) -> float:
+        return self._sweeps(about.means, self.active).fourth_moment(scale)
+
+    def sample(self, count: int, about: ClassStatistics) -> Array:
+        chosen = self.active
+        if count < len(chosen):
+            # A fixed draw rather than a stride, which could fall in step with the data.
+            chosen = np.sort(np.random.default_rng(0).choice(chosen, count, replace=False))
+        rows = self._sweeps(about.means, chosen).copy()
+        weights = np.ones(len(chosen)) if self.weights is None else self.weights[chosen]
+        rows *= np.sqrt(weights * (about.total_weight / weights.sum()))[:, None]
+        return rows
+
+    def scores(self, block: Array, centre: Array) -> Array:
+        return self._unlabelled_sweeps(centre).scores(block)
+
+    def combination(self, scores: Array, centre: Array) -> Array:
+        return self._unlabelled_sweeps(centre).combination(scores)
+
+    def pass_cost(self, width: int) -> float:
+        return _costs.dense_pass(len(self.active), self.n_features, width)
+
+    def gram_cost(self) -> float:
+        return _costs.dense_gram(len(self.active), self.n_features)
+
+    @cached_property
+    def _order(self) -> Array:
+        """Class by class, so that the rows of a group share one mean; if rows are contiguous."""
+        if self.X.strides[1] != self.X.itemsize:
+            return self.active
+        window = max(_WINDOW_BYTES // (self.n_features * self.X.itemsize), 64 * self.n_classes)
+        keys = self.active // window * self.n_classes + self.codes[self.active]
+        keys = keys.astype(np.min_scalar_type(keys.max(initial=0)))  # short keys sort by radix
+        return self.active[np.argsort(keys, kind="stable")]
+
+    def _sweeps(self, centres: Array, order: Array | None = None) -> DenseSweeps:
+        order = self._order if order is None else order
+        return DenseSweeps(
+            self.X, order, self.codes, self.weights, centres, _machine.kernel(), _threads.count()
+        )
+
+    def _unlabelled_sweeps(self, centre: Array) -> DenseSweeps:
+        codes = np.zeros_like(self.codes)
+        return DenseSweeps(
+            self.X, self.active, codes, None, centre[None], _machine.kernel(), _threads.count()
+        )
+
+    def _column_product(self, sweeps: DenseSweeps, block: Array, about: ClassStatistics) -> Array:
+        offsets = about.means - about.mean
+        product, totals = sweeps.column_product(block, about.mean, _threads.matmul(offsets, block))
+        left_over = self.active[self.active >= len(self.codes) // _COLUMN_UNIT * _COLUMN_UNIT]
+        product += self._sweeps(about.means, left_over).panel_product(block)
+        return product - _threads.matmul(offsets.T, totals)

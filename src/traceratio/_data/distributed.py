@@ -1,0 +1,240 @@
+"""Rows of a Dask array. Each block runs the compiled kernel where it lives."""
+
+import dataclasses
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from .. import _costs, _machine, _threads
+from .._typing import Array
+from .inputs import (
+    as_data,
+    as_labels,
+    as_weights,
+    class_codes,
+    is_dask,
+    sorted_classes,
+    zero_weights,
+)
+from .local import LocalRows, local_rows
+from .rows import Fold, Rows
+from .statistics import ClassStatistics
+
+try:
+    import dask
+    import dask.array
+except ImportError as error:
+    raise _machine.missing_extra("A Dask array as input", "dask") from error
+
+# How many partial results one task of the reduction adds.
+_FAN_IN = 4
+# Scheduling one block, and sending one number between workers, as in `_costs`.
+_TASK_COST, _TRANSFER_COST = 3e8, 1e3
+# Blocks may come from disk or be computed anew, so reading them is priced this many times higher.
+_READ_PENALTY = 4
+
+
+def whole_rows(X: Any) -> Any:
+    """X with each block holding whole rows."""
+    if not isinstance(X, dask.array.Array):
+        raise TypeError("X must be a Dask array. Convert a Dask frame with X.to_dask_array().")
+    if X.ndim != 2:
+        raise ValueError(f"X must be two-dimensional, but its shape is {X.shape}. Reshape it.")
+    if np.isnan(X.shape[1]):
+        X = X.copy().compute_chunk_sizes()
+    return X if X.numblocks[1] == 1 else X.rechunk({1: -1})
+
+
+def dask_rows(X: Any, y: Any, sample_weight: Any) -> tuple["DaskRows", Array]:
+    with _threads.released():
+        X = whole_rows(X)
+        if np.isnan(X.shape[0]):
+            X = X.copy().compute_chunk_sizes()
+        labels = _aligned(y, X, "y")
+        weights = _aligned(sample_weight, X, "sample_weight")
+    blocks = [
+        _Block(*parts)
+        for parts in zip(X.to_delayed().ravel(), labels, weights, X.chunks[0], strict=True)
+        if parts[-1] > 0
+    ]
+    if not blocks or X.shape[1] == 0:
+        raise ValueError(f"X has shape {X.shape}; it needs at least one row and one column.")
+    found = [dask.delayed(_classes_of)(b.labels, b.weights, b.n_rows) for b in blocks]
+    classes = _compute_tree(found, lambda a, b: sorted_classes(np.concatenate([a, b])))
+    if not len(classes):
+        raise zero_weights()
+    return DaskRows(blocks, classes, X.shape[1]), classes
+
+
+def lazy_map(function: Callable[[Any], Array], X: Any) -> Any:
+    """The function applied to each block of rows, lazily. It must accept a block of no rows."""
+    X = whole_rows(X)
+    empty = function(np.empty((0, X.shape[1])))
+    return dask.array.map_blocks(
+        _run_on_worker,
+        dask.delayed(function, traverse=False),
+        X,
+        chunks=(X.chunks[0], *empty.shape[1:]),
+        drop_axis=[1] if empty.ndim == 1 else [],
+        meta=empty,
+    )
+
+
+@dataclass(frozen=True)
+class _Block:
+    X: Any
+    labels: Any
+    weights: Any
+    n_rows: int
+    selection: tuple[Fold, int] | None = None
+    """A fold, and which side of its split to keep."""
+
+
+@dataclass(eq=False)
+class DaskRows(Rows):
+    blocks: list[_Block]
+    classes: Array
+    n_features: int
+
+    def __post_init__(self) -> None:
+        self.n_classes = len(self.classes)
+        self._n_rows = sum(block.n_rows for block in self.blocks)
+
+    def statistics(self) -> ClassStatistics:
+        return _compute_tree(self._tasks("statistics"), ClassStatistics.merged)
+
+    def product(self, block: Array, about: ClassStatistics) -> Array:
+        return _compute_tree(self._tasks("product", block, _bare(about)), operator.add)
+
+    def gram(self, about: ClassStatistics) -> Array:
+        gram = _compute_tree(self._tasks("gram", _bare(about)), operator.add)
+        return np.require(gram, requirements="FW")
+
+    def fourth_moment(self, scale: Array, about: ClassStatistics) -> float:
+        return _compute_tree(self._tasks("fourth_moment", scale, _bare(about)), operator.add)
+
+    def projected(self, block: Array, centre: Array) -> tuple[Array, Array, Array]:
+        return _compute_tree(
+            self._tasks("projected", block, centre),
+            lambda a, b: tuple(map(np.concatenate, zip(a, b, strict=True))),
+        )
+
+    def split(self, fold: Fold) -> tuple[Rows, Rows]:
+        classes = dask.delayed(self.classes)
+        tasks = [
+            dask.delayed(_class_counts)(b.labels, b.weights, b.n_rows, classes) for b in self.blocks
+        ]
+        with _threads.released():
+            counts = np.array(dask.compute(*tasks))
+        # Ranks in a class carry on from one block to the next.
+        starts = fold.start + np.cumsum(counts, axis=0) - counts
+        folds = [dataclasses.replace(fold, start=start) for start in starts]
+
+        def side(index: int) -> Rows:
+            blocks = [
+                dataclasses.replace(block, selection=(own, index))
+                for block, own in zip(self.blocks, folds, strict=True)
+            ]
+            return dataclasses.replace(self, blocks=blocks)
+
+        return side(0), side(1)
+
+    def pass_cost(self, width: int) -> float:
+        compute = _costs.dense_pass(self._n_rows, self.n_features, width)
+        return compute + self._overhead(self.n_features * width)
+
+    def gram_cost(self) -> float:
+        if not _machine.fits_in_memory(8 * self.n_features**2 * 4 * _FAN_IN, 0.5):
+            return np.inf
+        compute = _costs.dense_gram(self._n_rows, self.n_features)
+        return compute + self._overhead(self.n_features**2)
+
+    def _overhead(self, result_size: int) -> float:
+        reading = _READ_PENALTY * _costs.READ * self._n_rows * self.n_features
+        return reading + len(self.blocks) * (_TASK_COST + _TRANSFER_COST * result_size)
+
+    def _tasks(self, method: str, *arguments: Any) -> list[Any]:
+        # One node for what all blocks share, so that it travels to each worker once.
+        shared = dask.delayed(_Call(method, arguments, self.classes), traverse=False)
+        return [
+            dask.delayed(_run_on_worker)(shared, b.X, b.labels, b.weights, b.selection)
+            for b in self.blocks
+        ]
+
+
+class _Call:
+    """A method of `LocalRows`, to be called on each block."""
+
+    def __init__(self, method: str, arguments: tuple[Any, ...], classes: Array) -> None:
+        self.method, self.arguments, self.classes = method, arguments, classes
+
+    def __call__(self, X: Any, labels: Any, weights: Any, selection: Any) -> Any:
+        X = as_data(X.to_scipy_sparse() if hasattr(X, "to_scipy_sparse") else X)
+        rows = _block_rows(X, labels, weights, self.classes)
+        if selection is not None:
+            rows = rows.split(selection[0])[selection[1]]
+        return getattr(rows, self.method)(*self.arguments)
+
+
+def _run_on_worker(function: Callable[..., Any], *arguments: Any) -> Any:
+    # Dask already runs a task for each core.
+    with _threads.own_pool(budget=1):
+        return function(*arguments)
+
+
+def _block_rows(X: Any, labels: Any, weights: Any, classes: Array) -> LocalRows:
+    n_rows = X.shape[0]
+    codes = class_codes(_labels_or_zeros(labels, n_rows), classes)
+    return local_rows(X, codes, as_weights(weights, n_rows), len(classes))
+
+
+def _labels_or_zeros(labels: Any, n_rows: int) -> Array:
+    return np.zeros(n_rows) if labels is None else as_labels(labels, n_rows)
+
+
+def _classes_of(labels: Any, weights: Any, n_rows: int) -> Array:
+    labels, weights = _labels_or_zeros(labels, n_rows), as_weights(weights, n_rows)
+    return sorted_classes(labels if weights is None else labels[weights > 0])
+
+
+def _class_counts(labels: Any, weights: Any, n_rows: int, classes: Array) -> Array:
+    return _block_rows(np.empty((n_rows, 0)), labels, weights, classes).class_sizes()[0]
+
+
+def _bare(statistics: ClassStatistics) -> ClassStatistics:
+    """Without its cached arrays, which would travel too."""
+    return dataclasses.replace(statistics)
+
+
+def _aligned(values: Any, X: Any, name: str) -> Sequence[Any]:
+    """Labels or weights, cut like the rows of X."""
+    if values is None:
+        return [None] * X.numblocks[0]
+    if not is_dask(values):
+        check = as_labels if name == "y" else as_weights
+        return np.split(np.asarray(check(values, X.shape[0])), np.cumsum(X.chunks[0])[:-1])
+    if hasattr(values, "to_dask_array"):
+        values = values.to_dask_array()
+    if np.isnan(values.shape[0]):
+        values = values.copy().compute_chunk_sizes()
+    if values.shape not in ((X.shape[0],), (X.shape[0], 1)):
+        raise ValueError(
+            f"{name} has shape {values.shape}; it needs one entry for each of "
+            f"the {X.shape[0]} rows of X."
+        )
+    return list(values.rechunk({0: X.chunks[0]}).to_delayed().ravel())
+
+
+def _compute_tree(tasks: list[Any], combine: Callable[[Any, Any], Any]) -> Any:
+    """Reduces in a fixed order, so that the result does not depend on the scheduling."""
+    while len(tasks) > 1:
+        tasks = [
+            dask.delayed(reduce)(combine, tasks[first : first + _FAN_IN])
+            for first in range(0, len(tasks), _FAN_IN)
+        ]
+    with _threads.released():
+        return tasks[0].compute()

@@ -1,0 +1,89 @@
+"""Rows in this process's memory, or mapped into it."""
+
+import dataclasses
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+
+from .. import _threads
+from .._core.linalg import mirror_lower
+from .._typing import Array
+from .rows import Fold, Rows
+from .statistics import ClassStatistics
+
+# Up to this size, each thread sums a Gram matrix of its own; above it, BLAS shares out one.
+_PRIVATE_GRAM_BYTES = 1 << 25
+
+
+def local_rows(X: Any, codes: Array, weights: Array | None, n_classes: int) -> "LocalRows":
+    from .dense import DenseRows
+    from .sparse import SparseRows
+
+    kind = SparseRows if scipy.sparse.issparse(X) else DenseRows
+    return kind(X, codes, weights, n_classes)
+
+
+def unlabelled_rows(X: Any) -> "LocalRows":
+    return local_rows(X, np.zeros(X.shape[0], np.intp), None, 1)
+
+
+@dataclass(eq=False)
+class LocalRows(Rows):
+    X: Any
+    codes: Array
+    weights: Array | None
+    n_classes: int
+
+    def __post_init__(self) -> None:
+        self.n_features = self.X.shape[1]
+
+    @abstractmethod
+    def scores(self, block: Array, centre: Array) -> Array:
+        """(x - centre)' block for each row with weight."""
+
+    @abstractmethod
+    def combination(self, scores: Array, centre: Array) -> Array:
+        """The transpose of `scores`."""
+
+    def recentred(self, about: ClassStatistics) -> tuple["LocalRows", Array]:
+        """Unlabelled rows and a centre on which `scores` and `combination` lose no digits."""
+        return self, about.mean
+
+    @cached_property
+    def active(self) -> Array:
+        """The rows with weight."""
+        return np.arange(len(self.codes)) if self.weights is None else np.flatnonzero(self.weights)
+
+    def class_sizes(self) -> tuple[Array, Array]:
+        """Each class's number of rows with weight, and their total weight."""
+        counts = np.bincount(self.codes[self.active], minlength=self.n_classes)
+        return counts, np.bincount(self.codes, self.weights, self.n_classes).astype(np.float64)
+
+    def split(self, fold: Fold) -> tuple[Self, Self]:
+        by_class = self.active[np.argsort(self.codes[self.active], kind="stable")]
+        codes = self.codes[by_class]
+        ranks = np.arange(len(codes)) - np.searchsorted(codes, codes)
+        held_out = np.zeros(len(self.codes))
+        held_out[by_class] = fold.eligible[codes] & ((ranks + fold.start[codes]) % fold.period == 0)
+        weights = 1.0 if self.weights is None else self.weights
+        return (
+            dataclasses.replace(self, weights=weights * (1 - held_out)),
+            dataclasses.replace(self, weights=weights * held_out),
+        )
+
+    def projected(self, block: Array, centre: Array) -> tuple[Array, Array, Array]:
+        weights = np.ones(len(self.codes)) if self.weights is None else self.weights
+        return self.scores(block, centre), self.codes[self.active], weights[self.active]
+
+    def _symmetric_gram(self, sweeps: Any) -> Array:
+        if 8 * self.n_features**2 <= _PRIVATE_GRAM_BYTES:
+            gram = sweeps.gram(_threads.count())
+        else:
+            with _threads.blas_pool(self.n_features):
+                gram = sweeps.gram(1)
+        mirror_lower(gram, 1)
+        return gram

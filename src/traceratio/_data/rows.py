@@ -1,0 +1,68 @@
+"""The interface between the data and everything above it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from .._typing import Array
+from .statistics import ClassStatistics
+
+
+@dataclass(frozen=True)
+class Fold:
+    """A stratified share of the rows that does not depend on how they are stored.
+
+    A row is held out if its class is `eligible` and its rank in its class, plus that class's
+    `start`, is a multiple of `period`.
+    """
+
+    period: int
+    start: Array
+    eligible: Array
+
+
+class Rows(ABC):
+    """Weighted, labelled rows. Below, d is a row less its class's mean in `about`.
+
+    Callers are inside `_threads.own_pool()`.
+    """
+
+    n_features: int
+    n_classes: int
+    may_be_copied = False
+    """Whether `sample` may be asked for every row."""
+
+    @abstractmethod
+    def statistics(self) -> ClassStatistics:
+        """Class means and variances."""
+
+    @abstractmethod
+    def product(self, block: Array, about: ClassStatistics) -> Array:
+        """The weighted sum of d d' block."""
+
+    @abstractmethod
+    def gram(self, about: ClassStatistics) -> Array:
+        """The weighted sum of d d', in column-major order."""
+
+    @abstractmethod
+    def fourth_moment(self, scale: Array, about: ClassStatistics) -> float:
+        """The weighted sum of (scale . d**2)**2."""
+
+    @abstractmethod
+    def split(self, fold: Fold) -> tuple["Rows", "Rows"]:
+        """The rows outside the fold and those in it. Neither is a copy."""
+
+    @abstractmethod
+    def projected(self, block: Array, centre: Array) -> tuple[Array, Array, Array]:
+        """(x - centre)' block for each row with weight, with the rows' codes and weights."""
+
+    @abstractmethod
+    def pass_cost(self, width: int) -> float:
+        """The price of `product`, as in `_costs`."""
+
+    @abstractmethod
+    def gram_cost(self) -> float:
+        """The price of `gram`."""
+
+    def sample(self, count: int, about: ClassStatistics) -> Array | None:
+        """Up to `count` rows Y with Y'Y near `gram`; None if they would not be cheap to get."""
+        return None

@@ -1,0 +1,95 @@
+"""Class means and variances, and how those of two sets of rows combine."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._typing import EPS, Array
+
+# Centring implicitly loses the digits by which a mean exceeds the spread; we allow three.
+_IMPLICIT_RANGE = 1e3
+
+
+@dataclass(frozen=True, eq=False)
+class ClassStatistics:
+    """Of rows with positive weight. A class without rows has weight zero and any finite mean."""
+
+    counts: Array
+    weights: Array
+    means: Array
+    squares: Array
+    """For each column, the weighted sum of squares about the class means."""
+
+    @cached_property
+    def total_weight(self) -> float:
+        return float(self.weights.sum())
+
+    @cached_property
+    def mean(self) -> Array:
+        # About one class's mean, so that a constant column comes out exactly.
+        origin = self.means[self.weights.argmax()]
+        return origin + np.einsum("c,cj->j", self.weights / self.total_weight, self.means - origin)
+
+    @cached_property
+    def between_factor(self) -> Array:
+        """H with S_B = H H', a column for each class."""
+        factor = self.means - self.mean
+        factor *= np.sqrt(self.weights / self.total_weight)[:, None]
+        return factor.T
+
+    @cached_property
+    def within_variances(self) -> Array:
+        return self._without_rounding(self.squares / self.total_weight)
+
+    @cached_property
+    def total_variances(self) -> Array:
+        between = np.einsum("jc,jc->j", self.between_factor, self.between_factor)
+        return self.within_variances + self._without_rounding(between)
+
+    @cached_property
+    def near_common_mean(self) -> bool:
+        return self._near(self.means - self.mean)
+
+    @cached_property
+    def near_origin(self) -> bool:
+        return self._near(self.means)
+
+    def require_finite(self) -> None:
+        if not (np.isfinite(self.squares).all() and np.isfinite(self.means).all()):
+            raise ValueError(
+                "X contains NaN, infinity or values too large to square. "
+                "Impute, drop or rescale them first."
+            )
+
+    def merged(self, other: "ClassStatistics") -> "ClassStatistics":
+        weights = self.weights + other.weights
+        share = (other.weights / np.where(weights > 0, weights, 1))[:, None]
+        means = np.where(share == 1, other.means, self.means + share * (other.means - self.means))
+        squares = self.squares + other.squares + np.square(self.merging_factor(other)).sum(axis=1)
+        return ClassStatistics(self.counts + other.counts, weights, means, squares)
+
+    def merging_factor(self, other: "ClassStatistics") -> Array:
+        """F such that the merged within-class sum of d d' is the two sums plus F F'."""
+        shared = (self.weights > 0) & (other.weights > 0)
+        mine, theirs = self.weights[shared], other.weights[shared]
+        return (other.means[shared] - self.means[shared]).T * np.sqrt(mine / (mine + theirs) * theirs)
+
+    def placed(self, places: Array, n_classes: int) -> "ClassStatistics":
+        """The same statistics among more classes, of which ours are at `places`."""
+
+        def spread(values: Array) -> Array:
+            result = np.zeros((n_classes, *values.shape[1:]), values.dtype)
+            result[places] = values
+            return result
+
+        return ClassStatistics(
+            spread(self.counts), spread(self.weights), spread(self.means), self.squares
+        )
+
+    def _near(self, offsets: Array) -> bool:
+        reach = _IMPLICIT_RANGE * np.sqrt(self.within_variances)
+        return bool((np.abs(offsets[self.weights > 0]) <= reach).all())
+
+    def _without_rounding(self, variances: Array) -> Array:
+        return np.where(np.sqrt(np.abs(variances)) > EPS * np.abs(self.mean), variances.clip(0), 0)

@@ -1,0 +1,89 @@
+"""The amounts `alpha` and `shrinkage`: their checks, their meaning and the estimated amount."""
+
+import numbers
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._typing import Array
+from .base import Core, Operator
+
+if TYPE_CHECKING:
+    from .scatter import WithinCore
+
+# Up to this many columns the correlations are summed exactly; above, estimated from probes.
+_EXACT_COLUMNS = 128
+_PROBES = 8
+# Keeps B definite when the estimate is zero, as it is for very few rows.
+_LEAST_AMOUNT = 1e-6
+
+
+def check_amounts(alpha: Any, shrinkage: Any, names: tuple[str, ...]) -> None:
+    """`names` are the strings that `shrinkage` may be."""
+    if alpha is not None and shrinkage is not None:
+        raise ValueError("alpha and shrinkage both regularise; give only one of them.")
+    for name, amount, words in (("alpha", alpha, ()), ("shrinkage", shrinkage, names)):
+        number = isinstance(amount, numbers.Real) and not isinstance(amount, bool)
+        if not (amount is None or (0 <= amount <= 1 if number else str(amount) in words)):
+            choices = "".join(f", {word!r}" for word in words)
+            raise ValueError(
+                f"{name} must be None{choices} or a number from 0 to 1, not {amount!r}."
+            )
+
+
+def regularised(core: Core, amount: float, target: float | Array) -> Operator:
+    """(1 - amount) * core + amount * diag(target)."""
+    return Operator(core, 1 - float(amount), float(amount) * target)
+
+
+def with_fixed_amount(core: Core, alpha: float | None, shrinkage: float | None) -> Operator:
+    if not shrinkage:
+        return regularised(core, alpha or 0, 1.0)
+    diagonal = core.diagonal()
+    assert diagonal is not None
+    return regularised(core, shrinkage, float(diagonal.mean()))
+
+
+def diagonal_target(core: "WithinCore") -> Array:
+    """The diagonal of S_W, with stand-ins for its zeros so that the target is definite."""
+    within, total = core.statistics.within_variances, core.statistics.total_variances
+    # A column that is constant within classes but not between them separates them perfectly.
+    target = np.where(within > 0, within, _LEAST_AMOUNT * total)
+    return np.where(target > 0, target, target.mean() or 1)
+
+
+def estimated_amount(core: "WithinCore") -> float:
+    """Ledoit and Wolf's amount for the pooled, standardised rows: toward the diagonal of S_W.
+
+    The probes are fixed, so every route and every storage format gives the same amount.
+    """
+    variances = core.statistics.within_variances
+    varying = np.flatnonzero(variances)
+    inverse = np.zeros(core.size)
+    inverse[varying] = 1 / variances[varying]
+    signal = _squared_correlations(core, varying, np.sqrt(inverse[varying]))
+    squared_norm = signal + len(varying)
+    fourth = core.fourth_moment(inverse)
+    if fourth is None:
+        fourth = len(varying) ** 2 + 2 * squared_norm  # its value for Gaussian rows
+    # Weights count as rows, unless they sum to fewer rows than there are.
+    n_rows = max(core.statistics.total_weight, core.statistics.counts.sum())
+    noise = (fourth - squared_norm) / n_rows
+    return max(_LEAST_AMOUNT, noise / signal) if noise < signal else 1.0
+
+
+def _squared_correlations(core: Core, varying: Array, scale: Array) -> float:
+    """The sum of the squared off-diagonal correlations, by deflated random probes (Hutch++)."""
+
+    def off_diagonal(block: Array) -> Array:
+        whole = np.zeros((core.size, block.shape[1]), order="F")
+        whole[varying] = scale[:, None] * block
+        return scale[:, None] * core.apply(whole)[varying] - block
+
+    size = len(varying)
+    if size <= _EXACT_COLUMNS:
+        return float(np.square(off_diagonal(np.eye(size))).sum()) if size > 1 else 0
+    probes = np.random.default_rng(0).choice([-1.0, 1.0], (2, size, _PROBES))
+    leading = np.linalg.qr(off_diagonal(probes[0]))[0]
+    rest = (probes[1] - leading @ (leading.T @ probes[1])) / np.sqrt(_PROBES)
+    return float(np.square(off_diagonal(np.hstack([leading, rest]))).sum())

@@ -1,0 +1,144 @@
+"""Checks the user's arrays, sparse matrices and LinearOperators, and wraps them."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import aslinearoperator
+
+from .. import _costs, _threads
+from .._core.linalg import asymmetry
+from .._data.inputs import as_csr, as_real_array
+from .._typing import EPS, Array
+from .base import Core, MatrixCore, Operator
+
+
+def as_operator(matrix: Any, name: str) -> Operator:
+    if isinstance(matrix, Operator):
+        return matrix
+    if not isinstance(matrix, np.ndarray):
+        if scipy.sparse.issparse(matrix):
+            return Operator(SparseCore(symmetric_csr(matrix, name)))
+        if hasattr(matrix, "matvec"):
+            return Operator(OpaqueCore(aslinearoperator(matrix), name))
+    return Operator(_matrix_core(as_real_array(matrix, name), name))
+
+
+def symmetric_csr(matrix: Any, name: str) -> Any:
+    _require_square(matrix.shape, name)
+    precision = _precision(matrix.dtype)
+    matrix = as_csr(matrix, name).astype(np.float64, copy=False)
+    if not np.isfinite(matrix.data).all():
+        raise not_finite(name)
+    worst = np.abs((matrix - matrix.T).data).max(initial=0)
+    require_symmetric(worst, np.abs(matrix.data).max(initial=0), precision, name)
+    return (matrix + matrix.T) / 2 if worst else matrix
+
+
+def require_symmetric(worst: float, largest: float, precision: float, name: str) -> None:
+    if worst > max(1e-8, 100 * precision) * largest:
+        raise ValueError(
+            f"{name} is not symmetric: it differs from its transpose by {worst / largest:.1e} of "
+            f"its size. If that is expected, pass ({name} + {name}.T) / 2."
+        )
+
+
+def not_finite(name: str) -> ValueError:
+    return ValueError(
+        f"{name} contains or returned NaN or infinity. Remove those values, or rescale if it "
+        "overflowed."
+    )
+
+
+class SparseCore(Core):
+    def __init__(self, matrix: Any) -> None:
+        self.matrix, self.size = matrix, matrix.shape[0]
+
+    def apply(self, block: Array) -> Array:
+        return self.matrix @ block
+
+    def cost(self, width: int) -> float:
+        return _costs.sparse_pass(self.matrix.nnz, self.size, width)
+
+    def diagonal(self) -> Array:
+        return self.matrix.diagonal()
+
+    def form_cost(self) -> float:
+        return _costs.matrix_product(self.size, 1)
+
+    def form(self) -> Array:
+        return self.matrix.toarray().T
+
+
+class OpaqueCore(Core):
+    """A LinearOperator, which may keep, change or reuse the arrays that pass through it."""
+
+    opaque = True
+
+    def __init__(self, operator: Any, name: str) -> None:
+        _require_square(operator.shape, name)
+        self.operator, self.name, self.size = operator, name, operator.shape[0]
+        as_real_array(np.empty(0, operator.dtype), name)
+        self.precision = _precision(np.dtype(operator.dtype))
+        self._takes_blocks = _multiplies_blocks(operator)
+
+    def apply(self, block: Array) -> Array:
+        result = np.empty(block.shape, order="F")
+        with _threads.released():
+            if self._takes_blocks:
+                result[:] = self._checked(self.operator.matmat(block.copy()), block.shape)
+            else:
+                for vector, image in zip(block.T, result.T, strict=True):
+                    image[:] = self._checked(self.operator.matvec(vector.copy()), vector.shape)
+        return result
+
+    def cost(self, width: int) -> float:
+        return _costs.matrix_product(min(self.size, 2000), width) + 1e3 * self.size * width
+
+    def _wrap_formed(self, matrix: Array) -> MatrixCore:
+        return _matrix_core(matrix, self.name, self.precision)
+
+    def _checked(self, image: Any, shape: tuple[int, ...]) -> Array:
+        image = as_real_array(image, f"the output of {self.name}")
+        if image.shape != shape:
+            raise ValueError(f"{self.name} returned shape {image.shape} for an input of {shape}.")
+        return image
+
+
+def _multiplies_blocks(operator: Any) -> bool:
+    """Whether it has a `matmat` of its own. SciPy's stand-in fails if `matvec` reuses a buffer."""
+    base = scipy.sparse.linalg.LinearOperator
+    if type(operator)._matmat is base._matmat and type(operator).matmat is base.matmat:
+        return False
+    if getattr(operator, "_CustomLinearOperator__matmat_impl", True) is None:
+        return False
+    parts = [part for part in getattr(operator, "args", ()) if isinstance(part, base)]
+    return all(map(_multiplies_blocks, parts))
+
+
+def _matrix_core(array: Array, name: str, precision: float = EPS) -> MatrixCore:
+    _require_square(array.shape, name)
+    precision = max(precision, _precision(array.dtype))
+    matrix = np.asfortranarray(array.T if array.flags.c_contiguous else array, np.float64)
+    if not matrix.flags.aligned:
+        matrix = matrix.copy(order="F")
+    worst, largest = asymmetry(matrix)
+    if worst != worst:
+        raise not_finite(name)
+    if worst:
+        require_symmetric(worst, largest, precision, name)
+        matrix = matrix + matrix.T
+        matrix /= 2
+    return MatrixCore(matrix, precision=precision)
+
+
+def _precision(dtype: np.dtype[Any]) -> float:
+    return float(np.finfo(dtype).eps) if dtype.kind == "f" and dtype.itemsize < 8 else EPS
+
+
+def _require_square(shape: tuple[int, ...], name: str) -> None:
+    if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
+        raise ValueError(
+            f"{name} must be a square matrix, but its shape is {shape}. "
+            "For a table of data, build the operators with scatter or covariance."
+        )

@@ -1,0 +1,1 @@
+"""The solvers. They see operators, never data."""

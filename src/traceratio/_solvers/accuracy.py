@@ -1,0 +1,55 @@
+"""What the tolerances ask of an iterate, and what rounding allows."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .._core.projected import DenseProblem
+from .._typing import EPS, Array
+from .options import Options
+from .problem import Problem
+
+DEFAULT_RTOL = 1e-8
+# Rounding errors in a residual, in units of eps times the norms of the operators.
+_ROUNDING = 8 * EPS
+# The default tolerance gives way to rounding only while B's errors are below this share of V'BV.
+_HARMLESS = 1e-4
+
+
+class Accuracy(NamedTuple):
+    target: float
+    """The residual norm asked for."""
+    floor: float
+    """The residual norm below which rounding may stop all progress."""
+    acceptable: float
+    """The residual norm that counts as converged once progress has stopped."""
+    resolution: float
+    """Eigenvalues closer than this are numerically equal."""
+
+
+def accuracy_of(
+    problem: Problem,
+    options: Options,
+    ritz: DenseProblem,
+    norms: Sequence[float] | Array,
+    stretch: float = 1.0,
+) -> Accuracy:
+    """`norms` are the operators'. `stretch` is the length of the longest of the k vectors.
+
+    The tolerance is relative to V'AV and rho V'BV, not to A and B: the optimum often lies where
+    B is many orders of magnitude below its norm.
+    """
+    if problem.pencil:
+        scale, denominator = ritz.numerator_norm, 1.0
+        magnitude = norms[0] + scale * norms[1]
+    else:
+        denominator = ritz.denominator_norm
+        scale = ritz.numerator_norm + abs(ritz.rho) * denominator
+        magnitude = norms[0] + abs(ritz.rho) * norms[1]
+        if problem.C is not None:
+            magnitude += scale * norms[2]
+    rtol = DEFAULT_RTOL if options.rtol is None else options.rtol
+    target = max(options.atol, rtol * scale / stretch)
+    floor = _ROUNDING * magnitude * stretch
+    harmless = _ROUNDING * norms[1] * stretch**2 <= _HARMLESS * denominator
+    acceptable = max(target, floor) if options.rtol is None and harmless else target
+    return Accuracy(target, floor, acceptable, max(1e-9 * scale, min(floor * stretch, 1e-4 * scale)))

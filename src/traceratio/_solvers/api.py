@@ -1,0 +1,227 @@
+"""The two public solvers."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from .._data.inputs import as_csr, as_real_array
+from .._operators.wrapping import OpaqueCore, as_operator
+from .._typing import Array
+from .options import Options, check_count
+from .problem import Problem
+from .result import Result
+from .routes import solve, warn_about
+
+
+def trace_ratio(
+    A: Any,
+    B: Any,
+    k: int,
+    *,
+    method: str = "auto",
+    largest: bool = True,
+    metric: Any = None,
+    rtol: float | None = None,
+    atol: float = 0.0,
+    min_dim: int | None = None,
+    max_dim: int | None = None,
+    block_size: int | None = None,
+    v0: Any = None,
+    rho0: float | None = None,
+    preconditioner: Any = "auto",
+    max_iter: int | None = None,
+    callback: Callable[[Any], Any] | None = None,
+    progress: bool = False,
+    rng: Any = None,
+) -> Result:
+    """Maximise tr(V'AV) / tr(V'BV) over p x k matrices V with orthonormal columns.
+
+    Parameters
+    ----------
+    A, B : array, sparse matrix or LinearOperator of shape (p, p)
+        Real and symmetric. B is positive semidefinite, of rank above p - k.
+    k : int
+        From 1 to p.
+    method : {"auto", "accelerated", "dense", "subspace", "krylov-schur"}
+        "auto" takes the fastest route, and may change it on the way. "accelerated" is the tuned
+        matrix-free method and "dense" uses LAPACK. "subspace" is Algorithm 2 of the paper and
+        "krylov-schur" its Algorithm 1, both as published.
+    largest : bool
+        False minimises.
+    metric : array, sparse matrix or LinearOperator of shape (p, p), optional
+        A positive definite C, for the constraint V'CV = I.
+    rtol, atol : float
+        The run stops when the residual's spectral norm is at most the larger of `atol` and
+        ``rtol * (|V'AV| + |rho| |V'BV|)``. By default `rtol` is 1e-8, or the level of rounding
+        where that is higher and still harmless. ``atol=1e-6, rtol=0`` is the paper's rule.
+    min_dim, max_dim, block_size : int, optional
+        The size of the search space after and before a restart, and the most vectors that an
+        iteration adds: the paper's m1, m2 and m.
+    v0 : array of shape (p, j), optional
+        A warm start, of any width and rank.
+    rho0 : float, optional
+        An estimate of the optimum.
+    preconditioner : "auto", None, or an array, sparse matrix or LinearOperator
+        An approximation to the inverse of B plus a small multiple of I. It should be positive
+        definite. "auto" means none for "subspace"; "dense" and "krylov-schur" use none.
+    max_iter : int, optional
+        By default 100,000 for "subspace" and 10,000 otherwise.
+    callback : callable, optional
+        Gets each iteration as a named tuple with the fields of `Result.history`. It stops the run
+        by returning True or raising StopIteration.
+    progress : bool
+        Show a progress bar.
+    rng : int or numpy.random.Generator, optional
+        The source of random vectors. By default a fixed seed, so that calls repeat exactly.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    ValueError, TypeError
+        If the input is malformed, or the problem has no finite optimum.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the tolerance was not reached.
+    EigengapWarning
+        If the optimal subspace is not unique.
+
+    References
+    ----------
+    G. Ferrandi, M. E. Hochstenbach and M. R. Oliveira, "A subspace method for large-scale trace
+    ratio problems".
+
+    Examples
+    --------
+    >>> import numpy as np, traceratio as tr
+    >>> result = tr.trace_ratio(np.diag([4.0, 3.0, 1.0]), np.diag([1.0, 1.0, 2.0]), 2)
+    >>> round(result.rho, 10), result.converged
+    (3.5, True)
+    """
+    problem = _problem(A, B, k, metric, largest, pencil=False)
+    options = Options(
+        method, rtol, atol, min_dim, max_dim, block_size, _as_start(v0, problem.size), rho0,
+        _as_preconditioner(preconditioner, problem.size), max_iter, callback, progress, rng,
+    )  # fmt: skip
+    if rho0 is not None:
+        options.rho0 = problem.sign * float(rho0)
+    result, unique = solve(problem, options)
+    warn_about(result, unique)
+    return result
+
+
+def fisher(
+    A: Any,
+    B: Any,
+    k: int,
+    *,
+    method: str = "auto",
+    largest: bool = True,
+    rtol: float | None = None,
+    atol: float = 0.0,
+    min_dim: int | None = None,
+    max_dim: int | None = None,
+    block_size: int | None = None,
+    v0: Any = None,
+    preconditioner: Any = "auto",
+    max_iter: int | None = None,
+    callback: Callable[[Any], Any] | None = None,
+    progress: bool = False,
+    rng: Any = None,
+) -> Result:
+    """The k leading eigenpairs of A v = lambda B v, with V'BV = I.
+
+    Parameters
+    ----------
+    A, B : array, sparse matrix or LinearOperator of shape (p, p)
+        Real and symmetric. B is positive definite.
+    k : int
+        From 1 to p.
+    method : {"auto", "accelerated", "dense", "subspace"}
+        As for `trace_ratio`; "subspace" is Algorithm 3 of the paper.
+    largest : bool
+        False gives the smallest eigenpairs.
+    rtol, atol : float
+        As for `trace_ratio`, with `rtol` relative to the norm of the eigenvalues divided by the
+        length of the longest vector.
+    min_dim, max_dim, block_size, v0, preconditioner, max_iter, callback, progress, rng
+        As for `trace_ratio`.
+
+    Returns
+    -------
+    Result
+        Its `rho` is None.
+
+    Examples
+    --------
+    >>> import traceratio as tr
+    >>> from sklearn.datasets import load_iris
+    >>> S = tr.scatter(*load_iris(return_X_y=True))
+    >>> tr.fisher(S.between, S.within, 2).eigenvalues.round(3).tolist()
+    [32.192, 0.285]
+    """
+    problem = _problem(A, B, k, None, largest, pencil=True)
+    options = Options(
+        method, rtol, atol, min_dim, max_dim, block_size, _as_start(v0, problem.size), None,
+        _as_preconditioner(preconditioner, problem.size), max_iter, callback, progress, rng,
+    )  # fmt: skip
+    result, unique = solve(problem, options)
+    warn_about(result, unique)
+    return result
+
+
+def _problem(A: Any, B: Any, k: Any, metric: Any, largest: Any, pencil: bool) -> Problem:
+    check_count("k", k)
+    if not isinstance(largest, bool | np.bool_):
+        raise TypeError(f"largest must be True or False, not {largest!r}.")
+    C = None if metric is None else as_operator(metric, "metric")
+    problem = Problem(
+        as_operator(A, "A"), as_operator(B, "B"), int(k), C, pencil, 1 if largest else -1
+    )
+    for name, operator in zip(problem.names, problem.operators, strict=True):
+        if operator.size != problem.size:
+            raise ValueError(
+                f"A has shape {problem.A.shape} but {name} has shape {operator.shape}; "
+                "they must be the same."
+            )
+    if k > problem.size:
+        raise ValueError(f"k={k} must not exceed the size of the matrices, p={problem.size}.")
+    return problem
+
+
+def _as_start(v0: Any, size: int) -> Array | None:
+    if v0 is None:
+        return None
+    start = as_real_array(v0.toarray() if scipy.sparse.issparse(v0) else v0, "v0")
+    if start.ndim not in (1, 2) or len(start) != size:
+        raise ValueError(f"v0 has shape {start.shape}; it needs p={size} rows, a vector a column.")
+    if not np.isfinite(start).all():
+        raise ValueError("v0 contains NaN or infinity. Mend it, or leave it out.")
+    return start.reshape(size, -1).astype(np.float64, copy=False) if start.any() else None
+
+
+def _as_preconditioner(preconditioner: Any, size: int) -> Any:
+    if preconditioner is None or (isinstance(preconditioner, str) and preconditioner == "auto"):
+        return preconditioner
+    if isinstance(preconditioner, str):
+        raise ValueError(
+            f"preconditioner must be 'auto', None or an operator, not {preconditioner!r}."
+        )
+    if scipy.sparse.issparse(preconditioner):
+        preconditioner = as_csr(preconditioner, "preconditioner")
+    elif callable(preconditioner) and not hasattr(preconditioner, "matvec"):
+        preconditioner = LinearOperator((size, size), preconditioner, dtype=np.float64)
+    elif not hasattr(preconditioner, "matvec"):
+        preconditioner = as_real_array(preconditioner, "preconditioner")
+    if preconditioner.shape != (size, size):
+        raise ValueError(
+            f"preconditioner has shape {preconditioner.shape}; it needs that of A, {(size, size)}."
+        )
+    return OpaqueCore(aslinearoperator(preconditioner), "preconditioner")

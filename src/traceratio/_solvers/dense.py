@@ -1,0 +1,212 @@
+"""The dense route: Algorithm 1, or the pencil, by LAPACK."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import blas, lapack
+
+from .. import _costs, _machine, _threads
+from .._core.linalg import mirror_lower
+from .._core.projected import DenseProblem
+from .._typing import EPS, Array
+from .accuracy import accuracy_of
+from .monitor import Monitor
+from .problem import Problem, Solution, evaluate
+from .result import Status
+from .search import Search, Sizes
+from .wellposed import check_structure, degenerate
+
+# From this size, each Newton step is followed by a solve over all the eigenvectors seen so far.
+_ACCELERATED_SIZE = 150
+# Features are sorted by size, and small eigenvalues protected, if variances differ this much.
+_GRADED_RANGE = 1e7
+_MOST_STEPS = 200
+
+
+def may_go_dense(problem: Problem) -> bool:
+    allowed = all(operator.may_form for operator in problem.operators)
+    return allowed and _machine.fits_in_memory(_memory(problem), 0.7)
+
+
+def dense_cost(problem: Problem) -> float:
+    """As in `_costs`, with the forming of the matrices."""
+    size, cost = problem.size, sum(operator.form_cost() for operator in problem.operators)
+    if _is_low_rank_pencil(problem):
+        assert problem.A.factor is not None
+        width = problem.A.factor.shape[1]
+        solves = _costs.matrix_product(size, width) + 4 * _costs.tall_qr(size, width)
+        return cost + _costs.cholesky(size) + solves
+    steps = 1 if problem.pencil else 3
+    reduction = 4 * _costs.cholesky(size) if problem.has_metric else 0
+    return cost + reduction + steps * _costs.leading_eigenpairs(size, 2 * problem.k)
+
+
+def solve_dense(problem: Problem, monitor: Monitor, rho: float | None) -> Solution:
+    """`rho` is an estimate of the optimum, if there is one."""
+    if not all(operator.may_form for operator in problem.operators):
+        raise ValueError(
+            "method='dense' forms p x p matrices, which precompute=False forbids. "
+            "Use precompute='auto' or another method."
+        )
+    _machine.require_memory(
+        _memory(problem),
+        f"The dense route at p={problem.size:,}",
+        "Use method='auto' or method='accelerated', which are matrix-free.",
+    )
+    if not all(operator.is_explicit for operator in problem.operators):
+        problem = problem.formed()
+        check_structure(problem)
+    if _is_low_rank_pencil(problem):
+        return _low_rank_pencil(problem, monitor)
+    return _Newton(problem, monitor).run(rho)
+
+
+class _Newton:
+    """Works in coordinates where the metric is the identity, or the features fall in size."""
+
+    def __init__(self, problem: Problem, monitor: Monitor) -> None:
+        self.problem, self.monitor = problem, monitor
+        matrices = [operator.matrix() for operator in problem.operators]
+        self.norms = [blas.dnrm2(matrix.ravel("K")) for matrix in matrices]
+        if problem.sign < 0:
+            matrices[0] = -matrices[0]
+        self.factor = self.order = self.search = None
+        variances = matrices[1].diagonal()
+        if problem.has_metric:
+            self.factor = _cholesky(problem, matrices.pop())
+            matrices = [_reduced(matrix, self.factor) for matrix in matrices]
+        elif variances.max() > _GRADED_RANGE * variances.min() and problem.size <= 1000:
+            self.order = np.argsort(-variances, kind="stable")
+            matrices = [matrix[np.ix_(self.order, self.order)].T for matrix in matrices]
+        self.H, self.K = matrices[0], None if problem.pencil else matrices[1]
+        count = problem.k + 1
+        if problem.size >= max(_ACCELERATED_SIZE, 12 * count) and not problem.pencil:
+            count += count // 2 + 6
+            sizes = Sizes(2 * count, min(4 * count, problem.size), count, problem.k)
+            self.search = Search(problem, sizes, monitor)
+        self.ritz = DenseProblem(
+            problem.size, problem.k, min(count, problem.size), self.order is not None
+        )
+
+    def run(self, rho: float | None) -> Solution:
+        problem, monitor, ritz = self.problem, self.monitor, self.ritz
+        rho = self._start(rho)
+        denominator_norm = 0 if self.K is None else blas.dnrm2(self.K.ravel("K"))
+        for steps in range(1, _MOST_STEPS + 1):
+            with _threads.blas_pool(problem.size):
+                ritz.step_from(self.H, self.K, rho)
+            monitor.count_pass(ritz.count)
+            if self.K is not None and not ritz.denominator > 0:
+                raise degenerate(problem, "B", "vanishes, to rounding, on the best subspace")
+            values, solution, residual, stretch = ritz.values, None, ritz.residual_norm, 1.0
+            if problem.has_metric:
+                solution = self._solution()
+                residual = solution.residual_norm
+                stretch = float(np.linalg.norm(solution.vectors, axis=0).max())
+            accuracy = accuracy_of(problem, monitor.options, ritz, self.norms, stretch)
+            objective = float(values[: problem.k].sum()) if problem.pencil else ritz.rho
+            reason = monitor.record(objective, residual, accuracy.target)
+            gap = values[problem.k - 1] - values[problem.k] if ritz.count > problem.k else math.inf
+            # Only the first step may go down, from a guess above the optimum.
+            settled = (ritz.step if steps > 1 else abs(ritz.step)) <= 8 * EPS * abs(rho)
+            # The vectors lead at the old rho; do they at the new one?
+            leading = monitor.options.rough or gap > abs(ritz.step) * denominator_norm
+            if settled or (leading and residual <= accuracy.target) or reason:
+                break
+            rho = self._next_rho()
+        solution = solution or self._solution()
+        solution.eigengap, solution.resolution = max(float(gap), 0.0), accuracy.resolution
+        if not ((settled or leading) and solution.residual_norm <= accuracy.acceptable):
+            solution.status = reason or Status.STAGNATED
+        return solution
+
+    def _start(self, rho: float | None) -> float:
+        if self.K is None:
+            return 0.0
+        # The ratio of the whole traces is a lower bound, and so is that of any v0.
+        bound = float(self.H.trace() / self.K.trace())
+        if rho is None and (v0 := self.monitor.options.v0) is not None:
+            width = min(max(v0.shape[1], self.problem.k), self.problem.size)
+            search = Search(self.problem, Sizes(width, width, 1, self.problem.k), self.monitor)
+            search.expand(v0, at_least=self.problem.k)
+            search.extract()
+            rho = search.rho
+        return bound if rho is None else max(rho, bound)
+
+    def _next_rho(self) -> float:
+        """Newton's next value, or the best ratio over the eigenvectors of the last few steps."""
+        search, rho = self.search, self.ritz.rho
+        if search is None or self.order is not None:
+            return rho
+        if not search.has_room(search.sizes.block):
+            search.restart(search.sizes.min_dim)
+        search.expand(self._original(self.ritz.vectors), at_least=0)
+        search.rho = rho
+        search.extract()
+        # Rounding in the small problem must not carry rho past the optimum.
+        rounding = search.accuracy.floor * search.lengths.max() / search.space.ritz.denominator
+        return max(rho, search.space.ritz.rho - rounding)
+
+    def _solution(self) -> Solution:
+        vectors = self._original(self.ritz.vectors[:, : self.problem.k])
+        return evaluate(self.problem, vectors, self.problem.images(vectors))
+
+    def _original(self, vectors: Array) -> Array:
+        if self.factor is not None:
+            return blas.dtrsm(1.0, self.factor, vectors, lower=True, trans_a=True)
+        return vectors if self.order is None else vectors[np.argsort(self.order)]
+
+
+def _is_low_rank_pencil(problem: Problem) -> bool:
+    factor = problem.A.factor
+    narrow = factor is not None and problem.k < factor.shape[1] < problem.size
+    return narrow and problem.pencil and problem.sign > 0 and problem.A.is_low_rank
+
+
+def _low_rank_pencil(problem: Problem, monitor: Monitor) -> Solution:
+    """With A = H H' and B = L L', the eigenvectors come from the SVD of the thin L^-1 H."""
+    k, matrix = problem.k, problem.B.matrix(writable=True)
+    assert problem.A.factor is not None
+    norms = [blas.dnrm2(array.ravel("K")) for array in (problem.A.factor, matrix)]
+    norms[0] **= 2
+    factor = _cholesky(problem, matrix, overwrite=True)
+    with _threads.blas_pool(problem.size // 4):
+        thin = blas.dtrsm(1.0, factor, problem.A.factor, lower=True)
+        left, singular, _ = scipy.linalg.svd(thin, full_matrices=False, lapack_driver="gesvd")
+        vectors = blas.dtrsm(1.0, factor, left[:, :k], lower=True, trans_a=True)
+    monitor.count_pass(k)
+    solution = evaluate(problem, vectors, problem.images(vectors))
+    ritz = DenseProblem(k, k, k)
+    ritz.step_from(np.diag(solution.eigenvalues).T, None, 0)
+    stretch = float(np.linalg.norm(vectors, axis=0).max())
+    accuracy = accuracy_of(problem, monitor.options, ritz, norms, stretch)
+    monitor.record(float(solution.eigenvalues.sum()), solution.residual_norm, accuracy.target)
+    solution.eigengap = float(singular[k - 1] ** 2 - singular[k] ** 2)
+    solution.resolution = accuracy.resolution
+    if solution.residual_norm > accuracy.acceptable:
+        solution.status = Status.STAGNATED
+    return solution
+
+
+def _cholesky(problem: Problem, matrix: Array, overwrite: bool = False) -> Array:
+    with _threads.blas_pool(problem.size):
+        factor, info = lapack.dpotrf(matrix, lower=True, overwrite_a=overwrite, clean=False)
+    if info:
+        raise degenerate(problem, problem.names[-1], "has no Cholesky factor")
+    return factor
+
+
+def _reduced(matrix: Array, factor: Array) -> Array:
+    """L^-1 matrix L^-T."""
+    with _threads.blas_pool(len(matrix)):
+        reduced, info = lapack.dsygst(matrix, factor, lower=True)
+    if info:
+        raise np.linalg.LinAlgError(f"LAPACK's dsygst failed with info={info}.")
+    mirror_lower(reduced, 1)
+    return reduced
+
+
+def _memory(problem: Problem) -> float:
+    n_matrices = 3 if _is_low_rank_pencil(problem) else 8 if problem.has_metric else 6
+    return 8.0 * n_matrices * problem.size**2

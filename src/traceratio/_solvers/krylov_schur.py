@@ -1,0 +1,97 @@
+"""Algorithm 1 over a thick-restart block Krylov-Schur eigensolver."""
+
+import numpy as np
+
+from .._threads import matmul
+from .._typing import Array
+from .options import Options
+from .problem import Problem, Solution
+from .result import Status
+from .search import Search, Sizes
+
+# The random share of each start vector after the first, which the last eigenvectors dominate.
+_START_NOISE = 0.3
+# Restarts without a smaller residual after which an eigenproblem is given up.
+_PATIENCE = 500
+
+
+def krylov_sizes(problem: Problem, options: Options) -> Sizes:
+    k, size, block = problem.k, problem.size, options.block_size or 1
+    roomy = max(5 * k, (options.min_dim or 2 * k) + max(3 * k, 2 * block))
+    max_dim = min(options.max_dim or roomy, size)
+    min_dim = max(k, min(options.min_dim or 2 * k, max_dim - 1))
+    return Sizes(min_dim, max_dim, max(1, min(block, max_dim - min_dim)), k)
+
+
+def newton_krylov_schur(search: Search) -> Solution:
+    rho, vectors = _first_rho(search), None
+    while True:
+        solved = _leading_eigenvectors(search, rho, _start(search, vectors))
+        if vectors is not None:
+            _recall(search, rho, vectors)
+        solution, accuracy = search.solution(), search.accuracy
+        reason = search.monitor.record(solution.rho, solution.residual_norm, accuracy.target)
+        # The eigenvalues' sum, which is zero at the optimum.
+        excess = abs(solution.rho - rho) * search.space.ritz.denominator
+        settled = excess <= accuracy.floor or (vectors is not None and solution.rho <= rho)
+        tolerance = accuracy.acceptable if settled else accuracy.target
+        if solution.residual_norm <= tolerance and (settled or excess <= tolerance):
+            return solution
+        if reason or not solved or (settled and vectors is not None):
+            solution.status = reason or Status.STAGNATED
+            return solution
+        rho, vectors = solution.rho, solution.vectors
+
+
+def _recall(search: Search, rho: float, vectors: Array) -> None:
+    """Adds the last step's vectors, so that rho cannot fall.
+
+    A Krylov space holds only `block_size` copies of a repeated eigenvalue; this way they add up.
+    """
+    if search.space.size < search.problem.size:
+        search.restart(max(search.k, min(search.sizes.min_dim, search.sizes.max_dim - search.k)))
+        search.expand(vectors, at_least=0)
+        search.extract_at(rho)
+
+
+def _first_rho(search: Search) -> float:
+    """rho0; or else the ratio of v0, or of a random subspace."""
+    if search.options.rho0 is not None:
+        return search.options.rho0
+    v0 = search.options.v0
+    search.expand(search.random(0) if v0 is None else v0, at_least=search.k)
+    search.extract()
+    return search.space.ritz.rho
+
+
+def _start(search: Search, vectors: Array | None) -> Array:
+    noise = search.random(search.sizes.block)
+    if vectors is None:
+        return noise
+    known = matmul(vectors, search.options.rng.standard_normal((search.k, noise.shape[1])))
+    return known + _START_NOISE * np.linalg.norm(known) / np.linalg.norm(noise) * noise
+
+
+def _leading_eigenvectors(search: Search, rho: float, block: Array) -> bool:
+    """Leaves the k leading eigenpairs of A - rho B in the search; False if they stagnate."""
+    space, sizes = search.space, search.sizes
+    space.clear()
+    best, idle = np.inf, 0
+    while True:
+        while space.size < space.capacity and search.has_room(sizes.block):
+            first = space.size
+            search.expand(block, at_least=sizes.block)
+            images = space.tall[:, first : space.size]
+            block = images[:, :, 1] - rho * images[:, :, 2]
+        search.extract_at(rho)
+        best, idle = (space.residual_norm, 0) if space.residual_norm < best else (best, idle + 1)
+        accuracy = search.accuracy
+        if space.residual_norm <= accuracy.target / 2 or space.size == search.problem.size:
+            return True
+        if idle > (5 if best <= accuracy.floor else _PATIENCE):
+            return best <= accuracy.floor
+        # The next block must be orthogonal to all of the basis, also the part about to go.
+        basis = space.tall[:, : space.size, 0]
+        for _ in range(2):
+            block = block - matmul(basis, matmul(basis.T, block))
+        search.restart(sizes.min_dim)

@@ -1,0 +1,95 @@
+"""Counts a run's work and shows it to the history, the callback, the bar and the log."""
+
+import logging
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _threads
+from .options import Options
+from .result import Status
+
+_LOG = logging.getLogger("traceratio")
+
+
+class Iteration(NamedTuple):
+    """What a callback receives."""
+
+    n_iter: int
+    rho: float
+    residual_norm: float
+    n_matvec: int
+    n_passes: int
+
+
+_RECORD = np.dtype((np.record, list(zip(Iteration._fields, "i8 f8 f8 i8 i8".split(), strict=True))))
+
+
+class Monitor:
+    def __init__(self, options: Options, sign: int) -> None:
+        self.options, self.sign = options, sign
+        self.max_iter = options.max_iter or (100_000 if options.method == "subspace" else 10_000)
+        self.n_matvec = self.n_passes = 0
+        self.history: list[Iteration] = []
+        self.method = options.method
+        self.stages: list[str] = []
+        self._bar: Any = None
+
+    def enter(self, stage: str, reason: str) -> None:
+        self.stages.append(stage)
+        _LOG.info("route: %s, %s, as %s", self.method, stage, reason)
+
+    def count_pass(self, width: int) -> None:
+        self.n_matvec += width
+        self.n_passes += 1
+
+    def record(self, rho: float, residual_norm: float, target: float) -> Status | None:
+        """Notes an iteration, and returns a reason to stop if there is one."""
+        now = Iteration(
+            len(self.history) + 1, self.sign * rho, residual_norm, self.n_matvec, self.n_passes
+        )
+        self.history.append(now)
+        if self.options.progress:
+            self._show(now, target)
+        if self.options.callback is not None and self._callback_stops(now):
+            return Status.STOPPED
+        return Status.MAX_ITER if now.n_iter >= self.max_iter else None
+
+    def records(self, residual_norm: float) -> np.recarray[Any, Any]:
+        """The history, ending on the final counts and the true residual."""
+        n_iter, rho, *_ = self.history[-1]
+        last = n_iter, rho, residual_norm, self.n_matvec, self.n_passes
+        return np.array([*self.history[:-1], last], _RECORD).view(np.recarray)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def _callback_stops(self, now: Iteration) -> bool:
+        assert self.options.callback is not None
+        with _threads.released():
+            try:
+                answer = self.options.callback(now)
+            except StopIteration:
+                return True
+        return isinstance(answer, bool | np.bool_) and bool(answer)
+
+    def _show(self, now: Iteration, target: float) -> None:
+        if self._bar is None:
+            from tqdm.auto import tqdm
+
+            layout = "{l_bar}{bar}| {elapsed}{postfix}"
+            self._bar = tqdm(total=100, desc="traceratio", bar_format=layout, miniters=0)
+        first, target = self.history[0].residual_norm, max(target, 1e-300)
+        if now.residual_norm <= target:
+            share = 1.0
+        elif first <= now.residual_norm:
+            share = 0.0
+        else:
+            share = math.log(first / now.residual_norm) / (math.log(first) - math.log(target))
+        self._bar.set_postfix_str(
+            f"rho={now.rho:.8g}, residual={now.residual_norm:.1e}, passes={now.n_passes}",
+            refresh=False,
+        )
+        self._bar.update(max(0, int(100 * share) - self._bar.n))

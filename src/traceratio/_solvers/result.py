@@ -1,0 +1,123 @@
+"""What a solver returns, and the warnings that go with it."""
+
+import enum
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver stopped before it reached the tolerance."""
+
+    __module__ = "traceratio"
+
+
+class EigengapWarning(UserWarning):
+    """The optimum is right, but more than one subspace attains it."""
+
+    __module__ = "traceratio"
+
+
+class Status(enum.Enum):
+    """Why a solver stopped.
+
+    Attributes
+    ----------
+    CONVERGED
+        It reached the tolerance.
+    MAX_ITER
+        It ran out of iterations.
+    STAGNATED
+        The residual no longer fell, usually because of rounding errors.
+    STOPPED
+        The callback asked it to.
+    """
+
+    __module__ = "traceratio"
+
+    CONVERGED = "converged"
+    MAX_ITER = "max_iter"
+    STAGNATED = "stagnated"
+    STOPPED = "stopped"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The immutable outcome of `trace_ratio` or `fisher`.
+
+    Attributes
+    ----------
+    vectors : ndarray of shape (p, k)
+        In the order of `eigenvalues`, each with its largest entry positive.
+    rho : float or None
+        The trace ratio; None for `fisher`.
+    eigenvalues : ndarray of shape (k,)
+        Of A - rho B, or of the pencil (A, B). Largest first, or smallest first when minimising.
+    residual_norm : float
+        The spectral norm of (A - rho B) V - C V diag(eigenvalues), where C is the metric or I;
+        for `fisher`, of A V - B V diag(eigenvalues).
+    eigengap : float
+        The distance from the k-th eigenvalue to the next. An estimate, usually from above,
+        unless `method` is "dense". Infinite if k = p.
+    converged : bool
+        Whether `status` is `Status.CONVERGED`.
+    status : Status
+    method : str
+        The method that finished the job; never "auto".
+    route : str
+        The stages in words, such as "matrix-free, precomputed, factorised".
+    n_iter : int
+    n_matvec : int
+        Vectors multiplied; one product with A and one with B count as 1.
+    n_passes : int
+        Times that B was applied, to a block of any width.
+    history : record array of shape (n_iter,)
+        With fields `n_iter`, `rho`, `residual_norm`, `n_matvec` and `n_passes`. For `fisher`,
+        `rho` is the sum of the eigenvalues.
+    """
+
+    vectors: Array
+    rho: float | None
+    eigenvalues: Array
+    residual_norm: float
+    eigengap: float
+    converged: bool
+    status: Status
+    method: str
+    route: str
+    n_iter: int
+    n_matvec: int
+    n_passes: int
+    history: np.recarray[Any, Any]
+
+    def __post_init__(self) -> None:
+        for array in (self.vectors, self.eigenvalues, self.history):
+            array.flags.writeable = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": 1} | {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({field.name: state[field.name] for field in fields(self)})
+        self.__post_init__()
+
+    def __repr__(self) -> str:
+        value = (
+            f"first eigenvalue={self.eigenvalues[0]:.10g}"
+            if self.rho is None
+            else f"rho={self.rho:.10g}"
+        )
+        p, k = self.vectors.shape
+        return (
+            f"Result({self.status.value}, {value}, vectors {p} x {k}, "
+            f"residual={self.residual_norm:.1e}, eigengap={self.eigengap:.1e},\n"
+            f"       method={self.method!r} ({self.route}), {self.n_iter} iterations, "
+            f"{self.n_matvec} products in {self.n_passes} passes)"
+        )
+
+
+# Pickles name the public path, which stays put. The dataclass decorator needs the real one.
+Result.__module__ = "traceratio"

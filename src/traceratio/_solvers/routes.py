@@ -1,0 +1,135 @@
+"""Chooses a route, runs it and reports."""
+
+import math
+import warnings
+
+from .. import _costs, _threads
+from .davidson import davidson
+from .dense import dense_cost, may_go_dense, solve_dense
+from .krylov_schur import krylov_sizes, newton_krylov_schur
+from .monitor import Monitor
+from .options import Options
+from .planner import Planner
+from .problem import Problem, Solution, evaluate
+from .reduction import Reduction, reduction_cost
+from .result import ConvergenceWarning, EigengapWarning, Result, Status
+from .search import Search
+from .strategies import Accelerated, Published
+from .wellposed import check_structure
+
+# What an iterative run is expected to need, before anything is known of its pace.
+_LIKELY_ITERATIONS = 20
+
+
+def solve(problem: Problem, options: Options) -> tuple[Result, bool]:
+    """The result, and whether its subspace is unique. Warnings are left to `warn_about`."""
+    options.check_dimensions(problem.k, problem.size)
+    if options.method == "krylov-schur" and problem.has_metric:
+        raise ValueError(
+            "method='krylov-schur' serves only trace_ratio without a metric. "
+            "Use 'auto', 'accelerated', 'subspace' or 'dense'."
+        )
+    monitor = Monitor(options, problem.sign)
+    try:
+        with _threads.own_pool():
+            check_structure(problem)
+            solution = _run(problem, monitor)
+    finally:
+        monitor.close()
+    result = Result(
+        vectors=solution.vectors,
+        rho=None if problem.pencil else problem.sign * solution.rho,
+        eigenvalues=problem.sign * solution.eigenvalues,
+        residual_norm=solution.residual_norm,
+        eigengap=solution.eigengap,
+        converged=solution.status is Status.CONVERGED,
+        status=solution.status,
+        method=monitor.method,
+        route=", ".join(monitor.stages),
+        n_iter=len(monitor.history),
+        n_matvec=monitor.n_matvec,
+        n_passes=monitor.n_passes,
+        history=monitor.records(solution.residual_norm),
+    )
+    return result, not solution.eigengap <= solution.resolution
+
+
+def warn_about(
+    result: Result, unique: bool, category: type[Warning] = ConvergenceWarning, stacklevel: int = 3
+) -> None:
+    state = f"The result is the best iterate, with a residual of {result.residual_norm:.1e}."
+    if result.status is Status.MAX_ITER:
+        message = (
+            f"The solver did not converge in max_iter={result.n_iter} iterations. {state} "
+            "Raise max_iter, loosen rtol or atol, or regularise B."
+        )
+        warnings.warn(message, category, stacklevel)
+    elif result.status is Status.STAGNATED:
+        message = (
+            f"The solver did not converge: it stagnated after {result.n_iter} iterations, as "
+            f"rounding or poor conditioning keeps the tolerance out of reach. {state} "
+            "Loosen rtol or atol, bring the features to one scale, or regularise B."
+        )
+        warnings.warn(message, category, stacklevel)
+    elif result.converged and not unique:
+        message = (
+            f"The eigengap is numerically zero ({result.eigengap:.1e}), so the optimal subspace "
+            "is not unique. The optimum itself is right. Choose another k for a unique subspace."
+        )
+        warnings.warn(message, EigengapWarning, stacklevel)
+
+
+def iterative_cost(problem: Problem, options: Options) -> float:
+    """The likely price of a short accelerated run, as in `_costs`."""
+    sizes = Accelerated.sizes(problem, options)
+    products = sum(operator.cost(sizes.block) for operator in problem.operators)
+    dimension = (sizes.min_dim + sizes.max_dim) // 2
+    step = _costs.subspace_step(problem.size, dimension, sizes.block)
+    return _LIKELY_ITERATIONS * (products + step)
+
+
+def _run(problem: Problem, monitor: Monitor) -> Solution:
+    options = monitor.options
+    if options.method in ("auto", "dense"):
+        dense = math.inf if options.method == "auto" and not may_go_dense(problem) else None
+        if problem.size <= 64 and dense is None and reduction_cost(problem) == math.inf:
+            return _dense(problem, monitor, options.rho0, "the problem is small")
+        dense = dense or dense_cost(problem)
+        iterative = iterative_cost(problem, options) if options.method == "auto" else math.inf
+        if reduction_cost(problem) < min(dense, iterative):
+            return _reduced(problem, monitor)
+        if dense <= iterative or options.method == "dense":
+            return _dense(problem, monitor, options.rho0, "that is cheapest or was asked for")
+    if options.method == "krylov-schur":
+        search = Search(problem, krylov_sizes(problem, options), monitor)
+        Planner(search)
+        return newton_krylov_schur(search)
+    kind = Published if options.method == "subspace" else Accelerated
+    monitor.method = "subspace" if kind is Published else "accelerated"
+    search = Search(problem, kind.sizes(problem, options), monitor)
+    planner = Planner(search)
+    solution = davidson(search, kind(search, planner), planner)
+    return solution or _dense(search.problem, monitor, search.rho, "the iteration is slow")
+
+
+def _dense(problem: Problem, monitor: Monitor, rho: float | None, reason: str) -> Solution:
+    monitor.method = "dense"
+    monitor.enter("dense", reason)
+    return solve_dense(problem, monitor, rho)
+
+
+def _reduced(problem: Problem, monitor: Monitor) -> Solution:
+    monitor.enter("reduced", "there are fewer rows than columns")
+    reduction = Reduction(problem)
+    if monitor.options.v0 is not None:
+        monitor.options.v0 = reduction.lower(monitor.options.v0)
+    if not isinstance(monitor.options.preconditioner, str):
+        monitor.options.preconditioner = None  # the user's acts on the full space
+    check_structure(reduction.problem)
+    small = _run(reduction.problem, monitor)
+    vectors = reduction.lift(small.vectors)
+    monitor.count_pass(problem.k)
+    solution = evaluate(problem, vectors, problem.images(vectors))
+    solution.eigengap, solution.resolution = small.eigengap, small.resolution
+    solution.status = small.status
+    return solution

@@ -1,0 +1,95 @@
+"""Refuses denominators and metrics for which the problem has no answer."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .. import _threads
+from .._operators.base import Operator
+from .._typing import EPS, Array
+from .problem import Problem
+
+_REGULARISE = "Regularise it: give scatter or the estimator an alpha or a shrinkage above 0."
+
+
+def check_structure(problem: Problem) -> None:
+    """The checks that ranks and diagonals allow, and where a matrix is explicit, the rest."""
+    for name, operator in zip(problem.names[1:], problem.operators[1:], strict=True):
+        if operator.semidefinite and operator.floor > 0:
+            continue
+        allowed = problem.k - 1 if name == "B" and not problem.pencil else 0
+        nullity = _evident_nullity(operator, name)
+        if nullity <= allowed and operator.is_explicit:
+            nullity = _nullity(operator, name)
+        if nullity > allowed:
+            raise degenerate(problem, name, f"has a null space of dimension at least {nullity}")
+
+
+def indefinite(name: str) -> ValueError:
+    return ValueError(
+        f"{name} is indefinite, but must be positive {'semi' if name == 'B' else ''}definite. "
+        "Check its sign and the order of the arguments, or add a multiple of the identity."
+    )
+
+
+def degenerate(problem: Problem, name: str, evidence: str) -> ValueError:
+    if name == "metric":
+        return ValueError(
+            f"The metric must be positive definite, but it {evidence}. "
+            "Add a small multiple of the identity."
+        )
+    if problem.pencil:
+        return ValueError(
+            f"B is singular, but fisher needs it positive definite: it {evidence}. {_REGULARISE}"
+        )
+    return ValueError(
+        f"The trace ratio is unbounded or undefined for k={problem.k}: B is singular and "
+        f"{evidence}. {_REGULARISE}"
+    )
+
+
+def pivoted_cholesky(matrix: Array) -> tuple[Array, Array, int] | None:
+    """The factor, pivots and rank of a matrix with unit diagonal; None if it is clearly definite."""
+    size = len(matrix)
+    with _threads.blas_pool(size):
+        factor, info = lapack.dpotrf(matrix, lower=True, clean=False)
+        if info == 0 and factor.diagonal().min() > 1e-3:
+            return None
+        factor, pivots, rank, info = lapack.dpstrf(matrix, tol=8 * (size + 16) * EPS, lower=True)
+    if info < 0:
+        raise np.linalg.LinAlgError(f"LAPACK's dpstrf failed with info={info}.")
+    return factor, pivots - 1, rank
+
+
+def _evident_nullity(operator: Operator, name: str) -> int:
+    nullity, diagonal = operator.size - operator.max_rank(), operator.diagonal()
+    if diagonal is None or (least := diagonal.min()) > 0:
+        return nullity
+    if least < -_noise(operator) * diagonal.max():
+        raise indefinite(name)
+    zeros = int(np.count_nonzero(diagonal <= 0))
+    # In an explicit matrix, a zero may also be a sign of indefiniteness; the full test tells.
+    return nullity if operator.is_explicit else max(nullity, zeros)
+
+
+def _nullity(operator: Operator, name: str) -> int:
+    """Counted after scaling to a unit diagonal, so that the features' units do not matter."""
+    matrix = operator.matrix()
+    diagonal = matrix.diagonal()
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+    scaled = matrix * scale
+    scaled *= scale[:, None]
+    factorisation = pivoted_cholesky(scaled)
+    if factorisation is None or factorisation[2] == operator.size:
+        return 0
+    if not operator.semidefinite:
+        scaled[:] = matrix
+        scaled.flat[:: operator.size + 1] += _noise(operator) * diagonal.max() + 1e-300
+        with _threads.blas_pool(operator.size):
+            if lapack.dpotrf(scaled, lower=True, overwrite_a=True, clean=False)[1]:
+                raise indefinite(name)
+    return operator.size - factorisation[2]
+
+
+def _noise(operator: Operator) -> float:
+    precision = EPS if operator.core is None else operator.core.precision
+    return max(100 * operator.size * EPS, 10 * precision)
