@@ -10,7 +10,7 @@ ITERATION = 1.5e7
 
 
 def dense_pass(n_rows: int, n_columns: int, width: int) -> float:
-    return n_rows * n_columns * (READ + 5.0 * width)
+    return n_rows * n_columns * (READ + 6.5 * width)
 
 
 def dense_gram(n_rows: int, n_columns: int) -> float:
@@ -34,7 +34,7 @@ def cholesky(size: int) -> float:
 
 
 def leading_eigenpairs(size: int, count: int) -> float:
-    return 3.5 * size**3 + size**2 * (2000.0 + 6 * count) + 1e4 * size * count
+    return 4.0 * size**3 + size**2 * (4000.0 + 10 * count) + 1e4 * size * count
 
 
 def tall_qr(n_rows: int, n_columns: int) -> float:

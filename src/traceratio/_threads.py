@@ -10,7 +10,7 @@ import functools
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import threadpoolctl
@@ -71,6 +71,7 @@ class _ThisThread(threading.local):
 
 _gate = _Gate()
 _this_thread = _ThisThread()
+_NO_CHANGE = nullcontext()
 
 
 def _forget_other_threads() -> None:
@@ -113,6 +114,8 @@ def own_pool(budget: int | None = None) -> AbstractContextManager[None]:
 
 def blas_pool(size: int) -> AbstractContextManager[None]:
     """For LAPACK on a matrix of this size; small ones are faster on one thread."""
+    if size < 400 and _this_thread.blas_limit == 1:
+        return _NO_CHANGE
     return _turn(count() if size >= 400 else 1, count())
 
 

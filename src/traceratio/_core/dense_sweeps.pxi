@@ -180,10 +180,8 @@ cdef class DenseSweeps(Labelled):
             raise ValueError("The rows are not contiguous.")
         check_shape(block, (p, width))
         lanes_last = padded(block, length, width).reshape(-1, lanes, width).transpose(0, 2, 1)
-        # More rows to a panel means fewer trips through V and W, as long as all stay in cache.
-        cdef Py_ssize_t room = (CACHE_BYTES - 16 * p * width) // (2 * p * self.X.itemsize)
-        sweep.job.panel = TR_GROUP * (4 if width > 10 else max(1, min(4, room // TR_GROUP)))
-        sweep.job.crowded = room < 0 and self.n_visited > 2000
+        sweep.job.crowded = 16 * p * width > CACHE_BYTES and self.n_visited > 2000
+        sweep.job.panel = TR_MAX_PANEL if sweep.job.crowded else TR_GROUP
         interleaved = padded(lanes_last.reshape(-1, lanes), length * width // lanes, lanes,
                              sweep.job.crowded)
         sweep.job.block = <double *>address(interleaved)

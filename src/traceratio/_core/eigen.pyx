@@ -7,7 +7,7 @@ from libc.stdlib cimport free, malloc
 from libc.string cimport memcpy
 from scipy.linalg.cython_blas cimport dsyr2k
 from scipy.linalg.cython_lapack cimport (
-    dlatrd, dormtr, dstedc, dstein, dsteqr, dsterf, dsytd2,
+    dgtsv, dlatrd, dormtr, dstedc, dstein, dsteqr, dsterf, dsytd2,
 )
 
 from .linalg cimport blas_int, check_info, check_size
@@ -49,31 +49,55 @@ cdef class Eigensolver:
     cdef int leading(self, double *matrix, Py_ssize_t n, Py_ssize_t count, double *values,
                      double *vectors) except -1 nogil:
         """Largest first. Reads and destroys the lower triangle; both matrices have n rows."""
-        cdef blas_int size = n, columns = count, info, i
-        cdef blas_int lwork = SCRATCH_VECTORS * self.capacity + SCRATCH_EXTRA
-        cdef int exponent = self.reduce(matrix, size) - 2048
-        if self.graded or 2 * count > n or not self.inverse_iteration(size, columns, values,
-                                                                       vectors):
-            self.full_spectrum(size, columns, values, vectors)
-        for i in range(columns):
-            values[i] = ldexp(values[i], exponent)
+        cdef Py_ssize_t j
+        self.reduce(matrix, n)
+        if self.graded or 2 * count > n or not self.inverse_iteration(n, count, values, vectors):
+            self.full_spectrum(n, count, values, vectors)
+        for j in range(count):
+            values[j] = ldexp(values[j], self.exponent)
+        return self.reflect(b'N', matrix, n, count, vectors)
+
+    cdef bint solve_shifted(self, double *matrix, Py_ssize_t n, Py_ssize_t count,
+                            const double *shifts, double *block) except -1 nogil:
+        """Applies a multiple of (M - shift)^-1 to each column, from what `leading` left of M."""
+        cdef double *lower = part(self, SCRATCH)
+        cdef double *middle = lower + n
+        cdef double *upper = middle + n
+        cdef blas_int size = n, one = 1, info
+        cdef Py_ssize_t i, j
+        cdef double shift
+        self.reflect(b'T', matrix, n, count, block)
+        for j in range(count):
+            shift = ldexp(shifts[j], -self.exponent) + 1e-12  # off the eigenvalue itself
+            for i in range(n):
+                lower[i] = upper[i] = part(self, OFF_DIAGONAL)[i]
+                middle[i] = part(self, DIAGONAL)[i] - shift
+            dgtsv(&size, &one, lower, middle, upper, block + j * n, &size, &info)
+            if info != 0:
+                return False
+        self.reflect(b'N', matrix, n, count, block)
+        return True
+
+    cdef int reflect(self, char op, double *matrix, blas_int n, blas_int count,
+                     double *block) except -1 nogil:
+        cdef blas_int info, lwork = SCRATCH_VECTORS * self.capacity + SCRATCH_EXTRA
         if n <= UNBLOCKED:
-            lwork = columns  # too little for the blocked code, whose set-up costs more here
-        dormtr("L", "L", "N", &size, &columns, matrix, &size, part(self, REFLECTORS), vectors,
-               &size, part(self, SCRATCH), &lwork, &info)
+            lwork = count  # too little for the blocked code, whose set-up costs more here
+        dormtr("L", "L", &op, &n, &count, matrix, &n, part(self, REFLECTORS), block, &n,
+               part(self, SCRATCH), &lwork, &info)
         return check_info(info, "dormtr")
 
     cdef double largest(self, double *matrix, Py_ssize_t n) except? -1 nogil:
         """The spectral norm. Destroys the lower triangle."""
         cdef blas_int size = n, info
-        cdef int exponent = self.reduce(matrix, size) - 2048
         cdef double *values = part(self, DIAGONAL)
+        self.reduce(matrix, size)
         dsterf(&size, values, part(self, OFF_DIAGONAL), &info)
         check_info(info, "dsterf")
-        return ldexp(max(fabs(values[0]), fabs(values[n - 1])), exponent)
+        return ldexp(max(fabs(values[0]), fabs(values[n - 1])), self.exponent)
 
     cdef int reduce(self, double *matrix, blas_int n) except -1 nogil:
-        """To tridiagonal form, scaled by a power of two; returns 2048 + that power.
+        """To tridiagonal form, divided by 2**exponent.
 
         Panel by panel rather than by dsytrd, so that Ctrl-C need not wait for it.
         """
@@ -85,7 +109,6 @@ cdef class Eigensolver:
         cdef Py_ssize_t stride = n, done = 0, i
         cdef blas_int left = n, block = BLOCK, info
         cdef double one = 1, minus_one = -1, size = 0
-        cdef int exponent
         while left > UNBLOCKED:
             dlatrd("L", &left, &block, corner, &n, e + done, tau + done, w, &n)
             left -= block
@@ -103,13 +126,13 @@ cdef class Eigensolver:
         e[n - 1] = 0
         for i in range(n):
             size = max(size, fabs(d[i]), fabs(e[i]))
-        frexp(size, &exponent)
-        exponent = max(exponent, -1000)
-        size = ldexp(1, -exponent)
+        frexp(size, &self.exponent)
+        self.exponent = max(self.exponent, -1000)
+        size = ldexp(1, -self.exponent)
         for i in range(n):
             d[i] *= size
             e[i] *= size
-        return 2048 + exponent
+        return 0
 
     cdef bint inverse_iteration(self, blas_int n, blas_int count, double *values,
                                 double *vectors) noexcept nogil:
@@ -153,14 +176,16 @@ cdef class Eigensolver:
 
     cdef int full_spectrum(self, blas_int n, blas_int count, double *values,
                            double *vectors) except -1 nogil:
-        cdef double *d = part(self, DIAGONAL)
-        cdef double *e = part(self, OFF_DIAGONAL)
+        cdef double *d = part(self, SPECTRUM)
+        cdef double *e = part(self, SCRATCH)
         cdef Py_ssize_t size = n, j
         cdef blas_int lwork = 1 + size * (size + 4), liwork = 3 + 5 * n, info
         cdef double *basis = <double *>malloc((size * size + lwork) * sizeof(double))
         if not basis:
             with gil:
                 raise MemoryError()
+        memcpy(d, part(self, DIAGONAL), size * sizeof(double))
+        memcpy(e, part(self, OFF_DIAGONAL), size * sizeof(double))
         if self.graded:
             dsteqr("I", &n, d, e, basis, &n, basis + size * size, &info)
         else:

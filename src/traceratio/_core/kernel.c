@@ -9,10 +9,8 @@
     case TR_U8: function(__VA_ARGS__, TR_U8); break;       \
     }
 
-/* Bytes of V or W that stay in the first-level cache while a panel's groups go by. */
-enum { CHUNK_BYTES = 16384 };
-/* How far ahead in its own lines a crowded sweep fetches. */
-enum { NEAR_BYTES = 1024 };
+/* Rows of V or W that stay in the first-level cache while a crowded panel's groups go by. */
+enum { CHUNK = 192 };
 
 /* ---- Contiguous rows ---- */
 
@@ -51,67 +49,70 @@ typedef struct {
     double lines[TR_GROUP][STEP], centre[STEP];
 } padded_tail;
 
-/* Columns [at, at + length) of a group; fewer than STEP are copied out and padded with zeros. */
-INLINE group slice(const tr_dense *X, const row_panel *now, const row_panel *next, int index,
-                   ptrdiff_t at, ptrdiff_t length, padded_tail *tail, const int dtype) {
-    const row_group *rows = &now->groups[index];
-    const row_group *later = index < next->n_groups ? &next->groups[index] : rows;
-    group g = {.centre = X->centres + rows->code * X->n_columns + at,
-               .pace = LANES * item_size(dtype),
-               .length = length};
+/* Columns [at, at + length) of a group, and those of `later` from `later_at` to fetch.
+ * Fewer than STEP columns are copied out and padded with zeros. */
+INLINE group slice(const tr_dense *X, const row_group *rows, ptrdiff_t at, ptrdiff_t length,
+                   const row_group *later, ptrdiff_t later_at, padded_tail *tail) {
+    const ptrdiff_t size = item_size(X->dtype);
+    group g = {.centre = X->centres + rows->code * X->n_columns + at, .length = length};
     for (int r = 0; r < TR_GROUP; r++) {
-        g.lines[r] = rows->rows[r] + at * item_size(dtype);
-        g.ahead[r] = (uintptr_t)(later->rows[r] + at * item_size(dtype));
+        g.lines[r] = rows->rows[r] + at * size;
+        g.ahead[r] = (uintptr_t)(later->rows[r] + later_at * size);
     }
     if (length < STEP) {
         for (int r = 0; r < TR_GROUP; r++)
-            g.lines[r] = memcpy(tail->lines[r], g.lines[r], length * item_size(dtype));
+            g.lines[r] = memcpy(tail->lines[r], g.lines[r], length * size);
         g.centre = memcpy(tail->centre, g.centre, length * sizeof(double));
         g.length = STEP;
     }
     return g;
 }
 
-INLINE ptrdiff_t chunk_length(ptrdiff_t remaining, ptrdiff_t chunk) {
-    return remaining < STEP ? remaining : least(chunk, remaining / STEP * STEP);
+/* One phase of a panel, a chunk of columns at a time: its dot products, or its update of W. */
+static void sweep_panel(const tr_dense *X, const row_panel *now, const row_panel *next,
+                        const tr_product *job, int updating, padded_tail *tail) {
+    const ptrdiff_t p = X->n_columns, width = job->width, per_group = TR_GROUP * width;
+    const ptrdiff_t chunk = job->crowded ? CHUNK : p;
+    const tile_pair tile = tiles[job->crowded ? WIDE_ROWS : ROWS][X->dtype];
+    double *sums = job->scratch, *scores = sums + job->panel * width * LANES;
+    for (ptrdiff_t at = 0, n; at < p; at += n) {
+        n = p - at < STEP ? p - at : least(chunk, (p - at) / STEP * STEP);
+        for (int i = 0; i < now->n_groups; i++) {
+            const row_group *later = i < next->n_groups ? &next->groups[i] : &now->groups[i];
+            ptrdiff_t later_at = at;
+            if (job->crowded) {
+                const int last = i + 1 == now->n_groups;
+                later = &now->groups[last ? 0 : i + 1];
+                later_at = last ? at + n : at;
+            }
+            const group g = slice(X, &now->groups[i], at, n, later, later_at, tail);
+            if (updating)
+                tile.update(&g, scores + i * per_group, width, job->out + at * width);
+            else
+                tile.dots(&g, job->in + at * width, width, sums + i * per_group * LANES, at == 0);
+        }
+    }
 }
 
-INLINE void row_product_of(const tr_dense *X, ptrdiff_t begin, ptrdiff_t end, const tr_product *job,
-                           const int dtype) {
-    const ptrdiff_t p = X->n_columns, width = job->width, per_group = TR_GROUP * width;
-    const ptrdiff_t chunk = CHUNK_BYTES / sizeof(double) / least(width, 16) / STEP * STEP;
+static void row_product(const tr_dense *X, ptrdiff_t begin, ptrdiff_t end, const tr_product *job) {
+    const ptrdiff_t width = job->width, per_group = TR_GROUP * width;
     double *sums = job->scratch, *scores = sums + job->panel * width * LANES;
     row_panel panels[2], *now = panels, *next = panels + 1;
     padded_tail tail = {0};
     begin = take_panel(X, begin, end, job->panel, now);
     while (now->n_groups) {
         begin = take_panel(X, begin, end, job->panel, next);
-        for (ptrdiff_t at = 0, n; (n = chunk_length(p - at, chunk)); at += n)
-            for (int i = 0; i < now->n_groups; i++) {
-                group g = slice(X, now, next, i, at, n, &tail, dtype);
-                if (job->crowded)
-                    for (int r = 0; r < 4; r++) g.ahead[r] = (uintptr_t)g.lines[r] + NEAR_BYTES;
-                dot_tiles(g, job->in + at * width, width, sums + i * per_group * LANES, at == 0,
-                          dtype, 0);
-            }
+        sweep_panel(X, now, next, job, 0, &tail);
         for (int i = 0; i < now->n_groups; i++)
             for (int r = 0; r < TR_GROUP; r++)
                 for (ptrdiff_t j = 0; j < width; j++)
                     scores[i * per_group + j * TR_GROUP + r] =
                         now->groups[i].weights[r] *
                         sum_lanes(load(sums + (i * per_group + r * width + j) * LANES));
-        for (ptrdiff_t at = 0, n; (n = chunk_length(p - at, chunk)); at += n)
-            for (int i = 0; i < now->n_groups; i++) {
-                group g = slice(X, now, next, i, at, n, &tail, dtype);
-                update_tile(&g, scores + i * per_group, width, job->out + at * width, dtype, 0);
-            }
+        sweep_panel(X, now, next, job, 1, &tail);
         row_panel *done = now;
         now = next, next = done;
     }
-}
-
-static void row_product(const tr_dense *X, ptrdiff_t begin, ptrdiff_t end, const tr_product *job) {
-    WITH_SWEPT_TYPE(X->dtype, row_product_of, X, begin, end, job)
 }
 
 INLINE void row_moments_of(const tr_dense *X, ptrdiff_t begin, ptrdiff_t end, double *sums,
@@ -154,19 +155,20 @@ static void row_moments(const tr_dense *X, ptrdiff_t begin, ptrdiff_t end, doubl
 
 /* Rows [row, row + length) of the columns from `first`; past the last column, it repeats. */
 INLINE group take_columns(const tr_dense *X, ptrdiff_t first, ptrdiff_t row, ptrdiff_t length,
-                          ptrdiff_t lookahead, double *centre, const int dtype) {
-    group g = {.centre = centre, .pace = LANES * item_size(dtype), .length = length};
+                          ptrdiff_t lookahead, double *centre) {
+    group g = {.centre = centre, .length = length};
     for (int r = 0; r < TR_GROUP; r++) {
         ptrdiff_t column = least(first + r, X->n_columns - 1);
         centre[r] = X->centres[column];
-        g.lines[r] = X->data + column * X->column_stride + row * item_size(dtype);
+        g.lines[r] = X->data + column * X->column_stride + row * item_size(X->dtype);
         g.ahead[r] = (uintptr_t)g.lines[r] + (uintptr_t)(lookahead * X->column_stride);
     }
     return g;
 }
 
-INLINE void column_product_of(const tr_dense *X, ptrdiff_t begin, ptrdiff_t end,
-                              const tr_product *job, const int dtype) {
+static void column_product(const tr_dense *X, ptrdiff_t begin, ptrdiff_t end,
+                           const tr_product *job) {
+    const tile_pair tile = tiles[COLUMNS][X->dtype];
     const ptrdiff_t p = X->n_columns, width = job->width;
     double *scores = job->scratch, *sums = scores + job->panel * width, centre[TR_GROUP];
     for (ptrdiff_t row = begin; row < end; row += job->panel) {
@@ -176,8 +178,8 @@ INLINE void column_product_of(const tr_dense *X, ptrdiff_t begin, ptrdiff_t end,
             for (ptrdiff_t j = 0; j < width; j++)
                 for (int r = 0; r < TR_GROUP; r++)
                     sums[j * TR_GROUP + r] = first + r < p ? job->in[(first + r) * width + j] : 0;
-            group g = take_columns(X, first, row, length, TR_GROUP, centre, dtype);
-            update_tile(&g, sums, width, scores, dtype, 1);
+            group g = take_columns(X, first, row, length, TR_GROUP, centre);
+            tile.update(&g, sums, width, scores);
         }
         for (ptrdiff_t i = 0; i < length; i++) {
             const ptrdiff_t of_class = X->codes[row + i] * width;
@@ -190,17 +192,12 @@ INLINE void column_product_of(const tr_dense *X, ptrdiff_t begin, ptrdiff_t end,
         }
         /* Backwards, to start on the columns that are still in cache. */
         for (ptrdiff_t first = (p - 1) / TR_GROUP * TR_GROUP; first >= 0; first -= TR_GROUP) {
-            dot_tiles(take_columns(X, first, row, length, -TR_GROUP, centre, dtype), scores, width,
-                      sums, 1, dtype, 1);
+            group g = take_columns(X, first, row, length, -TR_GROUP, centre);
+            tile.dots(&g, scores, width, sums, 1);
             for (ptrdiff_t i = 0; i < least(TR_GROUP, p - first) * width; i++)
                 job->out[first * width + i] += sum_lanes(load(sums + i * LANES));
         }
     }
-}
-
-static void column_product(const tr_dense *X, ptrdiff_t begin, ptrdiff_t end,
-                           const tr_product *job) {
-    WITH_SWEPT_TYPE(X->dtype, column_product_of, X, begin, end, job)
 }
 
 /* ---- Any layout and type ---- */

@@ -9,7 +9,7 @@ enum { TR_F64, TR_F32, TR_U8, TR_I8, TR_U16, TR_I16, TR_U32, TR_I32, TR_U64, TR_
 
 enum {
     TR_GROUP = 6,      /* lines of X that share each load of V and W */
-    TR_MAX_PANEL = 24, /* rows between one sweep of V and the next */
+    TR_MAX_PANEL = 36, /* rows between one sweep of V and the next */
     TR_PAD = 16,       /* interleaved blocks are padded to a multiple of this many rows */
 };
 
@@ -34,7 +34,7 @@ typedef struct {
 /* One thread's share of out += sum of weight * d d' in, over the centred rows d. */
 typedef struct {
     ptrdiff_t width, panel;
-    int crowded; /* the cache has no room for a second panel beside V and W */
+    int crowded; /* V and W fill the cache: take large panels, and read them twice */
     const double *in;
     double *out, *scratch;
     /* Where classes are centred implicitly (classes x width): each class's mean score, and

@@ -2,7 +2,7 @@
 
 from libc.math cimport fabs
 from libc.stdlib cimport free, malloc
-from scipy.linalg.cython_blas cimport dgemm, dgemv, dsymv, dtrsm
+from scipy.linalg.cython_blas cimport dgemm, dgemv, dsymv
 
 import numpy as np
 
@@ -127,30 +127,6 @@ def symmetric_matvec(const double[::1, :] matrix, const double[::1] vector):
     with nogil:
         dsymv("L", &n, &one, <double *>&matrix[0, 0], &n, <double *>&vector[0], &step, &zero,
               &out[0, 0], &step)
-    return result
-
-
-def cholesky_solve(const double[::1, :] factor, block, int threads):
-    """(L L')^-1 block for the lower triangle L of `factor`, by panels so that GEMM does most."""
-    result = np.array(block, np.float64, order="F")
-    cdef double[::1, :] x = result
-    cdef Py_ssize_t p = factor.shape[0], first
-    cdef blas_int ld = p, n = x.shape[1], width
-    cdef double one = 1
-    cdef double *corner
-    if factor.shape[1] != p or x.shape[0] != p:
-        raise ValueError("The factor must be square and as long as the block.")
-    with nogil:
-        for first in range(0, p, 192):
-            width, corner = min(192, p - first), <double *>&factor[first, first]
-            dtrsm("L", "L", "N", "N", &width, &n, &one, corner, &ld, &x[first, 0], &ld)
-            gemm(b'N', b'N', p - first - width, n, width, -1, corner + width, p, &x[first, 0], p,
-                 1, &x[first, 0] + width, p, threads)
-        for first in range((p - 1) // 192 * 192, -1, -192):
-            width, corner = min(192, p - first), <double *>&factor[first, first]
-            gemm(b'T', b'N', width, n, p - first - width, -1, corner + width, p,
-                 &x[first, 0] + width, p, 1, &x[first, 0], p, threads)
-            dtrsm("L", "L", "T", "N", &width, &n, &one, corner, &ld, &x[first, 0], &ld)
     return result
 
 

@@ -40,7 +40,7 @@ configure_file(
   },
 )
 
-foreach name : ['linalg', 'eigen', 'projected', 'space', 'sweeps']
+foreach name : ['linalg', 'eigen', 'projected', 'space', 'canonical', 'sweeps']
   py.extension_module(
     name,
     name + '.pyx',

@@ -12,6 +12,7 @@ class DenseProblem:
     denominator: float
     guard_denominator: float
     weakest_denominator: float
+    next_value: float
     def __init__(self, capacity: int, k: int, max_count: int, graded: bool = ...) -> None: ...
     @property
     def vectors(self) -> Array: ...

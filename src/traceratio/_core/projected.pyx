@@ -4,7 +4,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs
 from libc.string cimport memcpy
 from scipy.linalg.cython_blas cimport ddot, dnrm2, dtrsm
-from scipy.linalg.cython_lapack cimport dpotrf, dsygst
+from scipy.linalg.cython_lapack cimport dgeqrf, dorgqr, dpotrf, dsygst
 
 from .eigen cimport Eigensolver
 from .linalg cimport blas_int, check_info, gemm, mirror
@@ -35,6 +35,7 @@ cdef class DenseProblem:
         self.Z = np.empty(capacity * max_count)
         self.HZ = np.empty(capacity * max_count)
         self.KZ = np.empty(capacity * max_count)
+        self.R = np.empty(capacity * k)
         self.small = np.empty(k * k)
         self.quotient = np.empty(k * k)
         self.theta = np.empty(max_count)
@@ -49,14 +50,25 @@ cdef class DenseProblem:
         return np.array(self.theta[:self.count])
 
     def step_from(self, const double[::1, :] H, const double[::1, :] K, double rho):
-        """One Newton step on whole matrices; without K, the eigenpairs of H."""
-        cdef Py_ssize_t n = self.capacity
+        """One refined Newton step on whole matrices; without K, the eigenpairs of H.
+
+        `next_value` is then eigenvalue k + 1 at the given rho.
+        """
+        cdef Py_ssize_t n = self.capacity, m = self.max_count + self.k
         if H.shape[0] != n or H.shape[1] != n or (K is not None and K.size != n * n):
             raise ValueError("The matrices do not match the workspace.")
         cdef const double *denominator = NULL if K is None else &K[0, 0]
+        # Mixing the vectors would lose the small entries of a graded problem.
+        cdef bint refining = denominator and 2 * m <= n and not self.eigensolver.graded
+        if refining and self.inner is None:
+            self.inner = DenseProblem(m, self.k, self.max_count)
+            self.wide = np.empty(m * (2 * n + 2 * m + 1))
         with nogil:
             self.pose(&H[0, 0], denominator, NULL, n, n)
-            self.solve(rho, self.max_count, 0, 1)
+            self.newton_step(rho, self.max_count, True)
+            if refining and self.denominator > 0 and fabs(self.step) > 1e-10 * fabs(rho):
+                self.refine()
+            self.finish()
 
     cdef bint pose(self, const double *H, const double *K, const double *G, Py_ssize_t stride,
                    Py_ssize_t size) except -1 nogil:
@@ -108,35 +120,79 @@ cdef class DenseProblem:
         return self.finish()
 
     cdef int newton_step(self, double rho, Py_ssize_t count, bint update) except -1 nogil:
-        cdef Py_ssize_t n = self.size, k = self.k, i, j
+        cdef Py_ssize_t n = self.size, i, j
         cdef double *M = &self.shifted[0]
-        cdef double *Z = &self.Z[0]
-        cdef double *HZ = &self.HZ[0]
-        cdef double *KZ = &self.KZ[0]
-        cdef blas_int entries = n * k, unit = 1
-        self.count = count = min(count, n, self.max_count)
+        self.count, self.rho = min(count, n, self.max_count), rho
         for j in range(n):
             memcpy(M + j * n + j, self.H + j * self.stride + j, (n - j) * sizeof(double))
             if self.K:
                 for i in range(j, n):
                     M[j * n + i] -= rho * self.K[j * self.stride + i]
-        self.eigensolver.leading(M, n, count, &self.theta[0], Z)
+        self.eigensolver.leading(M, n, self.count, &self.theta[0], &self.Z[0])
+        self.next_value = self.theta[self.k] if self.count > self.k else -INFINITY
+        return self.assess(update)
+
+    cdef int assess(self, bint update) except -1 nogil:
+        """The images and residual of Z, after moving rho to Z's ratio if `update`."""
+        cdef Py_ssize_t n = self.size, k = self.k, i, j
+        cdef double *R = &self.R[0]
+        cdef double *Z = &self.Z[0]
+        cdef double *HZ = &self.HZ[0]
+        cdef double *KZ = &self.KZ[0]
+        cdef blas_int entries = n * k, unit = 1
+        cdef double before = self.rho
         gemm(b'N', b'N', n, k, n, 1, self.H, self.stride, Z, n, 0, HZ, n, 1)
-        memcpy(M, HZ, n * k * sizeof(double))
-        self.rho, self.step = rho, 0
+        memcpy(R, HZ, n * k * sizeof(double))
+        self.step = 0
         if self.K:
-            gemm(b'N', b'N', n, count, n, 1, self.K, self.stride, Z, n, 0, KZ, n, 1)
+            gemm(b'N', b'N', n, self.count, n, 1, self.K, self.stride, Z, n, 0, KZ, n, 1)
             self.denominator = dot(n * k, Z, KZ)
-            if update:
-                self.rho = dot(n * k, Z, HZ) / self.denominator if self.denominator > 0 else rho
-                self.step = self.rho - rho
+            if update and self.denominator > 0:
+                self.rho = dot(n * k, Z, HZ) / self.denominator
+                self.step = self.rho - before
             for i in range(n * k):
-                M[i] -= self.rho * KZ[i]
-            for j in range(count):
+                R[i] -= self.rho * KZ[i]
+            for j in range(self.count):
                 self.theta[j] -= self.step * dot(n, Z + j * n, KZ + j * n)
-        gemm(b'T', b'N', k, k, n, 1, Z, n, M, n, 0, &self.quotient[0], k, 1)
-        gemm(b'N', b'N', n, k, k, -1, Z, n, &self.quotient[0], k, 1, M, n, 1)
-        self.residual_norm = dnrm2(&entries, M, &unit)
+        gemm(b'T', b'N', k, k, n, 1, Z, n, R, n, 0, &self.quotient[0], k, 1)
+        gemm(b'N', b'N', n, k, k, -1, Z, n, &self.quotient[0], k, 1, R, n, 1)
+        self.residual_norm = dnrm2(&entries, R, &unit)
+        return 0
+
+    cdef int refine(self) except -1 nogil:
+        """Solves over Z and its derivative in rho, which squares the error of a Newton step.
+
+        The derivative costs little, as the step has just reduced the matrix to tridiagonal form.
+        """
+        cdef Py_ssize_t n = self.size, k = self.k, count = self.count, m = count + k, j
+        cdef double *W = &self.wide[0]
+        cdef double *image = W + n * m
+        cdef double *projections = image + n * m
+        cdef double *scalars = projections + 2 * m * m
+        cdef double *Z = &self.Z[0]
+        cdef double start = self.rho - self.step
+        cdef blas_int rows = n, columns = m, lwork = n * m, info
+        memcpy(W, Z, n * count * sizeof(double))
+        memcpy(W + n * count, &self.R[0], n * k * sizeof(double))
+        for j in range(k):
+            scalars[j] = self.theta[j] + self.step * dot(n, Z + j * n, &self.KZ[j * n])
+        if not self.eigensolver.solve_shifted(&self.shifted[0], n, k, scalars, W + n * count):
+            return 0
+        dgeqrf(&rows, &columns, W, &rows, scalars, image, &lwork, &info)
+        check_info(info, "dgeqrf")
+        dorgqr(&rows, &columns, &columns, W, &rows, scalars, image, &lwork, &info)
+        check_info(info, "dorgqr")
+        for j in range(2):
+            gemm(b'N', b'N', n, m, n, 1, self.K if j else self.H, self.stride, W, n, 0, image, n, 1)
+            gemm(b'T', b'N', m, m, n, 1, W, n, image, n, 0, projections + j * m * m, m, 1)
+        self.inner.pose(projections, projections + m * m, NULL, m, m)
+        self.inner.solve(self.rho, count, 1e-3 * self.residual_norm * fabs(self.step)
+                         / (fabs(self.step) + fabs(self.rho)), 20)
+        gemm(b'N', b'N', n, count, m, 1, W, n, &self.inner.Z[0], m, 0, Z, n, 1)
+        memcpy(&self.theta[0], &self.inner.theta[0], count * sizeof(double))
+        self.rho = self.inner.rho
+        self.assess(True)
+        self.step = self.rho - start
         return 0
 
     cdef int finish(self) except -1 nogil:

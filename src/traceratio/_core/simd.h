@@ -27,13 +27,16 @@
 #if LANES > 1
 typedef double vec __attribute__((vector_size(8 * LANES)));
 #define INLINE static inline __attribute__((always_inline))
-#define PREFETCH(address) __builtin_prefetch((const void *)(address), 0, 2)
+#define PREFETCH(address) __builtin_prefetch((const void *)(address), 0, 3)
 #define UNROLL _Pragma("GCC unroll 16")
+/* One index for all lines: a pointer for each would run out of registers. */
+#define KEEP(index) __asm__("" : "+r"(index))
 #else
 typedef double vec;
 #define INLINE static __forceinline
 #define PREFETCH(address) ((void)(address))
 #define UNROLL
+#define KEEP(index)
 #endif
 
 INLINE ptrdiff_t least(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }

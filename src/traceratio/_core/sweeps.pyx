@@ -15,6 +15,7 @@ cdef extern from "kernel.h" nogil:
     enum:
         TR_U8
         TR_GROUP
+        TR_MAX_PANEL
         TR_PAD
 
     ctypedef struct tr_dense:

@@ -63,7 +63,7 @@ class DenseRows(LocalRows):
             chosen = np.sort(np.random.default_rng(0).choice(chosen, count, replace=False))
         rows = self._sweeps(about.means, chosen).copy()
         weights = np.ones(len(chosen)) if self.weights is None else self.weights[chosen]
-        rows *= np.sqrt(weights * (about.total_weight / weights.sum()))[:, None]
+        rows *= np.sqrt(weights / weights.sum())[:, None]
         return rows
 
     def scores(self, block: Array, centre: Array) -> Array:

@@ -173,8 +173,7 @@ class _Call:
         self.method, self.arguments, self.classes = method, arguments, classes
 
     def __call__(self, X: Any, labels: Any, weights: Any, selection: Any) -> Any:
-        X = as_data(X.to_scipy_sparse() if hasattr(X, "to_scipy_sparse") else X)
-        rows = _block_rows(X, labels, weights, self.classes)
+        rows = _block_rows(as_data(X), labels, weights, self.classes)
         if selection is not None:
             rows = rows.split(selection[0])[selection[1]]
         return getattr(rows, self.method)(*self.arguments)

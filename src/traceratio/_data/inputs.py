@@ -33,6 +33,7 @@ def as_real_array(values: Any, name: str) -> Array:
 
 def as_data(X: Any, allow_empty: bool = False) -> Any:
     """X as a two-dimensional array or a canonical CSR matrix."""
+    X = X.to_scipy_sparse() if hasattr(X, "to_scipy_sparse") else X
     X = X if scipy.sparse.issparse(X) else as_real_array(X, "X")
     if X.ndim != 2:
         raise ValueError(

@@ -64,5 +64,5 @@ class Rows(ABC):
         """The price of `gram`."""
 
     def sample(self, count: int, about: ClassStatistics) -> Array | None:
-        """Up to `count` rows Y with Y'Y near `gram`; None if they would not be cheap to get."""
+        """Up to `count` rows Y with Y'Y near S_W; None if they would not be cheap to get."""
         return None

@@ -131,10 +131,13 @@ class Operator(LinearOperator):
         super().__init__(np.float64, (self.size, self.size))
         self.core, self.scale, self.shift = core, scale, shift
         self.factor, self.factor_rank = factor, factor_rank
-        scalar = isinstance(shift, float)
-        self.floor = float(shift if scalar else np.min(shift))
+        if isinstance(shift, np.ndarray):
+            self._column_shift, least, most = shift[:, None], shift.min(), shift.max()
+        else:
+            self._column_shift = least = most = shift  # type: ignore[assignment]
+        self.floor = float(least)
         """A lower bound on the eigenvalues, if the core is semidefinite."""
-        self.is_shifted = bool(shift if scalar else np.any(shift))
+        self.is_shifted = bool(most)
 
     @property
     def semidefinite(self) -> bool:
@@ -167,7 +170,7 @@ class Operator(LinearOperator):
             result = term if result is None else np.add(result, term, out=result)
         assert result is not None
         if self.is_shifted:
-            result += np.reshape(self.shift, (-1, 1)) * block
+            result += self._column_shift * block
         return result
 
     def cost(self, width: int) -> float:

@@ -9,16 +9,19 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
-import scipy.linalg
-from scipy.linalg import lapack
+from scipy.linalg import blas, cho_solve, lapack
 
 from .. import _costs, _machine, _threads
-from .._core import linalg
 from .._typing import Array
-from .base import Operator
+from .base import Core, Operator
 
 import os
 def K(name, default): return float(os.environ.get(name, default))
+
+ROWS_PER_RANK = 10
+"""How many rows a sketch samples for each direction that it keeps."""
+# From this multiple of the mean variance, a shift needs no more than the diagonal.
+_MILD_SHIFT = 100
 
 
 class Preconditioner(ABC):
@@ -37,11 +40,11 @@ class Unpreconditioned(Preconditioner):
 
 
 class UsersPreconditioner(Preconditioner):
-    def __init__(self, operator: Any) -> None:
+    def __init__(self, operator: Core) -> None:
         self.operator = operator
 
     def apply(self, residuals: Array, shifts: Array) -> Array:
-        corrections: Array = self.operator.apply(residuals)
+        corrections = self.operator.apply(residuals)
         if not np.isfinite(corrections).all():
             raise ValueError(
                 "The preconditioner returned NaN or infinity. Mend it, or pass "
@@ -53,20 +56,25 @@ class UsersPreconditioner(Preconditioner):
 class Diagonal(Preconditioner):
     def __init__(self, S: Operator, diagonal: Array) -> None:
         self.floor = S.floor
-        self.above_floor = _positive(diagonal - S.floor, S.floor)
+        self.above_floor = _positive(diagonal - S.floor, 1e-15 * S.floor)
 
     def apply(self, residuals: Array, shifts: Array) -> Array:
         return residuals / (self.above_floor + _net(self.floor, shifts)[:, None]).T
 
 
 class Ladder(Preconditioner):
-    """Factorises at a few shifts, and serves each vector from the nearest."""
+    """Factorises at a few shifts, its rungs, and serves each vector from the nearest."""
 
-    def __init__(self, S: Operator, spacing: float, most: int, rungs: dict[float, Any]) -> None:
+    least_shift: float
+
+    def __init__(self, S: Operator, reach: float, most: int, rungs: dict[float, Any]) -> None:
+        """A rung serves shifts within a factor `reach`; `rungs` is keyed by their logarithms."""
         assert S.core is not None
-        self.S, self.spacing, self.most = S, math.log(spacing), most
-        self.rungs = rungs
-        """By the logarithm of the shift, which is relative to the core."""
+        diagonal = S.core.diagonal()
+        assert diagonal is not None
+        self.S, self.core, self.diagonal = S, S.core, _positive(diagonal)
+        self.uneven_shift = (S.shift - S.floor) / S.scale
+        self.reach, self.most, self.rungs = math.log(reach), most, rungs
 
     @abstractmethod
     def factorise(self, shift: float) -> Any:
@@ -75,65 +83,67 @@ class Ladder(Preconditioner):
     @abstractmethod
     def solve(self, factors: Any, block: Array) -> Array: ...
 
-    least_shift: float
-
     def apply(self, residuals: Array, shifts: Array) -> Array:
         wanted = np.log(np.maximum(_net(self.S.floor, shifts) / self.S.scale, self.least_shift))
-        for level in wanted:
-            distance = min((abs(level - rung) for rung in self.rungs), default=math.inf)
-            if distance > self.spacing:
-                if len(self.rungs) >= self.most:
-                    unused = max(self.rungs, key=lambda rung: np.abs(wanted - rung).min())
-                    if np.abs(wanted - unused).min() <= self.spacing:
-                        continue
-                    del self.rungs[unused]
-                self.rungs[level] = self.factorise(math.exp(level))
-                if K("DBG",0): print("rung", math.exp(level))
+        corrections = residuals / (self.diagonal + self.uneven_shift + np.exp(wanted)[:, None]).T
+        stiff = wanted < math.log(_MILD_SHIFT * self.diagonal.mean())
+        for level in np.sort(wanted[stiff]):
+            if all(abs(level - rung) > self.reach for rung in self.rungs):
+                self._add_rung(level, wanted)
+        if not stiff.any():
+            return corrections
         levels = np.array(list(self.rungs))
         nearest = levels[np.abs(wanted[:, None] - levels).argmin(axis=1)]
-        corrections = np.empty_like(residuals, order="F")
-        for level in np.unique(nearest):
-            columns = nearest == level
+        for level in np.unique(nearest[stiff]):
+            columns = stiff & (nearest == level)
             corrections[:, columns] = self.solve(self.rungs[level], residuals[:, columns])
         return corrections
 
-    def _uneven_shift(self) -> Array | float:
-        return (self.S.shift - self.S.floor) / self.S.scale
+    def _add_rung(self, level: float, wanted: Array) -> None:
+        if len(self.rungs) >= self.most:
+            spare = max(self.rungs, key=lambda rung: np.abs(wanted - rung).min())
+            if np.abs(wanted - spare).min() <= self.reach:
+                return
+            del self.rungs[spare]
+        # Small shifts converge last, so the rung stays near the smallest that it serves.
+        level += (wanted[wanted <= level + 1.5 * self.reach].max() - level) / 3
+        self.rungs[level] = self.factorise(math.exp(level))
+        if K("DBG",0): print("rung", math.exp(level))
 
 
 class Sketched(Ladder):
     """The core as a diagonal plus a low-rank part, fitted to a sample of its rows."""
 
     def __init__(self, S: Operator, rank: int) -> None:
-        super().__init__(S, spacing=2.0, most=12, rungs={})
-        assert S.core is not None
-        sample, diagonal = S.core.sample(int(K("ROWS",10) * rank)), S.core.diagonal()
+        super().__init__(S, reach=K("SR",3), most=8, rungs={})
+        sample = self.core.sample(int(K("ROWS",ROWS_PER_RANK) * rank))
         assert sample is not None
-        assert diagonal is not None
-        spread = np.sqrt(_positive(diagonal, 0))
-        standardised = np.divide(sample, spread, dtype=np.float64).astype(np.float32)
+        spread = np.sqrt(self.diagonal)
+        standardised = np.multiply(sample, 1 / spread, out=np.empty(sample.shape, np.float32))
         del sample
-        factor, missed = _nystrom(standardised, min(rank, len(standardised) // 2))
-        self.factor = np.asfortranarray(factor * spread[:, None])
-        self.rest = missed * spread**2 + self._uneven_shift()
+        factor, missed = _nystrom(standardised, rank)
+        self.factor = factor * spread[:, None]
+        self.rest = missed * self.diagonal + self.uneven_shift
         self.least_shift = 0.1 * float(self.rest.min())
 
     @staticmethod
     def price(size: int, rank: int) -> float:
-        return size * rank * (10 * 8 * _costs.READ + 35.0 * rank) + 10 * _costs.ITERATION
+        per_entry = ROWS_PER_RANK * (8 * _costs.READ + 2.5 * rank) + 10 * rank
+        return size * rank * per_entry + 10 * _costs.ITERATION
 
     def cost(self, width: int) -> float:
-        return 2 * _costs.dense_pass(*self.factor.shape, width)
+        return 3 * _costs.dense_pass(*self.factor.shape, width)
 
     def factorise(self, shift: float) -> tuple[Array, Array]:
         diagonal = (self.rest + shift)[:, None]
         capacitance = _threads.matmul(self.factor.T, self.factor / diagonal)
-        capacitance.flat[:: len(capacitance) + 1] += 1
-        return diagonal, np.linalg.inv(capacitance)
+        capacitance += np.eye(len(capacitance))
+        return diagonal, np.linalg.cholesky(capacitance).copy(order="F")
 
     def solve(self, factors: tuple[Array, Array], block: Array) -> Array:
-        diagonal, inverse = factors
-        weights = _threads.matmul(inverse, _threads.matmul(self.factor.T, block / diagonal))
+        diagonal, triangle = factors
+        overlap = _threads.matmul(self.factor.T, block / diagonal)
+        weights = cho_solve((triangle, True), overlap, check_finite=False)
         return (block - _threads.matmul(self.factor, weights)) / diagonal
 
 
@@ -141,27 +151,39 @@ class Factorised(Ladder):
     """Cholesky factors of an explicit core. `rungs` may be shared by solves on one core."""
 
     def __init__(self, S: Operator, rungs: dict[float, Any]) -> None:
-        most = next((n for n in (6, 3) if _machine.fits_in_memory(8 * n * S.size**2, 0.5)), 1)
-        super().__init__(S, K("SP", 4.0 if S.size < 1500 else 15.0), most, rungs)
-        assert S.core is not None
-        self.matrix = S.core.formed.matrix
-        self.diagonal = _positive(self.matrix.diagonal(), 0)
-        self.least_shift = K("LS",1e-4) * float(self.diagonal.min())
+        most = next((n for n in (5, 3) if _machine.fits_in_memory(8 * n * S.size**2, 0.5)), 1)
+        super().__init__(S, K("SP", 8 if S.size < 1500 else 15), most, rungs)
+        self.least_shift = 1e-10 * float(self.diagonal.min())
 
     def cost(self, width: int) -> float:
         return 2 * _costs.matrix_product(self.S.size, width)
 
-    def factorise(self, shift: float) -> Array | None:
-        shifted = self.matrix.copy(order="F")
-        shifted.T.flat[:: len(shifted) + 1] += shift + self._uneven_shift() + 1e-12 * self.diagonal
-        with _threads.blas_pool(len(shifted)):
-            factor, info = lapack.dpotrf(shifted, lower=True, overwrite_a=True, clean=False)
-        return factor if info == 0 else None
+    def factorise(self, shift: float) -> tuple[Array, Array] | None:
+        """In single precision where that is safe, as it halves the time and the memory."""
+        matrix, size = self.core.formed.matrix, self.S.size
+        added = shift + self.uneven_shift + 1e-12 * self.diagonal
+        safe = size >= 1000 and np.min(added / self.diagonal) > 1e-7 * size
+        scale = 1 / np.sqrt(self.diagonal + added)
+        for dtype in (np.float32, np.float64) if safe else (np.float64,):
+            scaled = np.empty((size, size), dtype, order="F")
+            for first in range(0, size, 64):
+                panel = np.s_[first:, first : first + 64]
+                scaled[panel] = matrix[panel] * scale[first:, None] * scale[first : first + 64]
+            scaled.T.flat[:: size + 1] = (matrix.diagonal() + added) * scale**2
+            potrf = lapack.get_lapack_funcs("potrf", dtype=dtype)
+            with _threads.blas_pool(size):
+                factor, info = potrf(scaled, lower=True, overwrite_a=True, clean=False)
+            if info == 0:
+                return factor, scale[:, None]
+        return None
 
-    def solve(self, factors: Array | None, block: Array) -> Array:
+    def solve(self, factors: tuple[Array, Array] | None, block: Array) -> Array:
         if factors is None:  # indefinite, as A may be when minimising
             return block
-        return linalg.cholesky_solve(factors, block, _threads.count())
+        factor, scale = factors
+        block = block * scale
+        block /= np.abs(block).max(axis=0).clip(1e-300)
+        return cho_solve((factor, True), block.astype(factor.dtype), check_finite=False) * scale
 
 
 def _net(floor: float, shifts: Array) -> Array:
@@ -170,20 +192,26 @@ def _net(floor: float, shifts: Array) -> Array:
     return np.where(net > 0, net, -K("NEG",0.03) * net)
 
 
-def _positive(diagonal: Array, floor: float) -> Array:
+def _positive(diagonal: Array, noise: float = 0) -> Array:
     """With the least positive entry in place of zeros, which have no scale of their own."""
-    positive = diagonal > 1e-15 * floor
-    return np.where(positive, diagonal, diagonal[positive].min() if positive.any() else 1)
+    positive = diagonal > noise
+    return np.where(positive, diagonal, diagonal[positive].min() if positive.any() else noise or 1)
 
 
 def _nystrom(rows: Array, rank: int) -> tuple[Array, Array]:
-    """L with L L' just below rows'rows, and the share of each column's variance that it misses."""
-    gemm = scipy.linalg.blas.sgemm
+    """L with L L' just below rows'rows, and the share of each column's variance that it misses.
+
+    Single precision is enough for a preconditioner, and twice as fast.
+    """
+    seeds = np.asfortranarray(rows[:: max(len(rows) // rank, 1)][:rank].T)
     with _threads.blas_pool(rows.shape[1]):
-        seeds = np.asfortranarray(rows[:: len(rows) // rank][:rank].T)
-        scores = gemm(1, rows.T, seeds, trans_a=True)
-        basis = scipy.linalg.qr(scores, mode="economic", overwrite_a=True, check_finite=False)[0]
-        factor = gemm(1, rows.T, basis).astype(np.float64)
-    variances = np.einsum("ij,ij->j", rows, rows).astype(np.float64)
-    missed = variances - np.einsum("jr,jr->j", factor, factor) + (1 - variances).clip(0) * K("UN",0)
-    return factor, missed.clip(K("CL",0.02))
+        scores = blas.sgemm(1, rows.T, seeds, trans_a=True)
+        gram = blas.dsyrk(1, scores, trans=True)
+        gram += (1e-10 * gram.trace() + 1e-30) * np.eye(len(gram))
+        triangle, info = lapack.dpotrf(gram)
+        if info:
+            raise np.linalg.LinAlgError(f"LAPACK's dpotrf failed with info={info}.")
+        basis = blas.dtrsm(1, triangle, scores, side=1)
+        factor = blas.sgemm(1, rows.T, basis).astype(np.float64)
+    missed = np.einsum("ij,ij->j", rows, rows) - np.einsum("jr,jr->j", factor, factor)
+    return factor, missed.clip(K("CL",0.03))

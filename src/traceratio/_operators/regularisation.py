@@ -82,7 +82,8 @@ def _squared_correlations(core: Core, varying: Array, scale: Array) -> float:
 
     size = len(varying)
     if size <= _EXACT_COLUMNS:
-        return float(np.square(off_diagonal(np.eye(size))).sum()) if size > 1 else 0
+        columns = (np.eye(size, min(32, size - first), -first) for first in range(0, size, 32))
+        return float(sum(np.square(off_diagonal(block)).sum() for block in columns if size > 1))
     probes = np.random.default_rng(0).choice([-1.0, 1.0], (2, size, _PROBES))
     leading = np.linalg.qr(off_diagonal(probes[0]))[0]
     rest = (probes[1] - leading @ (leading.T @ probes[1])) / np.sqrt(_PROBES)

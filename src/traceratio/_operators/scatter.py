@@ -168,6 +168,10 @@ class WithinCore(Core):
         self.formed = self.formed if matrix is None else self._wrap_formed(matrix)
         self.is_settled = True
 
+    @property
+    def is_formed(self) -> bool:
+        return "formed" in vars(self)
+
     def simplest(self) -> "WithinCore | MatrixCore":
         return self.formed if self.is_settled else self
 
@@ -178,7 +182,9 @@ class WithinCore(Core):
         return np.divide(product, self.statistics.total_weight, order="F")
 
     def cost(self, width: int) -> float:
-        return self.formed.cost(width) if self.rows is None else self.rows.pass_cost(width)
+        if self.rows is None or self.is_settled:
+            return self.formed.cost(width)
+        return self.rows.pass_cost(width)
 
     def max_rank(self) -> int:
         counts = self.statistics.counts
@@ -188,10 +194,7 @@ class WithinCore(Core):
         return self.statistics.within_variances
 
     def sample(self, count: int) -> Array | None:
-        rows = None if self.rows is None else self.rows.sample(count, self.statistics)
-        if rows is not None:
-            rows /= np.sqrt(self.statistics.total_weight)
-        return rows
+        return None if self.rows is None else self.rows.sample(count, self.statistics)
 
     def root_size(self) -> int | None:
         copyable = self.rows is not None and self.rows.may_be_copied
@@ -226,9 +229,10 @@ class WithinCore(Core):
 def between_operator(statistics: ClassStatistics) -> Operator:
     factor = statistics.between_factor
     size, n_classes = factor.shape
+    rank = int(np.count_nonzero(statistics.weights)) - 1
     if n_classes > 2 * size:
         factor = np.linalg.qr(factor.T, mode="r").T
-    return Operator(factor=factor, factor_rank=min(n_classes - 1, size))
+    return Operator(factor=factor, factor_rank=min(rank, size))
 
 
 def require_classes(classes: Array) -> None:

@@ -17,8 +17,6 @@ from .result import Status
 from .search import Search, Sizes
 from .wellposed import check_structure, degenerate
 
-# From this size, each Newton step is followed by a solve over all the eigenvectors seen so far.
-_ACCELERATED_SIZE = 150
 # Features are sorted by size, and small eigenvalues protected, if variances differ this much.
 _GRADED_RANGE = 1e7
 _MOST_STEPS = 200
@@ -37,7 +35,7 @@ def dense_cost(problem: Problem) -> float:
         width = problem.A.factor.shape[1]
         solves = _costs.matrix_product(size, width) + 4 * _costs.tall_qr(size, width)
         return cost + _costs.cholesky(size) + solves
-    steps = 1 if problem.pencil else 3
+    steps = 1 if problem.pencil else 4
     reduction = 4 * _costs.cholesky(size) if problem.has_metric else 0
     return cost + reduction + steps * _costs.leading_eigenpairs(size, 2 * problem.k)
 
@@ -71,7 +69,7 @@ class _Newton:
         self.norms = [blas.dnrm2(matrix.ravel("K")) for matrix in matrices]
         if problem.sign < 0:
             matrices[0] = -matrices[0]
-        self.factor = self.order = self.search = None
+        self.factor = self.order = None
         variances = matrices[1].diagonal()
         if problem.has_metric:
             self.factor = _cholesky(problem, matrices.pop())
@@ -80,20 +78,14 @@ class _Newton:
             self.order = np.argsort(-variances, kind="stable")
             matrices = [matrix[np.ix_(self.order, self.order)].T for matrix in matrices]
         self.H, self.K = matrices[0], None if problem.pencil else matrices[1]
-        count = problem.k + 1
-        if problem.size >= max(_ACCELERATED_SIZE, 12 * count) and not problem.pencil:
-            count += count // 2 + 6
-            sizes = Sizes(2 * count, min(4 * count, problem.size), count, problem.k)
-            self.search = Search(problem, sizes, monitor)
-        self.ritz = DenseProblem(
-            problem.size, problem.k, min(count, problem.size), self.order is not None
-        )
+        count = min(problem.k + 1, problem.size)
+        self.ritz = DenseProblem(problem.size, problem.k, count, self.order is not None)
 
     def run(self, rho: float | None) -> Solution:
         problem, monitor, ritz = self.problem, self.monitor, self.ritz
         rho = self._start(rho)
         denominator_norm = 0 if self.K is None else blas.dnrm2(self.K.ravel("K"))
-        for steps in range(1, _MOST_STEPS + 1):
+        for steps in range(_MOST_STEPS):
             with _threads.blas_pool(problem.size):
                 ritz.step_from(self.H, self.K, rho)
             monitor.count_pass(ritz.count)
@@ -109,12 +101,13 @@ class _Newton:
             reason = monitor.record(objective, residual, accuracy.target)
             gap = values[problem.k - 1] - values[problem.k] if ritz.count > problem.k else math.inf
             # Only the first step may go down, from a guess above the optimum.
-            settled = (ritz.step if steps > 1 else abs(ritz.step)) <= 8 * EPS * abs(rho)
-            # The vectors lead at the old rho; do they at the new one?
-            leading = monitor.options.rough or gap > abs(ritz.step) * denominator_norm
+            settled = (ritz.step if steps else abs(ritz.step)) <= 8 * EPS * abs(rho)
+            # Eigenvalues fall as rho rises, so the last one found bounds all the others.
+            ceiling = ritz.next_value + max(-ritz.step, 0) * denominator_norm
+            leading = monitor.options.rough or values[problem.k - 1] - ceiling >= gap / 2 > 0
             if settled or (leading and residual <= accuracy.target) or reason:
                 break
-            rho = self._next_rho()
+            rho = ritz.rho
         solution = solution or self._solution()
         solution.eigengap, solution.resolution = max(float(gap), 0.0), accuracy.resolution
         if not ((settled or leading) and solution.residual_norm <= accuracy.acceptable):
@@ -133,20 +126,6 @@ class _Newton:
             search.extract()
             rho = search.rho
         return bound if rho is None else max(rho, bound)
-
-    def _next_rho(self) -> float:
-        """Newton's next value, or the best ratio over the eigenvectors of the last few steps."""
-        search, rho = self.search, self.ritz.rho
-        if search is None or self.order is not None:
-            return rho
-        if not search.has_room(search.sizes.block):
-            search.restart(search.sizes.min_dim)
-        search.expand(self._original(self.ritz.vectors), at_least=0)
-        search.rho = rho
-        search.extract()
-        # Rounding in the small problem must not carry rho past the optimum.
-        rounding = search.accuracy.floor * search.lengths.max() / search.space.ritz.denominator
-        return max(rho, search.space.ritz.rho - rounding)
 
     def _solution(self) -> Solution:
         vectors = self._original(self.ritz.vectors[:, : self.problem.k])

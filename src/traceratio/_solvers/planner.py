@@ -12,6 +12,7 @@ import numpy as np
 from .. import _costs, _machine
 from .._operators.base import Operator
 from .._operators.preconditioners import (
+    ROWS_PER_RANK,
     Diagonal,
     Factorised,
     Preconditioner,
@@ -27,7 +28,7 @@ from .search import Search
 from .wellposed import check_structure
 
 # Iterations that a matrix-free run is expected to need at the least, and after factorising.
-_LIKELY_ITERATIONS = {"accelerated": 14, "subspace": 25, "krylov-schur": 100}
+LIKELY_ITERATIONS = {"accelerated": 14, "subspace": 25, "krylov-schur": 100}
 _FACTORISED_ITERATIONS = 15
 # A sketch's rank, at the most.
 _SKETCH_RANK = int(K("R", 400))
@@ -98,6 +99,11 @@ class Planner:
             # The margin keeps this short of the exact inverse, which would return the vector.
             margin = theta - search.theta[-1] + 0.1 * search.space.residual_norms[columns] + 1e-300
             return residuals / (np.abs(theta[:, None] - a + rho * b) + margin[:, None]).T
+        # A Ritz value has still to rise, by a part of its residual. Guards follow the k-th.
+        expected = search.theta[: search.k] + K("RS",0.5) * (
+            search.space.residual_norms[: search.k] * search.lengths[: search.k]
+        )
+        theta = expected[columns.clip(max=search.k - 1)]
         if problem.pencil:
             shifts = np.zeros(len(columns))
         elif problem.sign < 0:
@@ -134,7 +140,7 @@ class Planner:
 
     def _choose_first_stage(self) -> None:
         problem, method = self.search.problem, self.monitor.method
-        iterations = _LIKELY_ITERATIONS[method] * (1 if method == "accelerated" else problem.k)
+        iterations = LIKELY_ITERATIONS[method] * (1 if method == "accelerated" else problem.k)
         saving = self._iteration_cost(problem) - self._formed_iteration_cost()
         if self._may_form and _form_cost(problem) < iterations * saving:
             self._form("that costs less than the passes of a short run")
@@ -163,14 +169,15 @@ class Planner:
     def _remaining_iterations(self, shortfall: float) -> float:
         """Extrapolated from the recent pace; 0 while it is too early to tell."""
         history = self._shortfalls
+        if K('DBG',0)>1: print(f'{math.log(shortfall):.1f}/{self.search.theta[self.search.k-1]/self.search.objective+.1:.1e}',end=' ')
         history.append(math.log(max(shortfall, 1.0)))
         done = len(history) - 1
         if done < (6 if isinstance(self.preconditioner, Factorised) else 2):
             return 0
         window = max(2, done // 3)
         pace = (history[-1 - window] - history[-1]) / window
-        predicted = history[-1] / pace if pace > 0 else math.inf
-        # Early stalls say little, and a long run is evidence in itself.
+        predicted = 1.5 * history[-1] / pace if pace > 0 else math.inf
+        # Runs slow down after their start, early stalls say little, and length is evidence too.
         return min(max(predicted, done / 3), 8 * done, 50 * history[-1] + done)
 
     def _iteration_cost(self, problem: Problem) -> float:
@@ -214,7 +221,7 @@ class Planner:
             return 0
         assert core is not None
         n_rows = core.root_size() or 0
-        rank = min(_SKETCH_RANK, core.size // 4, n_rows // 40, (1 << 25) // (10 * core.size))
+        rank = min(_SKETCH_RANK, core.size // 4, n_rows // 40, (1 << 25) // (ROWS_PER_RANK * core.size))
         rank = int(K("RR", rank))
         return rank if rank >= 4 and n_rows else 0
 

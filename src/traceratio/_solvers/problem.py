@@ -5,11 +5,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 
+from .. import _threads
+from .._core.canonical import canonical_form
 from .._operators.base import Operator
 from .._operators.wrapping import not_finite
-from .._threads import matmul
 from .._typing import Array
 from .result import Status
 
@@ -77,41 +77,12 @@ class Solution:
 
 def evaluate(problem: Problem, V: Array, images: list[Array]) -> Solution:
     """The ratio, canonical vectors and true residual of the subspace V."""
-    projections = [matmul(V.T, image) for image in images]
-    for name, projection in zip(problem.names, projections, strict=True):
-        if not math.isfinite(projection.sum()):
-            raise not_finite(name)
+    V, AV, BV, *CV = map(np.asfortranarray, (V, *images))
     if problem.pencil:
-        rho, shifted, quotient = 0.0, images[0], projections[0]
+        form = canonical_form(V, AV, None, BV, _threads.count())
     else:
-        rho = float(projections[0].trace() / projections[1].trace())
-        shifted, quotient = images[0] - rho * images[1], projections[0] - rho * projections[1]
-    normaliser = images[-1] if problem.has_metric else V
-    gram = projections[-1] if problem.has_metric else matmul(V.T, V)
-    values, rotation, info = lapack.dsygv(quotient, gram)
-    if info:
-        raise np.linalg.LinAlgError(
-            f"LAPACK's dsygv failed with info={info}: {problem.names[-1]} is too close to "
-            "singular. Regularise it with alpha or shrinkage."
-        )
-    values, rotation = values[::-1].copy(), rotation[:, ::-1]
-    residual = matmul(shifted, rotation) - matmul(normaliser, rotation * values)
-    return Solution(with_canonical_signs(matmul(V, rotation)), rho, values, spectral_norm(residual))
-
-
-def with_canonical_signs(vectors: Array) -> Array:
-    """Makes the largest entry of each positive; the first, where several are nearly as large."""
-    sizes = np.abs(vectors)
-    leading = (sizes >= 0.9999 * sizes.max(axis=0)).argmax(axis=0)
-    return vectors * np.copysign(1, vectors[leading, np.arange(vectors.shape[1])])
-
-
-def spectral_norm(block: Array) -> float:
-    unit = float(np.abs(block).max())
-    if unit == 0:
-        return 0.0
-    block = block / unit
-    values, _, info = lapack.dsyev(matmul(block.T, block), compute_v=False)
-    if info:
-        raise np.linalg.LinAlgError(f"LAPACK's dsyev failed with info={info}.")
-    return unit * math.sqrt(values[-1])
+        form = canonical_form(V, AV, BV, CV[0] if CV else V, _threads.count())
+    if form is None:
+        finite = [np.isfinite(image).all() for image in images]
+        raise not_finite(problem.names[np.argmin(finite)])
+    return Solution(*form)

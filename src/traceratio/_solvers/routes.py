@@ -92,7 +92,7 @@ def _run(problem: Problem, monitor: Monitor) -> Solution:
     options = monitor.options
     if options.method in ("auto", "dense"):
         dense = math.inf if options.method == "auto" and not may_go_dense(problem) else None
-        if problem.size <= 64 and dense is None and reduction_cost(problem) == math.inf:
+        if problem.size <= 64 and dense is None:
             return _dense(problem, monitor, options.rho0, "the problem is small")
         dense = dense or dense_cost(problem)
         iterative = iterative_cost(problem, options) if options.method == "auto" else math.inf

@@ -32,8 +32,8 @@ class Search:
 
     accuracy: Accuracy
     theta: Array
-    lengths: Array
-    """Of the Ritz vectors; 1 unless there is a metric."""
+    stretch: float
+    """The longest of the first k `lengths`."""
 
     def __init__(self, problem: Problem, sizes: Sizes, monitor: Monitor) -> None:
         self.problem, self.sizes, self.monitor = problem, sizes, monitor
@@ -54,6 +54,8 @@ class Search:
             _threads.count(),
         )
         self.rho = self.options.rho0
+        self.lengths = np.ones(sizes.max_dim)
+        """Of the Ritz vectors; 1 unless there is a metric."""
         self.n_restarts = 0
         self._inner_tolerance = 0.0
         self._is_checked = False
@@ -110,7 +112,7 @@ class Search:
             raise degenerate(problem, problem.names[-1], "is not positive along some direction")
         self._measure()
         self.rho = space.ritz.rho
-        self._inner_tolerance = 0.01 * self.accuracy.target * self.lengths[: self.k].max()
+        self._inner_tolerance = 0.01 * self.accuracy.target * self.stretch
 
     def extract_at(self, rho: float) -> None:
         """The Ritz pairs of A - rho B for a fixed rho."""
@@ -121,10 +123,11 @@ class Search:
     def _measure(self) -> None:
         space, ritz = self.space, self.space.ritz
         self.theta = ritz.values
-        self.lengths, stretch = np.ones(ritz.count), 1.0
+        stretch = 1.0
         if self.problem.has_metric:
             self.lengths = np.linalg.norm(ritz.vectors, axis=0)
             stretch = float(self.lengths[: self.k].max())
+        self.stretch = stretch
         denominator = 1 if self.problem.pencil else ritz.denominator / self.k
         if not denominator > 100 * EPS * space.operator_norms[1] * stretch**2:
             self._require_bounded(denominator)

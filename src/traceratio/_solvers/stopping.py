@@ -91,7 +91,7 @@ class Judge:
         search, k = self.search, self.search.k
         if self._spans_everything or not (self.guarded or self.needs_probe):
             return True
-        margin = search.space.residual_norm * search.lengths[:k].max()
+        margin = search.space.residual_norm * search.stretch
         if search.theta[k - 1] - margin > search.problem.ceiling(search.space.ritz.rho):
             return True
         if search.space.n_residuals <= k or (self.needs_probe and not self.probe_steps):
@@ -131,7 +131,7 @@ class Judge:
             weight = 1 if search.problem.pencil else search.space.ritz.denominator
             gain = (search.objective - self._probed_objective) * weight
             accuracy = search.accuracy
-            if gain > max(accuracy.acceptable * search.lengths[:k].max(), accuracy.resolution):
+            if gain > max(accuracy.acceptable * search.stretch, accuracy.resolution):
                 self.probe_steps = None  # it has found something, and there may be more
         self._wanted.note(search.space.residual_norm, search.objective)
         if search.space.n_residuals > k:

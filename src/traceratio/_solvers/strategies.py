@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from .. import _costs
 from .._threads import matmul
 from .._typing import Array
 from .options import Options
@@ -103,9 +104,8 @@ class Accelerated(Strategy):
     @staticmethod
     def sizes(problem: Problem, options: Options) -> Sizes:
         k, size = problem.k, problem.size
-        tracked = k + int(K("G", max(2, k // 5)))
-        affordable = _BASIS_BYTES // (24 * size)
-        roomy = max(min(max(int(K("M", 8)) * tracked, 40), affordable, 4 * tracked + 200), 4 * tracked)
+        tracked = k + int(K("G", max(2, k // 8)))
+        roomy = _roomy_dimension(problem, tracked)
         max_dim = options.max_dim or max(roomy, (options.min_dim or 0) + 3 * tracked)
         max_dim = min(max(max_dim, k + 2), size)  # room for a guard and its correction
         least = min(k + 1, size)
@@ -156,7 +156,7 @@ class Accelerated(Strategy):
         factor = problem.A.factor
         if factor is None or problem.sign < 0:
             return np.empty((problem.size, 0))
-        count = min(problem.A.factor_rank, int(K("H",3)) * sizes.tracked, sizes.max_dim // 2)
+        count = min(problem.A.factor_rank, int(K("H",2)) * sizes.tracked, sizes.max_dim // 2)
         if factor.shape[1] > 8 * sizes.tracked:
             mixing = self.search.options.rng.standard_normal((factor.shape[1], 8 * sizes.tracked))
             factor = matmul(factor, mixing)
@@ -165,3 +165,19 @@ class Accelerated(Strategy):
         hints = matmul(scaled, mixing[:, :count])
         lengths = np.linalg.norm(hints, axis=0)
         return hints[:, lengths > 0] / lengths[lengths > 0]
+
+
+def _roomy_dimension(problem: Problem, tracked: int) -> int:
+    """A larger space saves passes, so it grows until its steps cost a fair share of one."""
+    size = problem.size
+    if K("M",0): return int(K("M",0)*tracked)
+    products = sum(operator.cost(tracked) for operator in problem.operators)
+    if any(operator.opaque for operator in problem.operators):
+        products = max(products, 4 * _costs.subspace_step(size, 12 * tracked, tracked))
+    most = min(24 * tracked, size // 4, _BASIS_BYTES // (24 * size))
+    dimension = max(5 * tracked, min(32, most))
+    while dimension + tracked <= most:
+        if 3 * _costs.subspace_step(size, dimension + tracked, tracked) > products:
+            break
+        dimension += tracked
+    return dimension

@@ -1,7 +1,7 @@
 """Refuses denominators and metrics for which the problem has no answer."""
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from .. import _threads
 from .._operators.base import Operator
@@ -47,17 +47,31 @@ def degenerate(problem: Problem, name: str, evidence: str) -> ValueError:
     )
 
 
-def pivoted_cholesky(matrix: Array) -> tuple[Array, Array, int] | None:
-    """The factor, pivots and rank of a matrix with unit diagonal; None if it is clearly definite."""
-    size = len(matrix)
+def null_space(matrix: Array) -> Array:
+    """A basis, not orthonormal, for the null space of a semidefinite matrix.
+
+    It is found after scaling to a unit diagonal, so that the features' units do not matter.
+    """
+    size, diagonal = len(matrix), matrix.diagonal()
     with _threads.blas_pool(size):
         factor, info = lapack.dpotrf(matrix, lower=True, clean=False)
-        if info == 0 and factor.diagonal().min() > 1e-3:
-            return None
-        factor, pivots, rank, info = lapack.dpstrf(matrix, tol=8 * (size + 16) * EPS, lower=True)
-    if info < 0:
-        raise np.linalg.LinAlgError(f"LAPACK's dpstrf failed with info={info}.")
-    return factor, pivots - 1, rank
+        if info == 0 and (factor.diagonal() ** 2 / diagonal).min() > 1e-6:
+            return np.empty((size, 0))
+        scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+        np.multiply(matrix, scale, out=factor)
+        factor *= scale[:, None]
+        factor, pivots, rank, info = lapack.dpstrf(
+            factor, tol=8 * (size + 16) * EPS, lower=True, overwrite_a=True
+        )
+        if info < 0:
+            raise np.linalg.LinAlgError(f"LAPACK's dpstrf failed with info={info}.")
+        basis = np.zeros((size, size - rank))
+        basis[pivots[rank:] - 1] = np.eye(size - rank)
+        if 0 < rank < size:
+            basis[pivots[:rank] - 1] = blas.dtrsm(
+                -1, factor[:rank, :rank], factor[rank:, :rank].T, lower=True, trans_a=True
+            )
+    return basis * np.where(diagonal > 0, scale, 1)[:, None]
 
 
 def _evident_nullity(operator: Operator, name: str) -> int:
@@ -72,22 +86,15 @@ def _evident_nullity(operator: Operator, name: str) -> int:
 
 
 def _nullity(operator: Operator, name: str) -> int:
-    """Counted after scaling to a unit diagonal, so that the features' units do not matter."""
     matrix = operator.matrix()
-    diagonal = matrix.diagonal()
-    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
-    scaled = matrix * scale
-    scaled *= scale[:, None]
-    factorisation = pivoted_cholesky(scaled)
-    if factorisation is None or factorisation[2] == operator.size:
-        return 0
-    if not operator.semidefinite:
-        scaled[:] = matrix
-        scaled.flat[:: operator.size + 1] += _noise(operator) * diagonal.max() + 1e-300
+    nullity = null_space(matrix).shape[1]
+    if nullity and not operator.semidefinite:
+        lifted = matrix.copy()
+        lifted.flat[:: operator.size + 1] += _noise(operator) * matrix.diagonal().max() + 1e-300
         with _threads.blas_pool(operator.size):
-            if lapack.dpotrf(scaled, lower=True, overwrite_a=True, clean=False)[1]:
+            if lapack.dpotrf(lifted.T, lower=True, overwrite_a=True, clean=False)[1]:
                 raise indefinite(name)
-    return operator.size - factorisation[2]
+    return nullity
 
 
 def _noise(operator: Operator) -> float:

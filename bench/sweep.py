@@ -1,0 +1,145 @@
+"""Solves seeded random problems on every route, and checks each claim of convergence.
+
+    python bench/sweep.py [number of problems] [first seed]
+"""
+
+import sys
+import warnings
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from scipy.sparse.linalg import aslinearoperator
+
+import reference
+import traceratio as tr
+
+GUARANTEED = ("auto", "accelerated", "dense")
+PUBLISHED = ("subspace", "krylov-schur")
+EPS = np.finfo(float).eps
+
+
+@dataclass
+class Case:
+    description: str
+    solver: Any
+    arguments: tuple[Any, Any, int]
+    keywords: dict[str, Any]
+    optimum: float
+    tolerance: float
+
+
+def spectrum(rng: np.random.Generator, size: int, condition: float) -> np.ndarray:
+    kind = rng.choice(["graded", "clustered", "repeated"])
+    if kind == "graded":
+        return condition ** -np.linspace(0, 1, size)
+    levels = condition ** -np.linspace(0, 1, rng.integers(2, 6))
+    values = rng.choice(levels, size)
+    return values * (1 + 10.0 ** rng.uniform(-9, -2) * rng.random(size) * (kind == "clustered"))
+
+
+def rotation(rng: np.random.Generator, size: int, structure: str) -> np.ndarray:
+    if structure == "diagonal":
+        return np.eye(size)[rng.permutation(size)]
+    sizes = [size // 3, size - size // 3] if structure == "blocks" and size > 2 else [size]
+    return scipy.linalg.block_diag(*(np.linalg.qr(rng.normal(size=(n, n)))[0] for n in sizes))
+
+
+def matrices(rng: np.random.Generator, size: int, structure: str, condition: float) -> tuple:
+    Q = rotation(rng, size, structure)
+    P = Q if structure == "commuting" else rotation(rng, size, structure)
+    a = spectrum(rng, size, 10 ** rng.uniform(0, 4))
+    kind = rng.choice(["definite", "low rank", "indefinite", "negative"], p=[0.3, 0.35, 0.25, 0.1])
+    if kind == "low rank":
+        a[rng.permutation(size)[rng.integers(1, 8) :]] = 0
+    a *= rng.choice([-1, 1], size) if kind == "indefinite" else -1 if kind == "negative" else 1
+    if structure == "units":
+        units = np.sqrt(rng.permutation(spectrum(rng, size, condition)))[:, None]
+        P, Q, condition = units * P, units * Q, 10
+    A, B = (P * a) @ P.T, (Q * spectrum(rng, size, condition)) @ Q.T
+    return (A + A.T) / 2, (B + B.T) / 2, kind
+
+
+def make_case(seed: int) -> Case:
+    rng = np.random.default_rng(seed)
+    size = int(rng.integers(2, 30) if rng.random() < 0.3 else rng.integers(30, 160))
+    k = int(rng.integers(1, min(size, 8) + 1))
+    structure = rng.choice(["general", "commuting", "diagonal", "blocks", "units"])
+    condition = 10 ** rng.uniform(0, 10)
+    A, B, kind = matrices(rng, size, structure, condition)
+    A, B = (matrix * 10.0 ** rng.choice([0, 0, -12, 12]) for matrix in (A, B))
+    largest, pencil, C = bool(rng.random() < 0.85), rng.random() < 0.3, None
+    if not pencil and rng.random() < 0.12:
+        C = matrices(rng, size, structure, 100)[1]
+    if pencil:
+        values, V = reference.fisher(A, B, size, largest)
+        optimum, V, others = values[:k].sum(), V[:, :k], V
+        scale, weight = np.abs(values[:k]).sum(), np.abs(values[:k]).max()
+    else:
+        optimum, V = reference.trace_ratio(A, B, k, C, largest)
+        others = scipy.linalg.eigh(A - optimum * B, C)[1][:, :: -1 if largest else 1]
+        scale, weight = np.linalg.norm(V.T @ A @ V, "nuc") / np.sum(V * (B @ V)), abs(optimum)
+    # No method, the reference included, can be closer than rounding in A and B allows.
+    rounding = np.sum(V * V) * (np.linalg.norm(A, 2) + weight * np.linalg.norm(B, 2))
+    rounding *= 20 * EPS / (1 if pencil else np.sum(V * (B @ V)))
+    start = rng.choice(["cold", "exact", "wrong", "random"], p=[0.6, 0.1, 0.2, 0.1])
+    v0 = {"cold": None, "exact": V, "random": rng.normal(size=(size, 2))}.get(
+        start, np.roll(others, -rng.integers(1, k + 1), axis=1)[:, :k]
+    )
+    form = [np.asarray, scipy.sparse.csr_array, aslinearoperator][rng.integers(3)]
+    keywords = {"largest": largest, "v0": v0} | ({} if C is None else {"metric": form(C)})
+    description = (
+        f"seed {seed}: {'fisher' if pencil else 'trace_ratio'}, p={size}, k={k}, {structure}, "
+        f"{kind} A, condition {condition:.0e}, {start} start, {form.__name__}, {largest=}, "
+        f"metric={C is not None}"
+    )
+    solver, tolerance = tr.fisher if pencil else tr.trace_ratio, 1e-6 * scale + rounding
+    return Case(description, solver, (form(A), form(B), k), keywords, optimum, tolerance)
+
+
+def outcome(case: Case, method: str) -> str:
+    """'right', 'false' (converged, but not to the optimum) or 'unconverged' (with a warning)."""
+    limit = {"max_iter": 1500} if method == "subspace" else {}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = case.solver(*case.arguments, method=method, **case.keywords, **limit)
+    if not result.converged:
+        warned = any(issubclass(warning.category, tr.ConvergenceWarning) for warning in caught)
+        return "unconverged" if warned else "false"
+    value = result.eigenvalues.sum() if result.rho is None else result.rho
+    return "right" if abs(value - case.optimum) <= case.tolerance else "false"
+
+
+def sweep(seeds: range, published_every: int = 10) -> Counter[tuple[str, str]]:
+    """The published methods are slow on hard problems, so they get only some."""
+    tally: Counter[tuple[str, str]] = Counter()
+    for seed in seeds:
+        case = make_case(seed)
+        plain = case.solver is tr.trace_ratio and "metric" not in case.keywords
+        methods = GUARANTEED + (PUBLISHED[: 1 + plain] if seed % published_every == 0 else ())
+        for method in methods:
+            verdict = outcome(case, method)
+            tally[method, verdict] += 1
+            if method in GUARANTEED and (verdict == "false" or (verdict, method) == _NOTED):
+                print(f"{method} {verdict}, {case.description}", flush=True)
+    return tally
+
+
+_NOTED = ("unconverged", "auto")
+
+
+def main(count: int = 5000, first: int = 0) -> int:
+    tally = sweep(range(first, first + count))
+    print("| method | right | not converged | falsely converged |\n|---|---|---|---|")
+    for method in GUARANTEED + PUBLISHED:
+        counts = (tally[method, verdict] for verdict in ("right", "unconverged", "false"))
+        print(f"| {method} | {' | '.join(map(str, counts))} |")
+    sound = not any(tally[method, "false"] for method in GUARANTEED)
+    return 0 if sound and tally["auto", "right"] >= 0.99 * count else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))

@@ -1,0 +1,6 @@
+from .._typing import Array
+
+def fix_signs(vectors: Array) -> None: ...
+def canonical_form(
+    V: Array, AV: Array, BV: Array | None, NV: Array, threads: int
+) -> tuple[Array, float, Array, float] | None: ...

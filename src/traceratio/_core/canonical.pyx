@@ -1,0 +1,92 @@
+"""The last step of every route: a subspace's ratio, canonical vectors and true residual."""
+
+from libc.math cimport fabs, isfinite, sqrt
+from scipy.linalg.cython_lapack cimport dsyev, dsygv
+
+from .linalg cimport blas_int, check_info, check_size, gemm
+
+import numpy as np
+
+# Entries this close to a vector's largest are tied with it, and the first sets the sign.
+cdef double TIE = 0.9999
+
+
+cdef double largest_entry(const double *x, Py_ssize_t n) noexcept nogil:
+    cdef double largest = 0
+    cdef Py_ssize_t i
+    for i in range(n):
+        largest = max(largest, fabs(x[i]))
+    return largest
+
+
+cpdef void fix_signs(double[::1, :] vectors) noexcept nogil:
+    """Makes the largest entry of each column positive."""
+    cdef Py_ssize_t p = vectors.shape[0], i, j
+    cdef double tied
+    for j in range(vectors.shape[1]):
+        tied, i = TIE * largest_entry(&vectors[0, j], p), 0
+        while i < p - 1 and fabs(vectors[i, j]) < tied:
+            i += 1
+        if vectors[i, j] < 0:
+            for i in range(p):
+                vectors[i, j] = -vectors[i, j]
+
+
+def canonical_form(const double[::1, :] V, const double[::1, :] AV, const double[::1, :] BV,
+                   const double[::1, :] NV, int threads):
+    """Vectors, rho, eigenvalues and residual norm of A - rho B in the metric N, on the span of V.
+
+    Without BV, rho is 0. Returns None if a product is not finite.
+    """
+    cdef Py_ssize_t p = V.shape[0], k = V.shape[1], i, j
+    check_size(p)
+    if not (AV.shape[0] == NV.shape[0] == p and AV.shape[1] == NV.shape[1] == k) or (
+        BV is not None and (BV.shape[0] != p or BV.shape[1] != k)
+    ):
+        raise ValueError("The images do not match the vectors.")
+    vectors, values = np.empty((p, k), order="F"), np.empty(k)
+    cdef double[::1, :] X = vectors
+    cdef double[::1] theta = values, space = np.zeros(k * (p + 3 * k + 9))
+    cdef double *R = &space[0]
+    cdef double *H = R + p * k
+    cdef double *G = H + k * k
+    cdef double *Z = G + k * k
+    cdef double *ascending = Z + k * k
+    cdef double rho = 0, numerator = 0, denominator = 0, unit, total = 0
+    cdef blas_int n = k, kind = 1, lwork = 8 * k, info
+    with nogil:
+        gemm(b'T', b'N', k, k, p, 1, &V[0, 0], p, &AV[0, 0], p, 0, H, k, threads)
+        if BV is not None:
+            gemm(b'T', b'N', k, k, p, 1, &V[0, 0], p, &BV[0, 0], p, 0, G, k, threads)
+            for j in range(k):
+                numerator += H[j * k + j]
+                denominator += G[j * k + j]
+            rho = numerator / denominator
+            for i in range(k * k):
+                H[i] -= rho * G[i]
+        gemm(b'T', b'N', k, k, p, 1, &V[0, 0], p, &NV[0, 0], p, 0, G, k, threads)
+        for i in range(k * k):
+            total += H[i] + G[i]
+    if not isfinite(total):
+        return None
+    with nogil:
+        dsygv(&kind, "V", "L", &n, H, &n, G, &n, ascending, ascending + k, &lwork, &info)
+        check_info(info, "dsygv")
+        for j in range(k):
+            theta[j] = ascending[k - 1 - j]
+            for i in range(k):
+                Z[j * k + i] = H[(k - 1 - j) * k + i]
+                G[j * k + i] = Z[j * k + i] * theta[j]
+        gemm(b'N', b'N', p, k, k, 1, &V[0, 0], p, Z, k, 0, &X[0, 0], p, threads)
+        fix_signs(X)
+        gemm(b'N', b'N', p, k, k, 1, &AV[0, 0], p, Z, k, 0, R, p, threads)
+        if BV is not None:
+            gemm(b'N', b'N', p, k, k, -rho, &BV[0, 0], p, Z, k, 1, R, p, threads)
+        gemm(b'N', b'N', p, k, k, -1, &NV[0, 0], p, G, k, 1, R, p, threads)
+        unit = max(largest_entry(R, p * k), 1e-300)
+        for i in range(p * k):
+            R[i] /= unit
+        gemm(b'T', b'N', k, k, p, 1, R, p, R, p, 0, G, k, threads)
+        dsyev("N", "L", &n, G, &n, ascending, ascending + k, &lwork, &info)
+        check_info(info, "dsyev")
+    return vectors, rho, values, unit * sqrt(max(ascending[k - 1], 0.0))

@@ -1,0 +1,137 @@
+"""The two public estimators."""
+
+from typing import Any
+
+from .._operators.scatter import Precompute
+from .base import Discriminant
+
+
+class FisherLDA(Discriminant):
+    """Fisher's linear discriminant analysis, as a transformer and a classifier.
+
+    It stands in for scikit-learn's `LinearDiscriminantAnalysis`, but classifies within the
+    components that it keeps.
+
+    Parameters
+    ----------
+    n_components : int, optional
+        At most n_classes - 1, which is the default.
+    shrinkage : "auto", "cv", float in [0, 1] or None
+        A number s gives (1 - s) S_W + s tr(S_W) / p I, and "cv" picks it by held-out accuracy.
+        "auto" estimates an amount and shrinks toward the diagonal of S_W, so that the features'
+        units do not matter.
+    alpha : float in [0, 1], optional
+        The paper's regularisation, (1 - alpha) S_W + alpha I. It replaces `shrinkage`.
+    priors : array-like of shape (n_classes,), optional
+        Class probabilities for the rule; by default, the classes' shares of the training data.
+    method, rtol, atol, max_iter, progress
+        As for the solver, `fisher`.
+    precompute : bool or "auto"
+        As for `scatter`.
+    random_state : int, Generator or RandomState, optional
+        For start vectors and folds. By default a fixed seed, so that fits repeat exactly.
+
+    Attributes
+    ----------
+    components_ : ndarray of shape (n_components, p)
+        Orthonormal in the regularised S_W.
+    classes_, priors_ : ndarray of shape (n_classes,)
+    means_ : ndarray of shape (n_classes, p)
+    xbar_ : ndarray of shape (p,)
+        The centre of `transform`: the mean of `means_`, weighted by `priors_`.
+    coef_, intercept_ : ndarray of shape (n_classes, p) and (n_classes,)
+        The linear rule; with two classes, a single row.
+    explained_variance_ratio_ : ndarray of shape (n_components,)
+        Each eigenvalue's share of the sum of all. Absent if that would take over 128 components,
+        and over twice `n_components`, unless `precompute` is True.
+    shrinkage_ : float or None
+        The amount used; None if `alpha` was given.
+    cv_shrinkages_, cv_scores_ : ndarray
+        With ``shrinkage="cv"``, the amounts tried and their accuracies.
+    result_ : Result
+    n_iter_, n_features_in_ : int
+    feature_names_in_ : ndarray of str
+        If X had column names.
+
+    Examples
+    --------
+    >>> import traceratio as tr
+    >>> from sklearn.datasets import load_wine
+    >>> X, y = load_wine(return_X_y=True)
+    >>> tr.FisherLDA().fit(X, y).transform(X).shape
+    (178, 2)
+    """
+
+    __module__ = "traceratio"
+    _pencil = True
+
+
+class TraceRatioLDA(Discriminant):
+    """The orthonormal components that maximise the ratio of between to within-class variance.
+
+    Parameters
+    ----------
+    n_components : int, optional
+        Up to the number of directions in which the data vary; by default n_classes - 1.
+    shrinkage : "cv", "auto", float in [0, 1] or None
+        As for `FisherLDA`. The trace ratio's accuracy depends strongly on it, hence the default.
+    alpha : float in [0, 1], optional
+        The paper's regularisation, (1 - alpha) S_W + alpha I. It replaces `shrinkage`.
+    priors : array-like of shape (n_classes,), optional
+        Class probabilities for the rule; by default, the classes' shares of the training data.
+    method, rtol, atol, max_iter, progress
+        As for the solver, `trace_ratio`.
+    precompute : bool or "auto"
+        As for `scatter`.
+    random_state : int, Generator or RandomState, optional
+        For start vectors and folds. By default a fixed seed, so that fits repeat exactly.
+
+    Attributes
+    ----------
+    components_ : ndarray of shape (n_components, p)
+        Orthonormal.
+    classes_, priors_, means_, xbar_, coef_, intercept_, shrinkage_, cv_shrinkages_, cv_scores_
+        As for `FisherLDA`.
+    result_, n_iter_, n_features_in_, feature_names_in_
+        As for `FisherLDA`.
+
+    Examples
+    --------
+    >>> import traceratio as tr
+    >>> from sklearn.datasets import load_digits
+    >>> X, y = load_digits(return_X_y=True)
+    >>> bool(tr.TraceRatioLDA(n_components=12).fit(X, y).score(X, y) > 0.9)
+    True
+    """
+
+    __module__ = "traceratio"
+    _pencil = False
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        shrinkage: float | str | None = "cv",
+        alpha: float | None = None,
+        priors: Any = None,
+        method: str = "auto",
+        precompute: Precompute = "auto",
+        rtol: float | None = None,
+        atol: float = 0.0,
+        max_iter: int | None = None,
+        progress: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        super().__init__(
+            n_components,
+            shrinkage=shrinkage,
+            alpha=alpha,
+            priors=priors,
+            method=method,
+            precompute=precompute,
+            rtol=rtol,
+            atol=atol,
+            max_iter=max_iter,
+            progress=progress,
+            random_state=random_state,
+        )
