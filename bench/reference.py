@@ -35,6 +35,7 @@ def trace_ratio(
 def fisher(
     A: np.ndarray, B: np.ndarray, k: int, largest: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
-    values, vectors = scipy.linalg.eigh(A, B)
-    wanted = np.arange(len(A))[:: -1 if largest else 1][:k]
-    return values[wanted], vectors[:, wanted]
+    order = slice(None, None, -1 if largest else 1)
+    V = scipy.linalg.eigh(A, B)[1][:, order][:, :k]
+    # Rayleigh quotients, since eigh's own values are accurate only relative to the largest.
+    return np.sum(V * (A @ V), axis=0) / np.sum(V * (B @ V), axis=0), V

@@ -29,7 +29,16 @@ class Case:
     arguments: tuple[Any, Any, int]
     keywords: dict[str, Any]
     optimum: float
-    tolerance: float
+    vectors: np.ndarray
+    scale: float
+    norm: float
+    B: np.ndarray
+
+    def tolerance(self, found: np.ndarray) -> float:
+        """1e-6 relative, plus what rounding in A and B does to either side's value."""
+        denominators = [np.sum(V * (self.B @ V)) / np.sum(V * V) for V in (self.vectors, found)]
+        count = found.shape[1] if self.solver is tr.fisher else 1
+        return 1e-6 * self.scale + 20 * EPS * count * self.norm / min(denominators)
 
 
 def spectrum(rng: np.random.Generator, size: int, condition: float) -> np.ndarray:
@@ -82,9 +91,7 @@ def make_case(seed: int) -> Case:
         optimum, V = reference.trace_ratio(A, B, k, C, largest)
         others = scipy.linalg.eigh(A - optimum * B, C)[1][:, :: -1 if largest else 1]
         scale, weight = np.linalg.norm(V.T @ A @ V, "nuc") / np.sum(V * (B @ V)), abs(optimum)
-    # No method, the reference included, can be closer than rounding in A and B allows.
-    rounding = np.sum(V * V) * (np.linalg.norm(A, 2) + weight * np.linalg.norm(B, 2))
-    rounding *= 20 * EPS / (1 if pencil else np.sum(V * (B @ V)))
+    norm = np.linalg.norm(A, 2) + weight * np.linalg.norm(B, 2)
     start = rng.choice(["cold", "exact", "wrong", "random"], p=[0.6, 0.1, 0.2, 0.1])
     v0 = {"cold": None, "exact": V, "random": rng.normal(size=(size, 2))}.get(
         start, np.roll(others, -rng.integers(1, k + 1), axis=1)[:, :k]
@@ -96,8 +103,8 @@ def make_case(seed: int) -> Case:
         f"{kind} A, condition {condition:.0e}, {start} start, {form.__name__}, {largest=}, "
         f"metric={C is not None}"
     )
-    solver, tolerance = tr.fisher if pencil else tr.trace_ratio, 1e-6 * scale + rounding
-    return Case(description, solver, (form(A), form(B), k), keywords, optimum, tolerance)
+    solver = tr.fisher if pencil else tr.trace_ratio
+    return Case(description, solver, (form(A), form(B), k), keywords, optimum, V, scale, norm, B)
 
 
 def outcome(case: Case, method: str) -> str:
@@ -110,7 +117,7 @@ def outcome(case: Case, method: str) -> str:
         warned = any(issubclass(warning.category, tr.ConvergenceWarning) for warning in caught)
         return "unconverged" if warned else "false"
     value = result.eigenvalues.sum() if result.rho is None else result.rho
-    return "right" if abs(value - case.optimum) <= case.tolerance else "false"
+    return "right" if abs(value - case.optimum) <= case.tolerance(result.vectors) else "false"
 
 
 def sweep(seeds: range, published_every: int = 10) -> Counter[tuple[str, str]]:

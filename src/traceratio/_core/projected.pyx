@@ -1,7 +1,7 @@
 """Algorithm 1 on explicit matrices: the projected problems, and each step of the dense route."""
 
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs
+from libc.math cimport INFINITY, fabs, ldexp
 from libc.string cimport memcpy
 from scipy.linalg.cython_blas cimport ddot, dnrm2, dtrsm
 from scipy.linalg.cython_lapack cimport dgeqrf, dorgqr, dpotrf, dsygst
@@ -59,6 +59,7 @@ cdef class DenseProblem:
             raise ValueError("The matrices do not match the workspace.")
         cdef const double *denominator = NULL if K is None else &K[0, 0]
         # Mixing the vectors would lose the small entries of a graded problem.
+        cdef double noise
         cdef bint refining = denominator and 2 * m <= n and not self.eigensolver.graded
         if refining and self.inner is None:
             self.inner = DenseProblem(m, self.k, self.max_count)
@@ -66,7 +67,9 @@ cdef class DenseProblem:
         with nogil:
             self.pose(&H[0, 0], denominator, NULL, n, n)
             self.newton_step(rho, self.max_count, True)
-            if refining and self.denominator > 0 and fabs(self.step) > 1e-10 * fabs(rho):
+            # Within rounding of the optimum, refining would only add noise to a cluster.
+            noise = ldexp(1e-12, self.eigensolver.exponent)
+            if refining and fabs(self.step) * self.denominator > noise:
                 self.refine()
             self.finish()
 

@@ -24,6 +24,11 @@ class Accuracy(NamedTuple):
     """The residual norm that counts as converged once progress has stopped."""
     resolution: float
     """Eigenvalues closer than this are numerically equal."""
+    leeway: float
+    """What a rounding error in rho adds to `acceptable`, for each unit of it."""
+
+    def admits(self, residual_norm: float, noise_in_rho: float) -> bool:
+        return residual_norm <= self.acceptable + self.leeway * abs(noise_in_rho)
 
 
 def accuracy_of(
@@ -48,8 +53,10 @@ def accuracy_of(
         if problem.C is not None:
             magnitude += scale * norms[2]
     rtol = DEFAULT_RTOL if options.rtol is None else options.rtol
-    target = max(options.atol, rtol * scale / stretch)
+    target = max(options.atol, rtol * scale / max(stretch, problem.longest))
     floor = _ROUNDING * magnitude * stretch
     harmless = _ROUNDING * norms[1] * stretch**2 <= _HARMLESS * denominator
-    acceptable = max(target, floor) if options.rtol is None and harmless else target
-    return Accuracy(target, floor, acceptable, max(1e-9 * scale, min(floor * stretch, 1e-4 * scale)))
+    resolution = max(1e-9 * scale, floor * stretch if harmless else 0)
+    if options.rtol is None and harmless:
+        return Accuracy(target, floor, max(target, floor), resolution, norms[1] * stretch)
+    return Accuracy(target, floor, target, resolution, 0)

@@ -19,7 +19,7 @@ def davidson(search: Search, strategy: Strategy, planner: Planner) -> Solution |
             return None
         if judge.wants_probe:
             search.restart(search.k)
-            directions = search.random(1)
+            directions = planner.noise(1)
             judge.start_probe()
         else:
             directions = strategy.directions(judge)

@@ -1,5 +1,6 @@
 """The dense route: Algorithm 1, or the pencil, by LAPACK."""
 
+import itertools
 import math
 
 import numpy as np
@@ -10,7 +11,7 @@ from .. import _costs, _machine, _threads
 from .._core.linalg import mirror_lower
 from .._core.projected import DenseProblem
 from .._typing import EPS, Array
-from .accuracy import accuracy_of
+from .accuracy import Accuracy, accuracy_of
 from .monitor import Monitor
 from .problem import Problem, Solution, evaluate
 from .result import Status
@@ -19,7 +20,6 @@ from .wellposed import check_structure, degenerate
 
 # Features are sorted by size, and small eigenvalues protected, if variances differ this much.
 _GRADED_RANGE = 1e7
-_MOST_STEPS = 200
 
 
 def may_go_dense(problem: Problem) -> bool:
@@ -57,7 +57,11 @@ def solve_dense(problem: Problem, monitor: Monitor, rho: float | None) -> Soluti
         check_structure(problem)
     if _is_low_rank_pencil(problem):
         return _low_rank_pencil(problem, monitor)
-    return _Newton(problem, monitor).run(rho)
+    newton = _Newton(problem, monitor)
+    solution = newton.run(rho)
+    if problem.pencil and solution.status is Status.STAGNATED:
+        return _inverted_pencil(newton, solution)
+    return solution
 
 
 class _Newton:
@@ -82,37 +86,49 @@ class _Newton:
         self.ritz = DenseProblem(problem.size, problem.k, count, self.order is not None)
 
     def run(self, rho: float | None) -> Solution:
-        problem, monitor, ritz = self.problem, self.monitor, self.ritz
+        problem, monitor, ritz, k = self.problem, self.monitor, self.ritz, self.problem.k
         rho = self._start(rho)
-        denominator_norm = 0 if self.K is None else blas.dnrm2(self.K.ravel("K"))
-        for steps in range(_MOST_STEPS):
-            with _threads.blas_pool(problem.size):
-                ritz.step_from(self.H, self.K, rho)
-            monitor.count_pass(ritz.count)
-            if self.K is not None and not ritz.denominator > 0:
-                raise degenerate(problem, "B", "vanishes, to rounding, on the best subspace")
-            values, solution, residual, stretch = ritz.values, None, ritz.residual_norm, 1.0
-            if problem.has_metric:
-                solution = self._solution()
-                residual = solution.residual_norm
-                stretch = float(np.linalg.norm(solution.vectors, axis=0).max())
-            accuracy = accuracy_of(problem, monitor.options, ritz, self.norms, stretch)
-            objective = float(values[: problem.k].sum()) if problem.pencil else ritz.rho
+        for steps in itertools.count():
+            self._step(rho)
+            solution = self._solution() if problem.has_metric else None
+            accuracy = self._accuracy(solution)
+            residual = (solution or ritz).residual_norm
+            objective = float(ritz.values[:k].sum()) if problem.pencil else ritz.rho
             reason = monitor.record(objective, residual, accuracy.target)
-            gap = values[problem.k - 1] - values[problem.k] if ritz.count > problem.k else math.inf
             # Only the first step may go down, from a guess above the optimum.
             settled = (ritz.step if steps else abs(ritz.step)) <= 8 * EPS * abs(rho)
-            # Eigenvalues fall as rho rises, so the last one found bounds all the others.
-            ceiling = ritz.next_value + max(-ritz.step, 0) * denominator_norm
-            leading = monitor.options.rough or values[problem.k - 1] - ceiling >= gap / 2 > 0
-            if settled or (leading and residual <= accuracy.target) or reason:
-                break
+            if settled or reason or residual <= accuracy.target:
+                solution = solution or self._solution()
+                solution.resolution = accuracy.resolution
+                noise = abs(ritz.step) + abs(solution.rho - ritz.rho) if settled else 0
+                small = accuracy.admits(solution.residual_norm, noise)
+                if small and (settled or self._leads(solution)):
+                    break
+                if settled or reason:
+                    solution.status = reason or Status.STAGNATED
+                    break
             rho = ritz.rho
-        solution = solution or self._solution()
-        solution.eigengap, solution.resolution = max(float(gap), 0.0), accuracy.resolution
-        if not ((settled or leading) and solution.residual_norm <= accuracy.acceptable):
-            solution.status = reason or Status.STAGNATED
+        assert solution is not None
         return solution
+
+    def _step(self, rho: float) -> None:
+        with _threads.blas_pool(self.problem.size):
+            self.ritz.step_from(self.H, self.K, rho)
+        self.monitor.count_pass(self.ritz.count)
+        if self.K is not None and not self.ritz.denominator > 0:
+            raise degenerate(self.problem, "B", "vanishes, to rounding, on the best subspace")
+
+    def _accuracy(self, solution: Solution | None) -> Accuracy:
+        stretch = 1.0 if solution is None else _stretch(solution)
+        return accuracy_of(self.problem, self.monitor.options, self.ritz, self.norms, stretch)
+
+    def _leads(self, solution: Solution) -> bool:
+        """Whether the vectors, which were found at the old rho, also lead at the new one."""
+        ceiling = self.ritz.next_value  # eigenvalues only fall as rho rises
+        if self.ritz.step < 0 and self.K is not None:
+            ceiling -= self.ritz.step * blas.dnrm2(self.K.ravel("K"))
+        margin = solution.eigenvalues[-1] - ceiling
+        return self.monitor.options.rough or margin >= solution.eigengap / 2 > 0
 
     def _start(self, rho: float | None) -> float:
         if self.K is None:
@@ -129,7 +145,11 @@ class _Newton:
 
     def _solution(self) -> Solution:
         vectors = self._original(self.ritz.vectors[:, : self.problem.k])
-        return evaluate(self.problem, vectors, self.problem.images(vectors))
+        solution = evaluate(self.problem, vectors, self.problem.images(vectors))
+        if self.ritz.count > self.problem.k:
+            values = self.ritz.values
+            solution.eigengap = max(float(values[-2] - values[-1]), 0.0)
+        return solution
 
     def _original(self, vectors: Array) -> Array:
         if self.factor is not None:
@@ -154,18 +174,47 @@ def _low_rank_pencil(problem: Problem, monitor: Monitor) -> Solution:
         thin = blas.dtrsm(1.0, factor, problem.A.factor, lower=True)
         left, singular, _ = scipy.linalg.svd(thin, full_matrices=False, lapack_driver="gesvd")
         vectors = blas.dtrsm(1.0, factor, left[:, :k], lower=True, trans_a=True)
-    monitor.count_pass(k)
+    return _judged_pencil(problem, monitor, vectors, singular[k] ** 2, norms)
+
+
+def _inverted_pencil(first: _Newton, rough: Solution) -> Solution:
+    """For wanted eigenvalues that are tiny beside the others, and so were lost in rounding.
+
+    They are the largest by far of the pencil (B, s B - A), where s lies just above them.
+    """
+    problem, values = first.problem, rough.eigenvalues
+    uncertainty = 100 * EPS * blas.dnrm2(first.H.ravel("K"))
+    shift = 2 * values[0] - min(values[-1], first.ritz.values[-1]) + uncertainty
+    B = problem.B.matrix()
+    with _threads.blas_pool(problem.size):
+        factor, info = lapack.dpotrf(shift * B - problem.sign * problem.A.matrix(), lower=True)
+        if info:
+            return rough
+        first.ritz.step_from(_reduced(B, factor), None, 0)
+    vectors = blas.dtrsm(1.0, factor, first.ritz.vectors[:, : problem.k], lower=True, trans_a=True)
+    following = shift - 1 / first.ritz.values[-1] if problem.k < problem.size else -math.inf
+    better = _judged_pencil(problem, first.monitor, vectors, following, first.norms)
+    return better if better.residual_norm < rough.residual_norm else rough
+
+
+def _judged_pencil(
+    problem: Problem, monitor: Monitor, vectors: Array, next_value: float, norms: list[float]
+) -> Solution:
+    monitor.count_pass(problem.k)
     solution = evaluate(problem, vectors, problem.images(vectors))
-    ritz = DenseProblem(k, k, k)
+    ritz = DenseProblem(problem.k, problem.k, problem.k)
     ritz.step_from(np.diag(solution.eigenvalues).T, None, 0)
-    stretch = float(np.linalg.norm(vectors, axis=0).max())
-    accuracy = accuracy_of(problem, monitor.options, ritz, norms, stretch)
+    accuracy = accuracy_of(problem, monitor.options, ritz, norms, _stretch(solution))
     monitor.record(float(solution.eigenvalues.sum()), solution.residual_norm, accuracy.target)
-    solution.eigengap = float(singular[k - 1] ** 2 - singular[k] ** 2)
+    solution.eigengap = max(float(solution.eigenvalues[-1] - next_value), 0.0)
     solution.resolution = accuracy.resolution
     if solution.residual_norm > accuracy.acceptable:
         solution.status = Status.STAGNATED
     return solution
+
+
+def _stretch(solution: Solution) -> float:
+    return float(np.linalg.norm(solution.vectors, axis=0).max())
 
 
 def _cholesky(problem: Problem, matrix: Array, overwrite: bool = False) -> Array:

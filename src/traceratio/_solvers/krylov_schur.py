@@ -11,8 +11,8 @@ from .search import Search, Sizes
 
 # The random share of each start vector after the first, which the last eigenvectors dominate.
 _START_NOISE = 0.3
-# Restarts without a smaller residual after which an eigenproblem is given up.
-_PATIENCE = 500
+# Restarts allowed to one eigenproblem; and to one that no longer gains on its rounding errors.
+_MOST_RESTARTS, _PATIENCE = 3000, 20
 
 
 def krylov_sizes(problem: Problem, options: Options) -> Sizes:
@@ -77,21 +77,24 @@ def _leading_eigenvectors(search: Search, rho: float, block: Array) -> bool:
     space, sizes = search.space, search.sizes
     space.clear()
     best, idle = np.inf, 0
-    while True:
+    for _ in range(_MOST_RESTARTS):
         while space.size < space.capacity and search.has_room(sizes.block):
             first = space.size
             search.expand(block, at_least=sizes.block)
             images = space.tall[:, first : space.size]
             block = images[:, :, 1] - rho * images[:, :, 2]
         search.extract_at(rho)
-        best, idle = (space.residual_norm, 0) if space.residual_norm < best else (best, idle + 1)
+        idle += 1
+        if space.residual_norm < 0.9 * best:
+            best, idle = space.residual_norm, 0
         accuracy = search.accuracy
         if space.residual_norm <= accuracy.target / 2 or space.size == search.problem.size:
             return True
-        if idle > (5 if best <= accuracy.floor else _PATIENCE):
-            return best <= accuracy.floor
+        if idle > _PATIENCE and best <= accuracy.floor:
+            return True
         # The next block must be orthogonal to all of the basis, also the part about to go.
         basis = space.tall[:, : space.size, 0]
         for _ in range(2):
             block = block - matmul(basis, matmul(basis.T, block))
         search.restart(sizes.min_dim)
+    return False

@@ -30,6 +30,7 @@ from .wellposed import check_structure
 # Iterations that a matrix-free run is expected to need at the least, and after factorising.
 LIKELY_ITERATIONS = {"accelerated": 14, "subspace": 25, "krylov-schur": 100}
 _FACTORISED_ITERATIONS = 15
+_SMALL_SIZE = 400
 # A sketch's rank, at the most.
 _SKETCH_RANK = int(K("R", 400))
 
@@ -63,6 +64,7 @@ class Planner:
 
     def gives_up(self, shortfall: float) -> bool:
         """Reviews the pace of the run, maybe steps up, and says if it should go dense."""
+        self._widen_if_overdue()
         if not (self.automatic or self._may_form or self._may_go_dense):
             return False
         remaining = self._remaining_iterations(shortfall)
@@ -98,7 +100,7 @@ class Planner:
             a, b = self._whole_diagonals
             # The margin keeps this short of the exact inverse, which would return the vector.
             margin = theta - search.theta[-1] + 0.1 * search.space.residual_norms[columns] + 1e-300
-            return residuals / (np.abs(theta[:, None] - a + rho * b) + margin[:, None]).T
+            return residuals / ((theta[:, None] - a + rho * b).clip(0) + margin[:, None]).T
         # A Ritz value has still to rise, by a part of its residual. Guards follow the k-th.
         expected = search.theta[: search.k] + K("RS",0.5) * (
             search.space.residual_norms[: search.k] * search.lengths[: search.k]
@@ -115,6 +117,11 @@ class Planner:
         else:
             shifts = theta
         return self.preconditioner.apply(residuals, shifts)
+
+    def noise(self, count: int) -> Array:
+        """Random unit vectors that slight no feature, in its own units or in standard ones."""
+        parts = self.search.random(count), self.balanced(self.search.random(count), 0.5)
+        return np.sqrt(0.5) * np.add(*(part / np.linalg.norm(part, axis=0) for part in parts))
 
     def balanced(self, block: Array, power: float) -> Array:
         """Divided by a power of the diagonal, so that features in large units do not swamp it."""
@@ -150,6 +157,13 @@ class Planner:
             self.monitor.enter("matrix-free", "forming the matrices is dearer or not allowed")
         if self.options.shared_factors and self._factorising_cost() < math.inf:
             self._factorise()
+
+    def _widen_if_overdue(self) -> None:
+        """A small problem that has used its size in products several times over stops restarting."""
+        search, size = self.search, self.search.problem.size
+        is_ours = self.monitor.method == "accelerated" and self.options.max_dim is None
+        if is_ours and search.sizes.max_dim < size <= min(_SMALL_SIZE, self.monitor.n_matvec / 4):
+            search.rebuild(max_dim=size)
 
     def _form(self, reason: str) -> None:
         self.monitor.enter("precomputed", reason)

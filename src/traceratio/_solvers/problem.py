@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -41,6 +42,12 @@ class Problem:
     def has_metric(self) -> bool:
         """Whether the vectors are normalised by an operator."""
         return self.pencil or self.C is not None
+
+    @cached_property
+    def longest(self) -> float:
+        """How long a normalised vector may be, as far as the diagonal of the metric shows."""
+        diagonal = self.operators[-1].diagonal() if self.has_metric else None
+        return 0.0 if diagonal is None else 1 / math.sqrt(diagonal.min())
 
     def formed(self) -> "Problem":
         """With explicit matrices behind all operators."""

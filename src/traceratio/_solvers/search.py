@@ -1,5 +1,6 @@
 """A search space tied to its problem: the verbs of the iterative methods."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -32,12 +33,22 @@ class Search:
 
     accuracy: Accuracy
     theta: Array
+    lengths: Array
+    """Of the Ritz vectors; 1 unless there is a metric."""
     stretch: float
     """The longest of the first k `lengths`."""
 
     def __init__(self, problem: Problem, sizes: Sizes, monitor: Monitor) -> None:
-        self.problem, self.sizes, self.monitor = problem, sizes, monitor
+        self.problem, self.monitor = problem, monitor
         self.options, self.k = monitor.options, problem.k
+        self.rho = self.options.rho0
+        self.n_restarts = 0
+        self._inner_tolerance = 0.0
+        self._is_checked = False
+        self._allocate(sizes)
+
+    def _allocate(self, sizes: Sizes) -> None:
+        problem, self.sizes = self.problem, sizes
         tall = problem.size * (1 + len(problem.operators))
         _machine.require_memory(
             8 * sizes.max_dim * (tall + 12 * sizes.max_dim),
@@ -53,12 +64,7 @@ class Search:
             problem.C is not None,
             _threads.count(),
         )
-        self.rho = self.options.rho0
         self.lengths = np.ones(sizes.max_dim)
-        """Of the Ritz vectors; 1 unless there is a metric."""
-        self.n_restarts = 0
-        self._inner_tolerance = 0.0
-        self._is_checked = False
 
     @property
     def objective(self) -> float:
@@ -140,11 +146,13 @@ class Search:
         self.space.restart(count, remembered)
         self.n_restarts += 1
 
-    def rebuild(self) -> None:
-        """Starts again from the Ritz vectors, with fresh products."""
-        vectors = self.space.ritz_vectors(self.sizes.min_dim)
-        self.space.clear()
+    def rebuild(self, max_dim: int | None = None) -> None:
+        """Starts again from the Ritz vectors, with fresh products, maybe in a larger space."""
+        vectors, norms = self.space.ritz_vectors(self.sizes.min_dim), self.space.operator_norms
+        self._allocate(dataclasses.replace(self.sizes, max_dim=max_dim or self.sizes.max_dim))
+        self.space.operator_norms[:] = norms
         self.expand(vectors, at_least=self.k)
+        self.extract()
 
     def solution(self) -> Solution:
         """The current iterate, on fresh products unless the cached ones cannot have drifted."""

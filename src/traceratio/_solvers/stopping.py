@@ -58,12 +58,11 @@ class Judge:
         )
         if self.is_stationary and self._is_maximal():
             solution = search.solution()
-            if solution.residual_norm <= search.accuracy.acceptable:
+            if search.accuracy.admits(solution.residual_norm, solution.rho - search.space.ritz.rho):
                 return solution
             self._rebuilds += 1
             if reason is None and self._rebuilds <= _REBUILDS:
                 search.rebuild()
-                search.extract()
                 return None
             solution.status = reason or Status.STAGNATED
             return solution
@@ -103,8 +102,11 @@ class Judge:
         share = GUARD_SHARE
         if self.probe_steps is not None:
             share = min(share, self._amplification() * _PROBE_RISK / math.sqrt(search.problem.size))
-        settled = share * search.gap / search.lengths[search.k]
-        converged = accuracy.target
+        # In a metric, a long vector leaves only a faint trace in the residual of a short one.
+        length = search.lengths[search.k]
+        longest = max(length, search.stretch, search.problem.longest)
+        settled = share * search.gap * length / longest**2
+        converged = accuracy.target * length / longest
         if not search.problem.pencil:
             # Trading the last vector for the guard may shrink the denominator, and a small
             # gain in the eigenvalue would then be a large one in rho.

@@ -121,9 +121,7 @@ class Accelerated(Strategy):
             self._start_warm(v0, min(search.k + 1, search.problem.size))
             return
         hints = self._hints()
-        noise = search.random(max(search.sizes.tracked, hints.shape[1] + 1))
-        noise = self.planner.balanced(noise, 0.5)
-        noise /= np.linalg.norm(noise, axis=0)
+        noise = self.planner.noise(max(search.sizes.tracked, hints.shape[1] + 1))
         noise[:, : hints.shape[1]] *= _START_NOISE
         noise[:, : hints.shape[1]] += hints
         search.expand(noise, at_least=search.sizes.tracked)

@@ -1,0 +1,41 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import traceratio as tr
+from support import classes, pair
+
+
+@pytest.fixture
+def ax():
+    yield plt.subplots()[1]
+    plt.close("all")
+
+
+def test_convergence(ax):
+    results = [tr.trace_ratio(*pair(60), 2, method=m) for m in ("subspace", "accelerated")]
+    assert tr.plot.convergence(*results, x="passes", ax=ax) is ax
+    assert_allclose(ax.lines[1].get_xydata().T, [results[1].history.n_passes, results[1].history.residual_norm])
+    errors = tr.plot.convergence(*results, y="rho").lines[0].get_ydata()
+    assert errors[0] == pytest.approx(results[0].rho - results[0].history.rho[0])
+    with pytest.raises(ValueError, match="products"):
+        tr.plot.convergence(*results, x="time")
+
+
+@pytest.mark.parametrize("n_classes", [2, 3, 43])
+def test_projection(ax, n_classes):
+    X, y = classes(430, 10, n_classes)
+    model = tr.FisherLDA().fit(X, y)
+    assert tr.plot.projection(model, X, y, ax=ax) is ax
+    if n_classes == 2:
+        assert sum(bar.get_height() for bar in ax.patches) == 430
+    else:
+        assert_allclose(np.array(ax.collections[1].get_offsets()), model.transform(X)[y == 1, :2])
+
+
+def test_shrinkage_path(ax):
+    model = tr.TraceRatioLDA().fit(*classes())
+    assert_allclose(tr.plot.shrinkage_path(model, ax=ax).lines[0].get_ydata(), model.cv_scores_)
+    with pytest.raises(ValueError, match="shrinkage='cv'"):
+        tr.plot.shrinkage_path(tr.FisherLDA().fit(*classes()))

@@ -1,0 +1,148 @@
+"""Bad input gets an error that names the cause."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
+
+import traceratio as tr
+from support import FISHER_METHODS, FORMS, METHODS, classes, every_route, pair
+
+A, B = pair(30)
+X, y = classes(40, 6)
+
+
+def spoilt(matrix, value, at=(3, 3)):
+    matrix = matrix.astype(type(value))
+    matrix[at] = value
+    return matrix
+
+
+def with_spectrum(values):
+    vectors = np.linalg.eigh(A)[1]
+    return (vectors * values) @ vectors.T
+
+
+@every_route
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(
+    ("A", "B", "message"),
+    [
+        (spoilt(A, np.nan), B, "A contains or returned NaN"),
+        (A, spoilt(B, np.inf), "B contains or returned NaN"),
+        (spoilt(A, 9.0, (0, 1)), B, "A is not symmetric"),
+        (spoilt(A, 1j), B, "complex"),
+        (A, B[1:, 1:], "shape"),
+        (A[1:], B, "square"),
+        (A, with_spectrum(np.linspace(-1, 2, 30)), "indefinite"),
+        (A, -B, "indefinite"),
+        (B, with_spectrum(np.arange(30) > 9), "alpha.*shrinkage"),
+        (A, 0 * B, "alpha.*shrinkage"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_bad_matrices(solver, method, form, A, B, message):
+    with pytest.raises(ValueError, match=message):
+        solver(form(A), form(B), 2, method=method)
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"k": 0},
+        {"k": 31},
+        {"k": 2.0},
+        {"method": "magic"},
+        {"rtol": -1},
+        {"atol": np.nan},
+        {"min_dim": 1},
+        {"min_dim": 31},
+        {"max_dim": 2},
+        {"max_dim": 6, "min_dim": 6},
+        {"block_size": 0},
+        {"max_iter": 0},
+        {"v0": np.ones(29)},
+        {"v0": np.full(30, np.nan)},
+        {"rho0": np.inf},
+        {"preconditioner": "jacobi"},
+        {"preconditioner": np.eye(3)},
+        {"callback": 3},
+        {"largest": "yes"},
+        {"metric": B, "method": "krylov-schur"},
+    ],
+)
+def test_bad_keywords_are_named(keywords):
+    with pytest.raises((ValueError, TypeError), match=next(iter(keywords))):
+        tr.trace_ratio(A, B, **{"k": 2} | keywords)
+
+
+@pytest.mark.parametrize("method", FISHER_METHODS)
+@pytest.mark.parametrize("form", FORMS)
+def test_indefinite_metric(method, form):
+    with pytest.raises(ValueError, match="metric.*definite"):
+        tr.trace_ratio(A, B, 2, metric=form(with_spectrum(np.linspace(-1, 2, 30))), method=method)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("precompute", [False, "auto"])
+def test_wide_data_need_regularisation(method, precompute):
+    S = tr.scatter(*classes(20, 100), precompute=precompute)
+    with pytest.raises(ValueError, match="unbounded.*alpha.*shrinkage"):
+        tr.trace_ratio(S.between, S.within, 2, method=method)
+
+
+def test_forced_routes_that_cannot_be_taken():
+    huge = LinearOperator((10**6, 10**6), lambda v: v, dtype=float)
+    with pytest.raises(ValueError, match="GB.*matrix-free"):
+        tr.trace_ratio(huge, huge, 1, method="dense")
+    with pytest.raises(ValueError, match="GB.*precompute=False"):
+        tr.scatter(scipy.sparse.eye_array(4, 10**6), [0, 0, 1, 1], precompute=True)
+    S = tr.scatter(X, y, precompute=False)
+    with pytest.raises(ValueError, match="precompute=False"):
+        tr.trace_ratio(S.between, S.within, 1, method="dense")
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"X": spoilt(X, np.nan)}, "NaN"),
+        ({"X": scipy.sparse.csr_array(spoilt(X, np.inf))}, "infinity"),
+        ({"X": spoilt(X, 1j)}, "complex"),
+        ({"X": X[:, 0]}, "two-dimensional"),
+        ({"X": np.ma.masked_less(X, 0)}, "masked"),
+        ({"X": pd.DataFrame(X).assign(name="a")}, "real numbers"),
+        ({"y": 0 * y}, "one class"),
+        ({"y": None}, "labels"),
+        ({"y": y[1:]}, "one label for each"),
+        ({"y": np.where(y, y, np.nan)}, "missing"),
+        ({"y": ["a", None] * 20}, "missing"),
+        ({"y": ["a", "b", "c", np.nan] * 10}, "missing"),
+        ({"y": pd.array(["a", "b", "c", pd.NA] * 10)}, "missing"),
+        ({"sample_weight": -np.ones(40)}, "negative"),
+        ({"sample_weight": np.zeros(40)}, "zero"),
+        ({"alpha": 0.1, "shrinkage": 0.1}, "only one"),
+        ({"alpha": 2}, "from 0 to 1"),
+        ({"shrinkage": "cv"}, "from 0 to 1"),
+        ({"precompute": "yes"}, "precompute"),
+    ],
+)
+def test_bad_data(changes, message):
+    with pytest.raises(ValueError, match=message):
+        tr.scatter(**{"X": X, "y": y} | changes)
+
+
+@pytest.mark.parametrize("kind", [scipy.sparse.csr_array, scipy.sparse.csc_array])
+@pytest.mark.parametrize(("part", "value"), [("indices", 99), ("indices", -1), ("indptr", 10**6)])
+def test_malformed_sparse_indices(kind, part, value):
+    for matrix, use in ((X, lambda M: tr.scatter(M, y)), (B, lambda M: tr.trace_ratio(A, M, 1))):
+        broken = kind(matrix)
+        getattr(broken, part)[2] = value
+        with pytest.raises(ValueError, match="malformed"):
+            use(broken)
+
+
+@pytest.mark.parametrize(("W", "message"), [(np.eye(5), "needs"), (np.tri(40), "not symmetric")])
+def test_bad_graphs(W, message):
+    with pytest.raises(ValueError, match=message):
+        tr.graph_scatter(X, scipy.sparse.csr_array(W))
