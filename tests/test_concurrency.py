@@ -52,6 +52,16 @@ def test_threads_follow_threadpoolctl(capsys):
     assert "threads: 1\n" in capsys.readouterr().out
 
 
+def test_other_threads_can_still_set_limits():
+    def limited():
+        with threadpool_limits(1, "blas"):
+            return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    solve("dense")
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(limited).result() <= {1}
+
+
 def test_callback_runs_with_the_users_limits():
     before, seen = limits(), []
     tr.trace_ratio(*pair(30), 2, callback=lambda step: seen.append(limits()))

@@ -25,6 +25,16 @@ def _libraries() -> list[Any]:
     return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
 
 
+def _set_limit(library: Any, limit: int) -> None:
+    # From threadpoolctl 3.8, the public setter ties OpenBLAS to the first thread that calls it and
+    # ignores the rest, the user's included. The gate already keeps threads from clashing.
+    getattr(library, "_real_set_num_threads", library.set_num_threads)(limit)
+
+
+def _is_per_thread(library: Any) -> bool:
+    return library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp"
+
+
 class _Gate:
     """Admits any number of threads that want the same BLAS limit."""
 
@@ -36,32 +46,34 @@ class _Gate:
 
     def users_limit(self) -> int | None:
         with self.changed:
-            limits = self.users_limits or [library.num_threads for library in _libraries()]
+            limits = self.users_limits if self.holders else [lib.num_threads for lib in _libraries()]
         return min(filter(None, limits), default=None)
 
     def switch(self, limit: int | None) -> None:
         """Gives up this thread's turn, if it has one, and waits for one at `limit`."""
         me = threading.get_ident()
         with self.changed:
-            self.holders.discard(me)
-            if not self.holders:
-                self.restore()
+            if me in self.holders:
+                self.restore(is_last=len(self.holders) == 1)
+                self.holders.remove(me)
                 self.changed.notify_all()
             if limit is None:
                 return
             while self.holders and self.limit != limit:
                 self.changed.wait()
-            self.holders.add(me)
-            if not self.users_limits:
+            is_first = not self.holders
+            if is_first:
                 self.limit = limit
                 self.users_limits = [library.num_threads for library in _libraries()]
-                for library in _libraries():
-                    library.set_num_threads(limit)
+            self.holders.add(me)
+            for library in _libraries():
+                if is_first or _is_per_thread(library):
+                    _set_limit(library, limit)
 
-    def restore(self) -> None:
+    def restore(self, is_last: bool) -> None:
         for library, limit in zip(_libraries(), self.users_limits, strict=False):
-            library.set_num_threads(limit)
-        self.users_limits = []
+            if is_last or _is_per_thread(library):
+                _set_limit(library, limit)
 
 
 class _ThisThread(threading.local):
@@ -77,8 +89,8 @@ _NO_CHANGE = nullcontext()
 def _forget_other_threads() -> None:
     global _gate
     inherited, _gate = _gate, _Gate()
-    if inherited.users_limits:
-        inherited.restore()
+    if inherited.holders:
+        inherited.restore(is_last=True)
 
 
 if hasattr(os, "register_at_fork"):

@@ -56,11 +56,12 @@ class DenseRows(LocalRows):
     def fourth_moment(self, scale: Array, about: ClassStatistics) -> float:
         return self._sweeps(about.means, self.active).fourth_moment(scale)
 
-    def sample(self, count: int, about: ClassStatistics) -> Array:
+    def sample(self, count: int, draw: int, about: ClassStatistics) -> Array:
         chosen = self.active
         if count < len(chosen):
-            # A fixed draw rather than a stride, which could fall in step with the data.
-            chosen = np.sort(np.random.default_rng(0).choice(chosen, count, replace=False))
+            # A fixed shuffle rather than a stride, which could fall in step with the data.
+            shuffled = np.random.default_rng(0).permutation(chosen)
+            chosen = np.sort(shuffled[draw * count : (draw + 1) * count])
         rows = self._sweeps(about.means, chosen).copy()
         weights = np.ones(len(chosen)) if self.weights is None else self.weights[chosen]
         rows *= np.sqrt(weights / weights.sum())[:, None]

@@ -67,7 +67,7 @@ def dask_rows(X: Any, y: Any, sample_weight: Any) -> tuple["DaskRows", Array]:
     classes = _compute_tree(found, lambda a, b: sorted_classes(np.concatenate([a, b])))
     if not len(classes):
         raise zero_weights()
-    return DaskRows(blocks, classes, X.shape[1]), classes
+    return DaskRows(blocks, classes, X.shape[1], (X, y, sample_weight)), classes
 
 
 def lazy_map(function: Callable[[Any], Array], X: Any) -> Any:
@@ -99,6 +99,8 @@ class DaskRows(Rows):
     blocks: list[_Block]
     classes: Array
     n_features: int
+    sources: tuple[Any, ...]
+    """Dask frees persisted blocks once nothing holds the arrays they belong to."""
 
     def __post_init__(self) -> None:
         self.n_classes = len(self.classes)

@@ -29,7 +29,7 @@ class Rows(ABC):
     n_features: int
     n_classes: int
     may_be_copied = False
-    """Whether `sample` may be asked for every row."""
+    """Whether it offers `sample`."""
 
     @abstractmethod
     def statistics(self) -> ClassStatistics:
@@ -63,6 +63,6 @@ class Rows(ABC):
     def gram_cost(self) -> float:
         """The price of `gram`."""
 
-    def sample(self, count: int, about: ClassStatistics) -> Array | None:
-        """Up to `count` rows Y with Y'Y near S_W; None if they would not be cheap to get."""
-        return None
+    def sample(self, count: int, draw: int, about: ClassStatistics) -> Array:
+        """Up to `count` rows Y with Y'Y near S_W. Different draws share no row."""
+        raise NotImplementedError

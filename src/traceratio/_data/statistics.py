@@ -25,6 +25,11 @@ class ClassStatistics:
     def total_weight(self) -> float:
         return float(self.weights.sum())
 
+    @property
+    def effective_count(self) -> float:
+        """Weights count as rows, unless they sum to fewer rows than there are."""
+        return max(self.total_weight, float(self.counts.sum()))
+
     @cached_property
     def mean(self) -> Array:
         # About one class's mean, so that a constant column comes out exactly.

@@ -21,9 +21,10 @@ from .._operators.regularisation import check_amounts
 from .._operators.scatter import Precompute, WithinCore, check_precompute, require_classes
 from .._solvers.options import Options, check_count
 from .._typing import Array
-from .fitting import FITTED, Request, fitted_attributes
+from .fitting import FITTED, fitted_attributes
 from .rule import Rule
 from .running import Running, as_core, as_running, merged
+from .training import Request
 
 # Up to this many features, `fit` keeps a formed S_W so that `partial_fit` can carry on from it.
 _KEPT_FEATURES = 1024

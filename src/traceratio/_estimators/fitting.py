@@ -2,7 +2,6 @@
 
 import dataclasses
 import warnings
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,12 @@ import sklearn.exceptions
 
 from .._operators.regularisation import diagonal_target, estimated_amount
 from .._operators.scatter import WithinCore
-from .._solvers.options import Options
 from .._solvers.result import ConvergenceWarning
 from .._solvers.routes import warn_about
 from .._typing import Array
 from .path import identity_target, shrinkage_path
 from .rule import Rule
-from .training import Components, Training
+from .training import Components, Request, Training
 
 FITTED = (
     "components_",
@@ -42,18 +40,6 @@ class _EstimatorConvergenceWarning(ConvergenceWarning, sklearn.exceptions.Conver
     """Caught by filters for either library's warning."""
 
 
-@dataclass(frozen=True)
-class Request:
-    """An estimator's parameters, checked."""
-
-    pencil: bool
-    n_components: int | None
-    shrinkage: float | str | None
-    alpha: float | None
-    priors: Any
-    options: Options
-
-
 def fitted_attributes(core: WithinCore, request: Request) -> dict[str, Any]:
     statistics = core.statistics
     priors = _priors(request.priors, statistics.weights)
@@ -62,7 +48,7 @@ def fitted_attributes(core: WithinCore, request: Request) -> dict[str, Any]:
     fitted: dict[str, Any] = {"means_": statistics.means, "priors_": priors, "shrinkage_": None}
 
     def training_of(rows: WithinCore, n_solves: int = 1, wanted: int = k) -> Training:
-        return Training(rows, request.pencil, wanted, request.options, n_solves)
+        return Training(rows, request, wanted, n_solves)
 
     amount = request.shrinkage if request.alpha is None else request.alpha
     if amount == "cv":
@@ -131,7 +117,7 @@ def _priors(given: Any, weights: Array) -> Array:
     if not (np.isfinite(priors).all() and priors.min() >= 0 and priors[weights > 0].any()):
         raise ValueError("priors must be finite and non-negative, and not all zero.")
     if abs(priors.sum() - 1) > 1e-5:
-        warnings.warn("The priors do not sum to 1, so they are rescaled.", stacklevel=5)
+        warnings.warn("The priors do not sum to 1, so they are rescaled.", stacklevel=4)
     priors[weights == 0] = 0
     return priors / priors.sum()
 
@@ -157,8 +143,8 @@ def _warn_about(components: Components, pencil: bool) -> None:
         warnings.warn(
             "Some components lie in directions where the training data do not vary, and this "
             "route cannot rule those out. Use precompute=True, fewer components or more shrinkage.",
-            stacklevel=5,
+            stacklevel=4,
         )
     # Fisher's ties are among directions that separate nothing, or that separate equally well.
     unique = components.unique or pencil or components.strays
-    warn_about(components.result, unique, _EstimatorConvergenceWarning, stacklevel=6)
+    warn_about(components.result, unique, _EstimatorConvergenceWarning, stacklevel=5)

@@ -15,9 +15,9 @@ from .training import Training
 
 # Nearly even in s / (1 - s), and from easy problems to hard ones, each starting the next.
 _AMOUNTS = np.array(
-    [0.9999, 0.9997, 0.999, 0.997, 0.99, 0.97, 0.9, 0.75, 0.5, 0.25, 0.1, 0.03]
-    + [1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10]
-)
+    [0.9999, 0.9995, 0.999, 0.998, 0.995, 0.99, 0.98, 0.95, 0.9, 0.75, 0.5, 0.25, 0.1, 0.03,
+     1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10]
+)  # fmt: skip
 _FOLDS = 5
 # Folds are scored until this many rows have been held out, and no fold holds twice as many.
 _HELD_OUT = 2500
@@ -38,7 +38,7 @@ def shrinkage_path(
     variances = statistics.within_variances
     # Amounts far below the smallest variance, or above the sum of all, change nothing more.
     least = 1e-3 * variances[variances > 0].min(initial=np.inf) / (variances.mean() or 1)
-    most = 1 - 1 / (4 * core.size + 100)
+    most = 1 - 1 / (core.size + 100)
     amounts = _AMOUNTS[(min(least, 1e-2) <= _AMOUNTS) & (most >= _AMOUNTS)]
     scores = _held_out_scores(core, amounts, training_of, priors, rng)
     if scores is None:

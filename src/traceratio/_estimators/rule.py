@@ -28,9 +28,7 @@ class Rule:
 
     @classmethod
     def of(cls, components: Components, statistics: ClassStatistics, priors: Array) -> "Rule":
-        n_rows, n_classes = statistics.total_weight, np.count_nonzero(statistics.weights)
-        if n_rows <= n_classes:  # weights that are not counts
-            n_rows = statistics.counts.sum()
+        n_rows, n_classes = statistics.effective_count, np.count_nonzero(statistics.weights)
         pooled = components.within * n_rows / max(n_rows - n_classes, 1) + components.shifted
         centre = statistics.mean + priors @ (statistics.means - statistics.mean)
         centroids = _threads.matmul(statistics.means - centre, components.vectors)

@@ -37,8 +37,7 @@ class Span:
     @classmethod
     def of_rows(cls, core: WithinCore, between: Operator, varying: Array) -> "Span":
         """By QR of the centred rows, for data with fewer rows than columns."""
-        rows = core.sample(core.root_size() or 0)
-        assert rows is not None
+        rows = core.sample(core.n_rows())
         assert between.factor is not None
         stacked = np.vstack([rows, between.factor.T]).compress(varying, axis=1).T
         with _threads.blas_pool(stacked.shape[1]):

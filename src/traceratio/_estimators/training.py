@@ -29,6 +29,18 @@ _ROUGH_RTOL = 1e-4
 
 
 @dataclass(frozen=True)
+class Request:
+    """An estimator's parameters, checked."""
+
+    pencil: bool
+    n_components: int | None
+    shrinkage: float | str | None
+    alpha: float | None
+    priors: Any
+    options: Options
+
+
+@dataclass(frozen=True)
 class Components:
     """`within` and `shifted` are V'S_W V times its weight in B, and the rest of V'BV."""
 
@@ -44,9 +56,10 @@ class Training:
     """`n_components` is a wish: no more are found than there are directions that vary."""
 
     def __init__(
-        self, core: WithinCore, pencil: bool, n_components: int, options: Options, n_solves: int = 1
+        self, core: WithinCore, request: Request, n_components: int, n_solves: int = 1
     ) -> None:
-        self.core, self.pencil, self.options = core, pencil, options
+        self.core, self.pencil, self.options = core, request.pencil, request.options
+        self.eases_rule = not request.pencil and request.alpha is None
         self.between = between_operator(core.statistics)
         self.varying = core.statistics.total_variances > 0
         self.n_rows = int(core.statistics.counts.sum())
@@ -72,6 +85,12 @@ class Training:
         components = self._solve(scale, shift, rough)
         if components.strays and self.span is None and self._find_span():
             components = self._solve(scale, shift, rough)
+        if self.eases_rule and 0 < amount < 1:
+            # Choosing orthonormal directions takes far more shrinkage than estimating a k x k
+            # covariance does. The rule keeps only as much as the ratio p / n calls for.
+            odds = self.core.size / self.core.statistics.effective_count
+            share = min(1, odds * scale / amount)
+            return dataclasses.replace(components, shifted=share * components.shifted)
         return components
 
     def _needs_span(self, shift: float | Array) -> bool:
@@ -147,8 +166,8 @@ class Training:
         return vectors
 
     def _rows_cost(self) -> float:
-        size, n_rows = self.core.size, self.core.root_size()
-        if n_rows is None or n_rows > self.varying.sum():
+        size, n_rows = self.core.size, self.core.n_rows()
+        if not 0 < n_rows <= self.varying.sum():
             return math.inf
         fits = _machine.fits_in_memory(48 * size * n_rows, 0.7)
         return 3 * _costs.tall_qr(size, n_rows) + 8.0 * n_rows**3 if fits else math.inf

@@ -40,13 +40,13 @@ class Core(ABC):
     def diagonal(self) -> Array | None:
         return None
 
-    def sample(self, count: int) -> Array | None:
-        """About `count` rows Y with Y'Y near the matrix."""
-        return None
+    def n_rows(self) -> int:
+        """The number of rows of a Y with Y'Y equal to the matrix; 0 unless it offers `sample`."""
+        return 0
 
-    def root_size(self) -> int | None:
-        """The count at which `sample` is exact, if it may be asked for so many."""
-        return None
+    def sample(self, count: int, draw: int = 0) -> Array:
+        """Some of those rows, scaled to stand for all. Different draws share no row."""
+        raise NotImplementedError
 
     def form_cost(self) -> float:
         return self.cost(64) * math.ceil(self.size / 64)

@@ -89,17 +89,17 @@ class GraphCore(Core):
         # L takes any common offset to zero, so centring only protects the digits.
         self.rows, self.centre = rows.recentred(statistics)
         self.W, self.degrees = W, W.sum(axis=1)[:, None]
-        self.n_rows, self.size = rows.X.shape
+        self.n_nodes, self.size = rows.X.shape
         self.semidefinite = bool(W.data.min(initial=0) >= 0)
 
     def apply(self, block: Array) -> Array:
         return self._finish(self.rows.scores(block, self.centre))
 
     def cost(self, width: int) -> float:
-        return 2 * self.rows.pass_cost(width) + _costs.sparse_pass(self.W.nnz, self.n_rows, width)
+        return 2 * self.rows.pass_cost(width) + _costs.sparse_pass(self.W.nnz, self.n_nodes, width)
 
     def max_rank(self) -> int:
-        return min(self.n_rows - 1, self.size)
+        return min(self.n_nodes - 1, self.size)
 
     def diagonal(self) -> Array:
         return self._diagonal
@@ -122,16 +122,16 @@ class GraphCore(Core):
         else:
             slabs = map(self._centred, self._slabs())
             sums = np.hstack([np.einsum("ij,ij->j", x, self._laplacian(x)) for x in slabs])
-        return (sums.clip(0) if self.semidefinite else sums) / self.n_rows
+        return (sums.clip(0) if self.semidefinite else sums) / self.n_nodes
 
     def _laplacian(self, values: Array) -> Array:
         return self.degrees * values - self.W @ values
 
     def _finish(self, scores: Array) -> Array:
-        return self.rows.combination(self._laplacian(scores) / self.n_rows, self.centre)
+        return self.rows.combination(self._laplacian(scores) / self.n_nodes, self.centre)
 
     def _slabs(self) -> list[slice]:
-        width = max(8, _SLAB_ENTRIES // self.n_rows)
+        width = max(8, _SLAB_ENTRIES // self.n_nodes)
         return [slice(first, first + width) for first in range(0, self.size, width)]
 
     def _centred(self, columns: slice) -> Array:

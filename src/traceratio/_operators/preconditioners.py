@@ -4,24 +4,25 @@ S is the operator that makes the problem stiff, usually B. Near the solution eac
 theta / rho, which may cancel nearly all of the regularisation in S.
 """
 
+import itertools
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.linalg import blas, cho_solve, lapack
+from scipy.linalg import blas, cho_solve, cholesky, lapack
 
 from .. import _costs, _machine, _threads
 from .._typing import Array
 from .base import Core, Operator
 
-import os
-def K(name, default): return float(os.environ.get(name, default))
-
-ROWS_PER_RANK = 10
+ROWS_PER_RANK = 14
 """How many rows a sketch samples for each direction that it keeps."""
 # From this multiple of the mean variance, a shift needs no more than the diagonal.
 _MILD_SHIFT = 100
+# The share of a column's variance that a sketch is never trusted to have caught.
+_LEAST_MISSED = 0.03
 
 
 class Preconditioner(ABC):
@@ -108,21 +109,20 @@ class Ladder(Preconditioner):
         # Small shifts converge last, so the rung stays near the smallest that it serves.
         level += (wanted[wanted <= level + 1.5 * self.reach].max() - level) / 3
         self.rungs[level] = self.factorise(math.exp(level))
-        if K("DBG",0): print("rung", math.exp(level))
 
 
 class Sketched(Ladder):
     """The core as a diagonal plus a low-rank part, fitted to a sample of its rows."""
 
     def __init__(self, S: Operator, rank: int) -> None:
-        super().__init__(S, reach=K("SR",3), most=8, rungs={})
-        sample = self.core.sample(int(K("ROWS",ROWS_PER_RANK) * rank))
-        assert sample is not None
+        super().__init__(S, reach=3, most=8, rungs={})
         spread = np.sqrt(self.diagonal)
-        standardised = np.multiply(sample, 1 / spread, out=np.empty(sample.shape, np.float32))
-        del sample
-        factor, missed = _nystrom(standardised, rank)
-        self.factor = factor * spread[:, None]
+        n_draws = min(ROWS_PER_RANK, self.core.n_rows() // rank)
+        draws = (self.core.sample(rank, draw) for draw in range(n_draws))
+        factor, missed = _nystrom(
+            np.multiply(rows, 1 / spread, out=np.empty(rows.shape, np.float32)) for rows in draws
+        )
+        self.factor = np.multiply(factor, spread[:, None], out=factor)
         self.rest = missed * self.diagonal + self.uneven_shift
         self.least_shift = 0.1 * float(self.rest.min())
 
@@ -152,7 +152,7 @@ class Factorised(Ladder):
 
     def __init__(self, S: Operator, rungs: dict[float, Any]) -> None:
         most = next((n for n in (5, 3) if _machine.fits_in_memory(8 * n * S.size**2, 0.5)), 1)
-        super().__init__(S, K("SP", 8 if S.size < 1500 else 15), most, rungs)
+        super().__init__(S, 8 if S.size < 1500 else 15, most, rungs)
         self.least_shift = 1e-10 * float(self.diagonal.min())
 
     def cost(self, width: int) -> float:
@@ -189,7 +189,7 @@ class Factorised(Ladder):
 def _net(floor: float, shifts: Array) -> Array:
     """What is left of the regularisation. A vector inside the spectrum gets a small shift."""
     net = floor + shifts
-    return np.where(net > 0, net, -K("NEG",0.03) * net)
+    return np.where(net > 0, net, -0.03 * net)
 
 
 def _positive(diagonal: Array, noise: float = 0) -> Array:
@@ -198,20 +198,24 @@ def _positive(diagonal: Array, noise: float = 0) -> Array:
     return np.where(positive, diagonal, diagonal[positive].min() if positive.any() else noise or 1)
 
 
-def _nystrom(rows: Array, rank: int) -> tuple[Array, Array]:
-    """L with L L' just below rows'rows, and the share of each column's variance that it misses.
+def _nystrom(draws: Iterator[Array]) -> tuple[Array, Array]:
+    """L with L L' just below the mean Y'Y of the draws, and the part of the diagonal it misses.
 
-    Single precision is enough for a preconditioner, and twice as fast.
+    The first draw's rows are the test vectors. Single precision is enough, and twice as fast.
     """
-    seeds = np.asfortranarray(rows[:: max(len(rows) // rank, 1)][:rank].T)
-    with _threads.blas_pool(rows.shape[1]):
-        scores = blas.sgemm(1, rows.T, seeds, trans_a=True)
-        gram = blas.dsyrk(1, scores, trans=True)
-        gram += (1e-10 * gram.trace() + 1e-30) * np.eye(len(gram))
-        triangle, info = lapack.dpotrf(gram)
-        if info:
-            raise np.linalg.LinAlgError(f"LAPACK's dpotrf failed with info={info}.")
-        basis = blas.dtrsm(1, triangle, scores, side=1)
-        factor = blas.sgemm(1, rows.T, basis).astype(np.float64)
-    missed = np.einsum("ij,ij->j", rows, rows) - np.einsum("jr,jr->j", factor, factor)
-    return factor, missed.clip(K("CL",0.03))
+    seeds = next(draws)
+    rank, size = seeds.shape
+    image, gram, variances = np.zeros((size, rank), np.float32, "F"), np.zeros((rank, rank)), 0
+    count = 0
+    for rows in itertools.chain([seeds], draws):
+        with _threads.blas_pool(size):
+            scores = blas.sgemm(1, rows.T, seeds.T, trans_a=True)
+            image = blas.sgemm(1, rows.T, scores, 1, image, overwrite_c=True)
+            gram += blas.dsyrk(1, scores, trans=True)
+        variances += np.einsum("ij,ij->j", rows, rows)
+        count += 1
+    gram += (1e-10 * gram.trace() + 1e-30) * np.eye(rank)
+    with _threads.blas_pool(size):
+        factor = blas.dtrsm(count**-0.5, cholesky(gram), image, side=1)
+    missed = variances / count - np.einsum("jr,jr->j", factor, factor)
+    return factor, missed.clip(_LEAST_MISSED)

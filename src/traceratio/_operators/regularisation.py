@@ -66,9 +66,7 @@ def estimated_amount(core: "WithinCore") -> float:
     fourth = core.fourth_moment(inverse)
     if fourth is None:
         fourth = len(varying) ** 2 + 2 * squared_norm  # its value for Gaussian rows
-    # Weights count as rows, unless they sum to fewer rows than there are.
-    n_rows = max(core.statistics.total_weight, core.statistics.counts.sum())
-    noise = (fourth - squared_norm) / n_rows
+    noise = (fourth - squared_norm) / core.statistics.effective_count
     return max(_LEAST_AMOUNT, noise / signal) if noise < signal else 1.0
 
 

@@ -193,12 +193,13 @@ class WithinCore(Core):
     def diagonal(self) -> Array:
         return self.statistics.within_variances
 
-    def sample(self, count: int) -> Array | None:
-        return None if self.rows is None else self.rows.sample(count, self.statistics)
+    def sample(self, count: int, draw: int = 0) -> Array:
+        assert self.rows is not None
+        return self.rows.sample(count, draw, self.statistics)
 
-    def root_size(self) -> int | None:
+    def n_rows(self) -> int:
         copyable = self.rows is not None and self.rows.may_be_copied
-        return int(self.statistics.counts.sum()) if copyable else None
+        return int(self.statistics.counts.sum()) if copyable else 0
 
     def form_cost(self) -> float:
         return 0 if self.rows is None or self.is_settled else self.rows.gram_cost()

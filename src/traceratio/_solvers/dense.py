@@ -102,6 +102,7 @@ class _Newton:
                 solution.resolution = accuracy.resolution
                 noise = abs(ritz.step) + abs(solution.rho - ritz.rho) if settled else 0
                 small = accuracy.admits(solution.residual_norm, noise)
+                small = small or (settled and self._is_small_in_standard_units(solution))
                 if small and (settled or self._leads(solution)):
                     break
                 if settled or reason:
@@ -121,6 +122,19 @@ class _Newton:
     def _accuracy(self, solution: Solution | None) -> Accuracy:
         stretch = 1.0 if solution is None else _stretch(solution)
         return accuracy_of(self.problem, self.monitor.options, self.ritz, self.norms, stretch)
+
+    def _is_small_in_standard_units(self, solution: Solution) -> bool:
+        """The default rule for graded problems, where rounding in the large features hides it.
+
+        A residual in a feature of variance b costs rho its square divided by b, so such a
+        feature may hold a residual that is larger by the square root.
+        """
+        if self.order is None or self.monitor.options.rtol is not None:
+            return False
+        V, (AV, BV) = solution.vectors, self.problem.images(solution.vectors)
+        variances = self.problem.B.matrix().diagonal() / self.ritz.denominator
+        residual = (AV - solution.rho * BV - V * solution.eigenvalues).T / np.sqrt(1 + variances)
+        return bool(np.linalg.norm(residual) <= self._accuracy(None).target)
 
     def _leads(self, solution: Solution) -> bool:
         """Whether the vectors, which were found at the old rho, also lead at the new one."""

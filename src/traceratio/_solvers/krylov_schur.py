@@ -33,11 +33,12 @@ def newton_krylov_schur(search: Search) -> Solution:
         reason = search.monitor.record(solution.rho, solution.residual_norm, accuracy.target)
         # The eigenvalues' sum, which is zero at the optimum.
         excess = abs(solution.rho - rho) * search.space.ritz.denominator
-        settled = excess <= accuracy.floor or (vectors is not None and solution.rho <= rho)
-        tolerance = accuracy.acceptable if settled else accuracy.target
-        if solution.residual_norm <= tolerance and (settled or excess <= tolerance):
+        if max(solution.residual_norm, excess) <= accuracy.target:
             return solution
-        if reason or not solved or (settled and vectors is not None):
+        settled = vectors is not None and solution.rho <= rho
+        if settled and accuracy.admits(solution.residual_norm, solution.rho - rho):
+            return solution
+        if reason or settled or not solved:
             solution.status = reason or Status.STAGNATED
             return solution
         rho, vectors = solution.rho, solution.vectors

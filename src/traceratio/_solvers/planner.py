@@ -19,7 +19,6 @@ from .._operators.preconditioners import (
     Sketched,
     Unpreconditioned,
     UsersPreconditioner,
-    K,
 )
 from .._typing import Array
 from .dense import dense_cost, may_go_dense
@@ -32,7 +31,7 @@ LIKELY_ITERATIONS = {"accelerated": 14, "subspace": 25, "krylov-schur": 100}
 _FACTORISED_ITERATIONS = 15
 _SMALL_SIZE = 400
 # A sketch's rank, at the most.
-_SKETCH_RANK = int(K("R", 400))
+_SKETCH_RANK = 400
 
 
 def may_form(problem: Problem) -> bool:
@@ -102,7 +101,7 @@ class Planner:
             margin = theta - search.theta[-1] + 0.1 * search.space.residual_norms[columns] + 1e-300
             return residuals / ((theta[:, None] - a + rho * b).clip(0) + margin[:, None]).T
         # A Ritz value has still to rise, by a part of its residual. Guards follow the k-th.
-        expected = search.theta[: search.k] + K("RS",0.5) * (
+        expected = search.theta[: search.k] + 0.5 * (
             search.space.residual_norms[: search.k] * search.lengths[: search.k]
         )
         theta = expected[columns.clip(max=search.k - 1)]
@@ -183,7 +182,6 @@ class Planner:
     def _remaining_iterations(self, shortfall: float) -> float:
         """Extrapolated from the recent pace; 0 while it is too early to tell."""
         history = self._shortfalls
-        if K('DBG',0)>1: print(f'{math.log(shortfall):.1f}/{self.search.theta[self.search.k-1]/self.search.objective+.1:.1e}',end=' ')
         history.append(math.log(max(shortfall, 1.0)))
         done = len(history) - 1
         if done < (6 if isinstance(self.preconditioner, Factorised) else 2):
@@ -234,10 +232,8 @@ class Planner:
         if not self._may_precondition() or isinstance(self.preconditioner, Sketched | Factorised):
             return 0
         assert core is not None
-        n_rows = core.root_size() or 0
-        rank = min(_SKETCH_RANK, core.size // 4, n_rows // 40, (1 << 25) // (ROWS_PER_RANK * core.size))
-        rank = int(K("RR", rank))
-        return rank if rank >= 4 and n_rows else 0
+        rank = min(_SKETCH_RANK, core.size // 8, core.n_rows() // (3 * ROWS_PER_RANK))
+        return rank if rank >= 4 else 0
 
     def _dense_cost(self) -> float:
         return dense_cost(self.search.problem) if self._may_go_dense else math.inf

@@ -32,16 +32,16 @@ class Reduction:
     def __init__(self, problem: Problem) -> None:
         operators = problem.operators
         cores = {id(op.core): op.core for op in operators if op.core is not None}
-        parts = {key: core.sample(core.root_size() or 0) for key, core in cores.items()}
+        parts = {key: core.sample(core.n_rows()) for key, core in cores.items()}
         parts |= {id(op.factor): op.factor.T for op in operators if op.factor is not None}
-        stacked = np.vstack(list(parts.values())).T  # type: ignore[arg-type]
+        stacked = np.vstack(list(parts.values())).T
         with _threads.blas_pool(stacked.shape[1]):
             (self._reflectors, self._scalars), triangle = scipy.linalg.qr(
                 stacked, mode="raw", overwrite_a=True, check_finite=False
             )
         self.size = len(triangle) + problem.k + 1
         padded = np.vstack([triangle, np.zeros((problem.k + 1, len(triangle)))])
-        ends = np.cumsum([len(part) for part in parts.values()])  # type: ignore[arg-type]
+        ends = np.cumsum([len(part) for part in parts.values()])
         self._roots = dict(zip(parts, np.split(padded, ends[:-1], axis=1), strict=True))
         A, B, *C = map(self._reduced, operators)
         self.problem = dataclasses.replace(problem, A=A, B=B, C=C[0] if C else None)
@@ -76,7 +76,7 @@ def _total_width(problem: Problem) -> float:
         if not isinstance(operator.shift, float) or not operator.may_form:
             return math.inf
         if operator.core is not None:
-            widths[id(operator.core)] = operator.core.root_size() or math.inf
+            widths[id(operator.core)] = operator.core.n_rows() or math.inf
         if operator.factor is not None:
             widths[id(operator.factor)] = operator.factor.shape[1]
     return sum(widths.values())

@@ -1,9 +1,12 @@
 """Chooses a route, runs it and reports."""
 
+import dataclasses
 import math
 import warnings
 
 from .. import _costs, _threads
+from .._operators.scaled import rescaled
+from .._typing import Array
 from .davidson import davidson
 from .dense import dense_cost, may_go_dense, solve_dense
 from .krylov_schur import krylov_sizes, newton_krylov_schur
@@ -19,6 +22,8 @@ from .wellposed import check_structure
 
 # What an iterative run is expected to need, before anything is known of its pace.
 _LIKELY_ITERATIONS = 20
+# Beyond this ratio of variances, Fisher's problem is solved in standard units.
+_WIDEST_RANGE = 1e7
 
 
 def solve(problem: Problem, options: Options) -> tuple[Result, bool]:
@@ -33,7 +38,8 @@ def solve(problem: Problem, options: Options) -> tuple[Result, bool]:
     try:
         with _threads.own_pool():
             check_structure(problem)
-            solution = _run(problem, monitor)
+            run = _standardised if _needs_standard_units(problem, options) else _run
+            solution = run(problem, monitor)
     finally:
         monitor.close()
     result = Result(
@@ -127,9 +133,34 @@ def _reduced(problem: Problem, monitor: Monitor) -> Solution:
         monitor.options.preconditioner = None  # the user's acts on the full space
     check_structure(reduction.problem)
     small = _run(reduction.problem, monitor)
-    vectors = reduction.lift(small.vectors)
+    return _carried_back(problem, monitor, small, reduction.lift(small.vectors))
+
+
+def _needs_standard_units(problem: Problem, options: Options) -> bool:
+    """Fisher's problem is the same in any units, but rounding is not."""
+    is_ours = options.rtol is None and not options.atol and options.method != "subspace"
+    if not (problem.pencil and is_ours and options.preconditioner in (None, "auto")):
+        return False
+    diagonal = problem.B.diagonal()
+    return diagonal is not None and diagonal.max() > _WIDEST_RANGE * diagonal.min()
+
+
+def _standardised(problem: Problem, monitor: Monitor) -> Solution:
+    monitor.enter("standardised", "the features' variances differ widely")
+    diagonal = problem.B.diagonal()
+    assert diagonal is not None
+    units = diagonal**-0.5
+    if monitor.options.v0 is not None:
+        monitor.options.v0 = monitor.options.v0 / units[:, None]
+    A, B = rescaled(problem.A, units), rescaled(problem.B, units)
+    standard = _run(dataclasses.replace(problem, A=A, B=B), monitor)
+    return _carried_back(problem, monitor, standard, units[:, None] * standard.vectors)
+
+
+def _carried_back(problem: Problem, monitor: Monitor, other: Solution, vectors: Array) -> Solution:
+    """The solution of an equivalent problem, given its vectors in the original coordinates."""
     monitor.count_pass(problem.k)
     solution = evaluate(problem, vectors, problem.images(vectors))
-    solution.eigengap, solution.resolution = small.eigengap, small.resolution
-    solution.status = small.status
+    solution.eigengap, solution.resolution = other.eigengap, other.resolution
+    solution.status = other.status
     return solution

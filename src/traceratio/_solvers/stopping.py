@@ -134,7 +134,8 @@ class Judge:
             gain = (search.objective - self._probed_objective) * weight
             accuracy = search.accuracy
             if gain > max(accuracy.acceptable * search.stretch, accuracy.resolution):
-                self.probe_steps = None  # it has found something, and there may be more
+                # It has found something, and there may be more.
+                self.probe_steps, self._wanted = None, _Trend()
         self._wanted.note(search.space.residual_norm, search.objective)
         if search.space.n_residuals > k:
             self._guard.note(search.space.residual_norms[k], search.theta[k])
@@ -143,8 +144,10 @@ class Judge:
         search, n_iter = self.search, len(self.search.monitor.history)
         if self._spans_everything:
             return True
+        if self.wants_probe:
+            return False
         trend = self._guard if self.is_stationary else self._wanted
-        at_floor = trend.best_residual <= search.accuracy.floor
+        at_floor = trend.residual <= 10 * search.accuracy.floor
         return trend.idle > (max(30, n_iter // 4) if at_floor else max(1000, n_iter // 2))
 
 
@@ -153,8 +156,10 @@ class _Trend:
 
     def __init__(self) -> None:
         self.best_residual, self.best_value, self.idle = math.inf, -math.inf, 0
+        self.residual = math.inf
 
     def note(self, residual: float, value: float) -> None:
+        self.residual = residual
         self.idle += 1
         if residual < 0.7 * self.best_residual or value > self.best_value + 1e-3 * abs(value):
             self.best_residual, self.idle = residual, 0

@@ -13,7 +13,6 @@ from .planner import Planner
 from .problem import Problem
 from .search import NOTHING, Search, Sizes
 from .stopping import GUARD_SHARE, Judge
-from .._operators.preconditioners import K
 
 # The random part of each start vector, without which the start could miss the optimum for good.
 _START_NOISE = 0.03
@@ -104,12 +103,12 @@ class Accelerated(Strategy):
     @staticmethod
     def sizes(problem: Problem, options: Options) -> Sizes:
         k, size = problem.k, problem.size
-        tracked = k + int(K("G", max(2, k // 8)))
+        tracked = k + max(2, k // 8)
         roomy = _roomy_dimension(problem, tracked)
         max_dim = options.max_dim or max(roomy, (options.min_dim or 0) + 3 * tracked)
         max_dim = min(max(max_dim, k + 2), size)  # room for a guard and its correction
         least = min(k + 1, size)
-        min_dim = options.min_dim or max(tracked, int(max_dim * K("MIN", 0.3)))
+        min_dim = options.min_dim or max(tracked, int(max_dim * 0.3))
         min_dim = max(least, min(min_dim, max_dim - 1, options.min_dim or (max_dim + k) // 2))
         tracked = min(tracked, min_dim)
         block = max(1, min(options.block_size or tracked, max_dim - min_dim))
@@ -154,7 +153,7 @@ class Accelerated(Strategy):
         factor = problem.A.factor
         if factor is None or problem.sign < 0:
             return np.empty((problem.size, 0))
-        count = min(problem.A.factor_rank, int(K("H",2)) * sizes.tracked, sizes.max_dim // 2)
+        count = min(problem.A.factor_rank, 2 * sizes.tracked, sizes.max_dim // 2)
         if factor.shape[1] > 8 * sizes.tracked:
             mixing = self.search.options.rng.standard_normal((factor.shape[1], 8 * sizes.tracked))
             factor = matmul(factor, mixing)
@@ -168,7 +167,6 @@ class Accelerated(Strategy):
 def _roomy_dimension(problem: Problem, tracked: int) -> int:
     """A larger space saves passes, so it grows until its steps cost a fair share of one."""
     size = problem.size
-    if K("M",0): return int(K("M",0)*tracked)
     products = sum(operator.cost(tracked) for operator in problem.operators)
     if any(operator.opaque for operator in problem.operators):
         products = max(products, 4 * _costs.subspace_step(size, 12 * tracked, tracked))

@@ -1,0 +1,68 @@
+"""One within-class product, in units of one `X @ v`."""
+
+import functools
+
+import numpy as np
+import pytest
+
+import datasets
+import traceratio as tr
+from timing import Race, peak_megabytes
+
+
+@functools.lru_cache(1)
+def uniform(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    return rng.random((n, p)), rng.integers(10, size=n)
+
+
+def block(p: int, width: int) -> np.ndarray:
+    return np.random.default_rng(1).random((p, width))
+
+
+@pytest.mark.parametrize(("p", "width"), [(p, w) for p in (784, 5000) for w in (1, 2, 4, 8)])
+def test_product(race: Race, p: int, width: int) -> None:
+    X, y = uniform(150_000_000 // p, p)
+    V, within = block(p, width), tr.scatter(X, y, precompute=False).within
+    v = V[:, 0].copy()
+    race.run({"X @ v": lambda: X @ v, "NumPy": lambda: X.T @ (X @ V), "ours": lambda: within @ V}, 5, 2)
+    race.report(in_units=race.ratio("ours", "X @ v"), faster_than_numpy=race.ratio("NumPy", "ours"))
+
+
+@pytest.mark.parametrize(("p", "width"), [(p, w) for p in (784, 5000) for w in (1, 8)])
+def test_types_and_layouts(race: Race, p: int, width: int) -> None:
+    X, y = uniform(150_000_000 // p, p)
+    forms = {
+        "float32": X.astype(np.float32),
+        "uint8": (255 * X).astype(np.uint8),
+        "Fortran": np.asfortranarray(X),
+        "float64": X,
+    }
+    operators = {name: tr.scatter(form, y, precompute=False).within for name, form in forms.items()}
+    race.run({name: functools.partial(op.matmat, block(p, width)) for name, op in operators.items()}, 5, 2)
+    race.report(**{name: race.ratio(name, "float64") for name in list(forms)[:-1]})
+
+
+@pytest.mark.parametrize(("p", "width"), [(p, w) for p in (20_000, 500_000) for w in (1, 8)])
+def test_sparse_product(race: Race, p: int, width: int) -> None:
+    X, y = datasets.sparse_counts(200_000, p, 100, 20)
+    V, within = block(p, width), tr.scatter(X, y, precompute=False).within
+    race.run({"SciPy": lambda: X.T @ (X @ V), "ours": lambda: within @ V}, 5, 2)
+    race.report(faster_than_scipy=race.ratio("SciPy", "ours"))
+
+
+def test_growth(race: Race) -> None:
+    shapes = {"base": (10_000, 1000), "rows": (100_000, 1000), "columns": (10_000, 10_000)}
+    passes, memory = {}, {}
+    for name, (n, p) in shapes.items():
+        X, y = datasets.correlated(n, p, 10, decay=0.7)
+
+        def solve(X: np.ndarray = X, y: np.ndarray = y) -> None:
+            S = tr.scatter(X, y, alpha=0.1, precompute=False)
+            tr.trace_ratio(S.between, S.within, 5, atol=1e-6, rtol=0)
+
+        memory[name] = peak_megabytes(solve)
+        within = tr.scatter(X, y, precompute=False).within
+        passes[name] = functools.partial(within.matmat, block(p, 7))
+    race.run(passes, 5, 2)
+    race.report(rows=race.ratio("rows", "base"), columns=race.ratio("columns", "base"), megabytes=memory)

@@ -1,0 +1,47 @@
+"""An operator in other units: D S D for a diagonal D."""
+
+import numpy as np
+
+from .._typing import Array
+from .base import Core, Operator
+
+
+def rescaled(operator: Operator, units: Array) -> Operator:
+    core = None if operator.core is None else _ScaledCore(operator.core, units)
+    factor = None if operator.factor is None else operator.factor * units[:, None]
+    shift = operator.shift * units**2 if operator.is_shifted else 0.0
+    result = Operator(core, operator.scale, shift, factor, operator.factor_rank)
+    return result.formed() if operator.is_explicit else result
+
+
+class _ScaledCore(Core):
+    def __init__(self, core: Core, units: Array) -> None:
+        self.core, self.units, self.size = core, units, core.size
+        self.semidefinite, self.opaque, self.precision = core.semidefinite, core.opaque, core.precision
+        self.is_built_on_rows, self.may_form = core.is_built_on_rows, core.may_form
+
+    def apply(self, block: Array) -> Array:
+        return self.units[:, None] * self.core.apply(self.units[:, None] * block)
+
+    def cost(self, width: int) -> float:
+        return self.core.cost(width)
+
+    def max_rank(self) -> int:
+        return self.core.max_rank()
+
+    def diagonal(self) -> Array | None:
+        diagonal = self.core.diagonal()
+        return None if diagonal is None else diagonal * self.units**2
+
+    def n_rows(self) -> int:
+        return self.core.n_rows()
+
+    def sample(self, count: int, draw: int = 0) -> Array:
+        return self.core.sample(count, draw) * self.units
+
+    def form_cost(self) -> float:
+        return self.core.form_cost()
+
+    def form(self) -> Array:
+        matrix = self.core.formed.matrix * self.units
+        return np.multiply(matrix, self.units[:, None], out=matrix)
