@@ -22,7 +22,7 @@ def sparse_pass(n_entries: int, n_columns: int, width: int) -> float:
 
 
 def sparse_gram(n_entries: int, n_rows: int, n_columns: int) -> float:
-    return 60.0 * n_entries**2 / max(n_rows, 1) + 8 * READ * n_columns**2
+    return n_entries * (300 + 130 * n_entries / max(n_rows, 1)) + 20 * READ * n_columns**2
 
 
 def matrix_product(size: int, width: int) -> float:

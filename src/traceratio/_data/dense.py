@@ -13,7 +13,7 @@ from .statistics import ClassStatistics
 # Wider blocks are faster by GEMM on packed panels.
 _WIDEST_FUSED = 40
 # Rows are grouped by class only within windows of this size, so that a file is read in order.
-_WINDOW_BYTES = 1 << 26
+_WINDOW_BYTES = 1 << 23
 # The column kernel takes rows in multiples of this.
 _COLUMN_UNIT = 16
 

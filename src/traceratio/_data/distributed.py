@@ -31,7 +31,7 @@ except ImportError as error:
     raise _machine.missing_extra("A Dask array as input", "dask") from error
 
 # How many partial results one task of the reduction adds.
-_FAN_IN = 4
+_FAN_IN = 8
 # Scheduling one block, and sending one number between workers, as in `_costs`.
 _TASK_COST, _TRANSFER_COST = 3e8, 1e3
 # Blocks may come from disk or be computed anew, so reading them is priced this many times higher.
@@ -150,7 +150,7 @@ class DaskRows(Rows):
         return compute + self._overhead(self.n_features * width)
 
     def gram_cost(self) -> float:
-        if not _machine.fits_in_memory(8 * self.n_features**2 * 4 * _FAN_IN, 0.5):
+        if not _machine.fits_in_memory(8 * self.n_features**2 * 2 * _FAN_IN, 0.5):
             return np.inf
         compute = _costs.dense_gram(self._n_rows, self.n_features)
         return compute + self._overhead(self.n_features**2)

@@ -12,7 +12,7 @@ from .._core.canonical import fix_signs
 from .._operators.base import Operator
 from .._operators.scatter import WithinCore, between_operator
 from .._solvers.options import Options
-from .._solvers.planner import LIKELY_ITERATIONS
+from .._solvers.planner import likely_iterations
 from .._solvers.problem import Problem
 from .._solvers.result import Result
 from .._solvers.routes import solve
@@ -69,12 +69,12 @@ class Training:
         self.span: Span | None = None
         self._previous: Array | None = None
         self._factors: dict[float, Any] = {}
-        passes = LIKELY_ITERATIONS["accelerated"] * math.sqrt(n_solves) * core.cost(self.k + 2)
-        self._rows_are_cheap = self._rows_cost() < min(passes, self._matrix_cost()) or (
-            self._rows_cost() < math.inf and self._rows_cost() < _costs.ITERATION * 100
+        iterations = likely_iterations(core, self.pencil) * math.sqrt(n_solves)
+        step = _costs.subspace_step(core.size, 5 * self.k, self.k)
+        self._rows_are_cheap = core.may_form and self._rows_cost() < 4 * iterations * (
+            core.cost(self.k + 2) + step
         )
-        self._rows_are_cheap &= core.may_form
-        if not self._rows_are_cheap and self._matrix_cost() < passes:
+        if not self._rows_are_cheap and self._matrix_cost() < iterations * core.cost(self.k + 2):
             core.settle()
 
     def solve(self, amount: float, target: float | Array, rough: bool = False) -> Components:

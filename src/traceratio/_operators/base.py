@@ -48,6 +48,20 @@ class Core(ABC):
         """Some of those rows, scaled to stand for all. Different draws share no row."""
         raise NotImplementedError
 
+    @cached_property
+    def correlation(self) -> float | None:
+        """How many features, in effect, move with each one: 1 if none do. None if unknown.
+
+        It is the mean squared norm of the correlation matrix's rows, from pairs of sampled rows.
+        """
+        diagonal = self.diagonal() if self.n_rows() > 1 else None
+        if diagonal is None:
+            return None
+        rows = self.sample(64) / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+        overlaps = _threads.matmul(rows, rows.T)
+        np.fill_diagonal(overlaps, 0)
+        return max(1.0, float(np.square(overlaps).sum() / max(np.count_nonzero(diagonal), 1)))
+
     def form_cost(self) -> float:
         return self.cost(64) * math.ceil(self.size / 64)
 

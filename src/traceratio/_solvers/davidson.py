@@ -8,7 +8,7 @@ from .strategies import Strategy
 
 
 def davidson(search: Search, strategy: Strategy, planner: Planner) -> Solution | None:
-    """Runs to the end; or returns None if the planner would rather finish on the dense route."""
+    """Runs to the end; or returns None if the planner would rather finish on a direct route."""
     judge = Judge(search, strategy.guarded)
     strategy.start()
     while True:

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from .. import _costs, _machine
-from .._operators.base import Operator
+from .._operators.base import Core, Operator
 from .._operators.preconditioners import (
     ROWS_PER_RANK,
     Diagonal,
@@ -23,15 +23,25 @@ from .._operators.preconditioners import (
 from .._typing import Array
 from .dense import dense_cost, may_go_dense
 from .problem import Problem
+from .reduction import reduction_cost
 from .search import Search
 from .wellposed import check_structure
 
-# Iterations that a matrix-free run is expected to need at the least, and after factorising.
-LIKELY_ITERATIONS = {"accelerated": 14, "subspace": 25, "krylov-schur": 100}
+# Passes that the published methods are expected to need for each vector.
+_PUBLISHED_PASSES = {"subspace": 12, "krylov-schur": 35}
+# Iterations that a run is expected to need after factorising.
 _FACTORISED_ITERATIONS = 15
 _SMALL_SIZE = 400
-# A sketch's rank, at the most.
-_SKETCH_RANK = 400
+# A sketch's rank at the most, and the factor by which it is expected to shorten a run.
+_SKETCH_RANK, _SKETCH_GAIN = 400, 2.0
+
+
+def likely_iterations(core: Core | None, pencil: bool) -> float:
+    """Of an accelerated run on this stiff matrix, before anything is known of its pace."""
+    if core is None or core.correlation is None:
+        return 12 if core is not None and core.is_built_on_rows else 22
+    doublings = math.log2(core.correlation)
+    return 9 + 1.2 * doublings if pencil else 10 + 4 * doublings
 
 
 def may_form(problem: Problem) -> bool:
@@ -54,7 +64,7 @@ class Planner:
         self._shortfalls: list[float] = []
         self._diagonal = self._whole_diagonals = None
         self._may_form = may_form(search.problem)
-        self._may_go_dense = self.options.method == "auto" and may_go_dense(search.problem)
+        self._direct_cost = self._price_direct_routes()
         if self.options.preconditioner not in (None, "auto"):
             self.preconditioner = UsersPreconditioner(self.options.preconditioner)
         elif self.automatic:
@@ -62,33 +72,34 @@ class Planner:
         self._choose_first_stage()
 
     def gives_up(self, shortfall: float) -> bool:
-        """Reviews the pace of the run, maybe steps up, and says if it should go dense."""
+        """Reviews the pace of the run, maybe steps up, and says if a direct route is cheaper."""
         self._widen_if_overdue()
-        if not (self.automatic or self._may_form or self._may_go_dense):
+        if not (self.automatic or self._may_form or self._direct_cost < math.inf):
             return False
         remaining = self._remaining_iterations(shortfall)
         if not remaining:
             return False
-        problem, size = self.search.problem, self.search.problem.size
-        work = remaining * self._iteration_cost(problem)
+        size, rank = self.search.problem.size, self._sketch_rank()
+        last, before = self.monitor.history[-1], self.monitor.history[-2]
+        staying = remaining * self._iteration_cost(max(last.n_matvec - before.n_matvec, 1))
         factorising = self._factorising_cost()
-        if self._may_form:
-            afterwards = min(remaining * self._formed_iteration_cost(), factorising)
-            forming = _form_cost(problem) + afterwards
-            rank = self._sketch_rank()
-            sketching = Sketched.price(size, rank) + work / 2.5 if rank else math.inf
-            if forming < min(work, sketching):
-                self._form(f"about {remaining:.0f} more passes would cost more")
-                if factorising < remaining * self._formed_iteration_cost():
-                    self._factorise()
-                return False
-        if (rank := self._sketch_rank()) and work > 2 * Sketched.price(size, rank):
+        once_formed = remaining * self._formed_iteration_cost()
+        forming = _form_cost(self.search.problem) + min(once_formed, factorising)
+        prices = {
+            "stay": staying,
+            "sketch": Sketched.price(size, rank) + staying / _SKETCH_GAIN if rank else math.inf,
+            "form": forming if self._may_form else math.inf,
+            "factorise": factorising if self._stiff.is_explicit else math.inf,
+            "finish directly": self._direct_cost,
+        }
+        choice = min(prices, key=prices.__getitem__)
+        if choice == "sketch":
             self._step_up(Sketched(self._stiff, rank), "sketched")
-        elif self._stiff.is_explicit and factorising < min(work, self._dense_cost()):
+        if choice == "form":
+            self._form(f"about {remaining:.0f} more passes would cost more")
+        if choice == "factorise" or (choice == "form" and factorising < once_formed):
             self._factorise()
-        else:
-            return self._dense_cost() < work
-        return False
+        return choice == "finish directly"
 
     def corrections(self, columns: Array) -> Array:
         """The preconditioned residuals of these Ritz vectors."""
@@ -128,9 +139,7 @@ class Planner:
 
     @property
     def _stiff(self) -> Operator:
-        """The operator whose wide spectrum slows the run."""
-        problem = self.search.problem
-        return problem.B if problem.sign > 0 else problem.A
+        return self.search.problem.stiff
 
     def _use_diagonals(self) -> None:
         problem, diagonal = self.search.problem, self._stiff.diagonal()
@@ -146,14 +155,21 @@ class Planner:
 
     def _choose_first_stage(self) -> None:
         problem, method = self.search.problem, self.monitor.method
-        iterations = LIKELY_ITERATIONS[method] * (1 if method == "accelerated" else problem.k)
-        saving = self._iteration_cost(problem) - self._formed_iteration_cost()
-        if self._may_form and _form_cost(problem) < iterations * saving:
+        block = self.search.sizes.block
+        iterations = likely_iterations(self._stiff.core, problem.pencil)
+        if method in _PUBLISHED_PASSES:
+            iterations *= _PUBLISHED_PASSES[method] * problem.k / (10 * block)
+        work = iterations * self._iteration_cost(block)
+        if self._may_form and _form_cost(problem) + iterations * self._formed_iteration_cost() < work:
             self._form("that costs less than the passes of a short run")
         elif all(operator.is_explicit for operator in problem.operators):
             self.monitor.enter("precomputed", "the matrices are at hand")
         else:
             self.monitor.enter("matrix-free", "forming the matrices is dearer or not allowed")
+            rank, core = self._sketch_rank(), self._stiff.core
+            correlated = rank and core is not None and (core.correlation or 1) > 8
+            if correlated and 2 * Sketched.price(problem.size, rank) < work:
+                self._step_up(Sketched(self._stiff, rank), "sketched")
         if self.options.shared_factors and self._factorising_cost() < math.inf:
             self._factorise()
 
@@ -169,14 +185,14 @@ class Planner:
         self.search.problem = self.search.problem.formed()
         check_structure(self.search.problem)
         self._may_form = False
-        self._may_go_dense = self.options.method == "auto" and may_go_dense(self.search.problem)
+        self._direct_cost = self._price_direct_routes()
 
     def _factorise(self) -> None:
         shared = self.options.shared_factors
         self._step_up(Factorised(self._stiff, {} if shared is None else shared), "factorised")
 
     def _step_up(self, preconditioner: Preconditioner, stage: str) -> None:
-        self.monitor.enter(stage, "the run is slow")
+        self.monitor.enter(stage, "that should shorten the run by more than it costs")
         self.preconditioner, self._shortfalls = preconditioner, []
 
     def _remaining_iterations(self, shortfall: float) -> float:
@@ -188,14 +204,14 @@ class Planner:
             return 0
         window = max(2, done // 3)
         pace = (history[-1 - window] - history[-1]) / window
-        predicted = 1.5 * history[-1] / pace if pace > 0 else math.inf
-        # Runs slow down after their start, early stalls say little, and length is evidence too.
+        slowing = 1 if self.search.problem.pencil else 1.5
+        predicted = slowing * history[-1] / pace if pace > 0 else math.inf
+        # Early stalls say little, and a long run is evidence in itself.
         return min(max(predicted, done / 3), 8 * done, 50 * history[-1] + done)
 
-    def _iteration_cost(self, problem: Problem) -> float:
-        block = self.search.sizes.block
-        products = sum(operator.cost(block) for operator in problem.operators)
-        return products + self.preconditioner.cost(block) + self._subspace_cost()
+    def _iteration_cost(self, width: int) -> float:
+        products = sum(operator.cost(width) for operator in self.search.problem.operators)
+        return products + self.preconditioner.cost(width) + self._subspace_cost()
 
     def _formed_iteration_cost(self) -> float:
         problem = self.search.problem
@@ -235,8 +251,11 @@ class Planner:
         rank = min(_SKETCH_RANK, core.size // 8, core.n_rows() // (3 * ROWS_PER_RANK))
         return rank if rank >= 4 else 0
 
-    def _dense_cost(self) -> float:
-        return dense_cost(self.search.problem) if self._may_go_dense else math.inf
+    def _price_direct_routes(self) -> float:
+        problem = self.search.problem
+        if self.options.method != "auto":
+            return math.inf
+        return min(dense_cost(problem) if may_go_dense(problem) else math.inf, reduction_cost(problem))
 
 
 def _form_cost(problem: Problem) -> float:

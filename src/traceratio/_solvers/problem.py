@@ -43,6 +43,11 @@ class Problem:
         """Whether the vectors are normalised by an operator."""
         return self.pencil or self.C is not None
 
+    @property
+    def stiff(self) -> Operator:
+        """The operator whose wide spectrum slows an iteration."""
+        return self.B if self.sign > 0 else self.A
+
     @cached_property
     def longest(self) -> float:
         """How long a normalised vector may be, as far as the diagonal of the metric shows."""

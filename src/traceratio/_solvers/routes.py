@@ -1,7 +1,6 @@
 """Chooses a route, runs it and reports."""
 
 import dataclasses
-import math
 import warnings
 
 from .. import _costs, _threads
@@ -12,7 +11,7 @@ from .dense import dense_cost, may_go_dense, solve_dense
 from .krylov_schur import krylov_sizes, newton_krylov_schur
 from .monitor import Monitor
 from .options import Options
-from .planner import Planner
+from .planner import Planner, likely_iterations
 from .problem import Problem, Solution, evaluate
 from .reduction import Reduction, reduction_cost
 from .result import ConvergenceWarning, EigengapWarning, Result, Status
@@ -20,8 +19,7 @@ from .search import Search
 from .strategies import Accelerated, Published
 from .wellposed import check_structure
 
-# What an iterative run is expected to need, before anything is known of its pace.
-_LIKELY_ITERATIONS = 20
+_ALWAYS_DENSE = 64
 # Beyond this ratio of variances, Fisher's problem is solved in standard units.
 _WIDEST_RANGE = 1e7
 
@@ -85,40 +83,41 @@ def warn_about(
         warnings.warn(message, EigengapWarning, stacklevel)
 
 
-def iterative_cost(problem: Problem, options: Options) -> float:
-    """The likely price of a short accelerated run, as in `_costs`."""
-    sizes = Accelerated.sizes(problem, options)
-    products = sum(operator.cost(sizes.block) for operator in problem.operators)
-    dimension = (sizes.min_dim + sizes.max_dim) // 2
-    step = _costs.subspace_step(problem.size, dimension, sizes.block)
-    return _LIKELY_ITERATIONS * (products + step)
-
-
 def _run(problem: Problem, monitor: Monitor) -> Solution:
     options = monitor.options
-    if options.method in ("auto", "dense"):
-        dense = math.inf if options.method == "auto" and not may_go_dense(problem) else None
-        if problem.size <= 64 and dense is None:
-            return _dense(problem, monitor, options.rho0, "the problem is small")
-        dense = dense or dense_cost(problem)
-        iterative = iterative_cost(problem, options) if options.method == "auto" else math.inf
-        if reduction_cost(problem) < min(dense, iterative):
-            return _reduced(problem, monitor)
-        if dense <= iterative or options.method == "dense":
-            return _dense(problem, monitor, options.rho0, "that is cheapest or was asked for")
+    if options.method == "dense":
+        return _direct(problem, monitor, options.rho0, "it was asked for")
+    if options.method == "auto" and _is_best_solved_directly(problem, options):
+        return _direct(problem, monitor, options.rho0, "that costs less than a short iteration")
     if options.method == "krylov-schur":
         search = Search(problem, krylov_sizes(problem, options), monitor)
-        Planner(search)
+        Planner(search)  # forms the matrices if that pays
         return newton_krylov_schur(search)
     kind = Published if options.method == "subspace" else Accelerated
     monitor.method = "subspace" if kind is Published else "accelerated"
     search = Search(problem, kind.sizes(problem, options), monitor)
     planner = Planner(search)
     solution = davidson(search, kind(search, planner), planner)
-    return solution or _dense(search.problem, monitor, search.rho, "the iteration is slow")
+    return solution or _direct(search.problem, monitor, search.rho, "the iteration is slow")
 
 
-def _dense(problem: Problem, monitor: Monitor, rho: float | None, reason: str) -> Solution:
+def _is_best_solved_directly(problem: Problem, options: Options) -> bool:
+    allowed = may_go_dense(problem)
+    if allowed and problem.size <= _ALWAYS_DENSE:
+        return True
+    sizes = Accelerated.sizes(problem, options)
+    products = sum(operator.cost(sizes.block) for operator in problem.operators)
+    step = _costs.subspace_step(problem.size, (sizes.min_dim + sizes.max_dim) // 2, sizes.block)
+    # The margin is for preconditioning, and for a direct route's cost being certain.
+    iterating = 1.3 * likely_iterations(problem.stiff.core, problem.pencil) * (products + step)
+    # With fewer rows than columns, the iteration tends to be far slower than usual.
+    return (allowed and dense_cost(problem) < iterating) or reduction_cost(problem) < 4 * iterating
+
+
+def _direct(problem: Problem, monitor: Monitor, rho: float | None, reason: str) -> Solution:
+    if problem.size > _ALWAYS_DENSE and reduction_cost(problem) < dense_cost(problem):
+        monitor.options.rho0 = rho
+        return _reduced(problem, monitor)
     monitor.method = "dense"
     monitor.enter("dense", reason)
     return solve_dense(problem, monitor, rho)
@@ -132,7 +131,12 @@ def _reduced(problem: Problem, monitor: Monitor) -> Solution:
     if not isinstance(monitor.options.preconditioner, str):
         monitor.options.preconditioner = None  # the user's acts on the full space
     check_structure(reduction.problem)
-    small = _run(reduction.problem, monitor)
+    # After an iteration, only the dense route takes up its rho without falling back.
+    small = (
+        _direct(reduction.problem, monitor, monitor.options.rho0, "the problem is now small")
+        if monitor.history
+        else _run(reduction.problem, monitor)
+    )
     return _carried_back(problem, monitor, small, reduction.lift(small.vectors))
 
 
