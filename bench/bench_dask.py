@@ -18,7 +18,10 @@ from timing import Race
 @contextmanager
 def cluster(memory_limit: float) -> Iterator[Client]:
     settings = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": memory_limit}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **settings) as local, Client(local) as client:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **settings) as local,
+        Client(local) as client,
+    ):
         yield client
 
 
@@ -59,7 +62,9 @@ def test_larger_than_the_workers_memory(race: Race) -> None:
 def test_persisted_pass(race: Race, width: int) -> None:
     X, y = generated(400_000, 1000, 12_500)
     V = np.random.default_rng(0).random((1000, width))
-    local = tr.scatter(X.compute(scheduler="threads"), y.compute(scheduler="threads"), precompute=False)
+    local = tr.scatter(
+        X.compute(scheduler="threads"), y.compute(scheduler="threads"), precompute=False
+    )
     with cluster(6e9) as client:
         X, y = client.persist([X, y])
         wait([X, y])

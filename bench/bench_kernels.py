@@ -25,7 +25,9 @@ def test_product(race: Race, p: int, width: int) -> None:
     X, y = uniform(150_000_000 // p, p)
     V, within = block(p, width), tr.scatter(X, y, precompute=False).within
     v = V[:, 0].copy()
-    race.run({"X @ v": lambda: X @ v, "NumPy": lambda: X.T @ (X @ V), "ours": lambda: within @ V}, 5, 2)
+    race.run(
+        {"X @ v": lambda: X @ v, "NumPy": lambda: X.T @ (X @ V), "ours": lambda: within @ V}, 5, 2
+    )
     race.report(in_units=race.ratio("ours", "X @ v"), faster_than_numpy=race.ratio("NumPy", "ours"))
 
 
@@ -39,7 +41,11 @@ def test_types_and_layouts(race: Race, p: int, width: int) -> None:
         "float64": X,
     }
     operators = {name: tr.scatter(form, y, precompute=False).within for name, form in forms.items()}
-    race.run({name: functools.partial(op.matmat, block(p, width)) for name, op in operators.items()}, 5, 2)
+    race.run(
+        {name: functools.partial(op.matmat, block(p, width)) for name, op in operators.items()},
+        5,
+        2,
+    )
     race.report(**{name: race.ratio(name, "float64") for name in list(forms)[:-1]})
 
 
@@ -65,4 +71,6 @@ def test_growth(race: Race) -> None:
         within = tr.scatter(X, y, precompute=False).within
         passes[name] = functools.partial(within.matmat, block(p, 7))
     race.run(passes, 5, 2)
-    race.report(rows=race.ratio("rows", "base"), columns=race.ratio("columns", "base"), megabytes=memory)
+    race.report(
+        rows=race.ratio("rows", "base"), columns=race.ratio("columns", "base"), megabytes=memory
+    )

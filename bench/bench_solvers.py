@@ -45,7 +45,9 @@ def whole_job(
     """`form` says whether the peers are faster with S_W formed or without."""
     X, y = load(data)
     v = np.ones(X.shape[1])
-    unit, unit_job = ("X @ v", lambda: X @ v) if data == "synthetic" else ("X.T @ X", lambda: X.T @ X)
+    unit, unit_job = (
+        ("X @ v", lambda: X @ v) if data == "synthetic" else ("X.T @ X", lambda: X.T @ X)
+    )
     jobs = {
         name: lambda rival=rival: rival(Pencil.of_data(X, y, alpha, form), k)
         for name, rival in rivals.items()
@@ -112,7 +114,7 @@ def test_signs_fisher(race: Race) -> None:
 
 
 def test_signs_30(race: Race) -> None:
-    rivals = {"dense eigh": peers.newton_eigh_subset} | PRIMME
+    rivals = {"dense eigh": peers.newton_eigh_subset}
     whole_job(race, "training_signs", tr.trace_ratio, 30, 0.1, rivals, rounds=1)
 
 
@@ -159,7 +161,9 @@ def test_route_choice(
         X, y = datasets.sparse_counts(n, p, kind, n_classes)
     else:
         X, y = datasets.correlated(n, p, n_classes, kind)
-    job = functools.partial(ours, solver, X, y, min(k, n_classes - 1) if solver is tr.fisher else k, 0.1)
+    job = functools.partial(
+        ours, solver, X, y, min(k, n_classes - 1) if solver is tr.fisher else k, 0.1
+    )
     forced = {
         "matrix-free": functools.partial(job, method="accelerated", precompute=False),
         "precomputed": functools.partial(job, method="accelerated", precompute=True),
@@ -168,4 +172,6 @@ def test_route_choice(
     race.run(forced | {"auto": job}, rounds=1 if p > 1500 else 2, repeats=1 + 20 * (p < 100))
     values = [answer.rho or answer.eigenvalues[0] for answer in race.answers.values()]
     assert values == pytest.approx([values[0]] * 4, 1e-7)
-    race.report(over_best=race.ratio("auto", race.fastest(forced)), route=race.answers["auto"].route)
+    race.report(
+        over_best=race.ratio("auto", race.fastest(forced)), route=race.answers["auto"].route
+    )

@@ -1,6 +1,6 @@
 """Solves seeded random problems on every route, and checks each claim of convergence.
 
-    python bench/sweep.py [number of problems] [first seed]
+python bench/sweep.py [number of problems] [first seed]
 """
 
 import sys

@@ -44,7 +44,10 @@ def splits(name: str, full: bool, repeats: int | None) -> Iterator[tuple[np.ndar
     if name == "synthetic":
         shape = (50_000, 5000) if full else (5000, 500)
         for seed in range(repeats or 50):
-            yield *datasets.synthetic(*shape, seed), *datasets.synthetic(1000, shape[1], 1000 + seed)
+            yield (
+                *datasets.synthetic(*shape, seed),
+                *datasets.synthetic(1000, shape[1], 1000 + seed),
+            )
         return
     X, y = datasets.fashion_mnist() if name == "fashion" else datasets.traffic_signs()
     X = X / 255 if name == "fashion" else X
@@ -87,7 +90,11 @@ def measure(name: str, full: bool, repeats: int | None) -> dict[tuple, list[tupl
                     seconds = setup + time.perf_counter() - start
                     if result.rho is not None:
                         is_tabled = name == "signs" and fold == 0
-                        best = SIGNS_OPTIMA[k] if is_tabled else tr.trace_ratio(S.between, S.within, k).rho
+                        best = (
+                            SIGNS_OPTIMA[k]
+                            if is_tabled
+                            else tr.trace_ratio(S.between, S.within, k).rho
+                        )
                         assert abs(result.rho / best - 1) < 1e-7, (key, method, result.rho, best)
                     figures = result.n_matvec, seconds, accuracy(result.vectors, alpha, *split)
                     gap = (np.nan, np.nan) if result.rho is None else (result.rho, result.eigengap)

@@ -24,7 +24,10 @@ WEIGHTS = np.arange(500) % 4 * (np.arange(500) >= 7)
 @pytest.fixture(scope="module")
 def client():
     settings = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster,
+        Client(cluster) as client,
+    ):
         yield client
 
 
@@ -46,7 +49,9 @@ CHUNKINGS = {
 def test_same_optimum_as_in_memory(client, chunking, precompute):
     settings = {"shrinkage": "auto", "precompute": precompute}
     local = tr.scatter(X, y, sample_weight=WEIGHTS, **settings)
-    spread = tr.scatter(*CHUNKINGS[chunking](), sample_weight=da.from_array(WEIGHTS, 200), **settings)
+    spread = tr.scatter(
+        *CHUNKINGS[chunking](), sample_weight=da.from_array(WEIGHTS, 200), **settings
+    )
     wanted = tr.trace_ratio(local.between, local.within, 2).rho
     assert tr.trace_ratio(spread.between, spread.within, 2).rho == pytest.approx(wanted, 1e-9)
 

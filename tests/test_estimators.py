@@ -59,7 +59,9 @@ def test_unregularised_fisher_is_scikit_learns(data, with_priors):
     theirs = LinearDiscriminantAnalysis(priors=priors).fit(X, y)
     assert_array_equal(ours.predict(X), theirs.predict(X))
     assert_allclose(ours.predict_proba(X), theirs.predict_proba(X), atol=0.02)
-    assert_allclose(ours.decision_function(X), (X @ ours.coef_.T + ours.intercept_).squeeze(), atol=1e-8)
+    assert_allclose(
+        ours.decision_function(X), (X @ ours.coef_.T + ours.intercept_).squeeze(), atol=1e-8
+    )
     if not with_priors:
         first = tr.FisherLDA(1, shrinkage=None).fit(X, y).explained_variance_ratio_
         assert_allclose(first, theirs.explained_variance_ratio_[:1])
@@ -105,7 +107,9 @@ def test_no_component_where_the_data_do_not_vary(kind, method, store):
     assert null_part(tr.TraceRatioLDA(6, shrinkage=0.1, method=method).fit(store(X), y), X) < 1e-7
     if method != "krylov-schur":
         shrinkage = 0.1 if kind == "wide" else "auto"
-        assert null_part(tr.FisherLDA(shrinkage=shrinkage, method=method).fit(store(X), y), X) < 1e-7
+        assert (
+            null_part(tr.FisherLDA(shrinkage=shrinkage, method=method).fit(store(X), y), X) < 1e-7
+        )
 
 
 def test_matrix_free_route_excludes_what_it_can_and_warns_of_the_rest():

@@ -22,7 +22,7 @@ LAYOUTS = {
     "unaligned": lambda X: np.frombuffer(b"." + X.tobytes(), X.dtype, offset=1).reshape(X.shape),
     "sparse": scipy.sparse.csr_array,
 }
-DTYPES = "f8 f4 u1 i1 u2 i2 u4 i4 u8 i8 ?".split()
+DTYPES = ["f8", "f4", "u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "?"]
 
 
 def check_sweeps(X, stored, y, weights, width, rng):
@@ -104,7 +104,9 @@ def test_unknown_kernel_is_refused(monkeypatch):
         tr.show_config()
 
 
-@pytest.mark.parametrize("shape", [(1, 1, 1), (7, 0, 3), (3000, 90, 41), (9, 90000, 1), (30, 70, 9000)])
+@pytest.mark.parametrize(
+    "shape", [(1, 1, 1), (7, 0, 3), (3000, 90, 41), (9, 90000, 1), (30, 70, 9000)]
+)
 @pytest.mark.parametrize("orders", ["CC", "CF", "FC", "FF"])
 def test_threaded_matmul(shape, orders, rng):
     a = np.asarray(rng.normal(size=shape[:2]), order=orders[0])

@@ -47,10 +47,16 @@ def test_every_storage_gives_the_definition(store, precompute):
     X = X.round()
     S = tr.scatter(store(X), y, alpha=0.2, precompute=precompute)
     between, within = reference.scatter_matrices(X, y, 0.2)
-    for operator, wanted in zip((S.between, S.within, S.total), (between, within, between + within), strict=True):
+    for operator, wanted in zip(
+        (S.between, S.within, S.total), (between, within, between + within), strict=True
+    ):
         assert_allclose(dense(operator), wanted, atol=1e-13)
     assert_allclose(S.means[1], X[y == 1].mean(axis=0), atol=1e-14)
-    assert_allclose(tr.FisherLDA().fit(store(X), y).predict_proba(store(X)), tr.FisherLDA().fit(X, y).predict_proba(X), atol=1e-9)
+    assert_allclose(
+        tr.FisherLDA().fit(store(X), y).predict_proba(store(X)),
+        tr.FisherLDA().fit(X, y).predict_proba(X),
+        atol=1e-9,
+    )
 
 
 def test_sparse_input_is_not_put_in_order():
@@ -61,13 +67,15 @@ def test_sparse_input_is_not_put_in_order():
 
 
 @pytest.mark.parametrize(
-    "label", [lambda y: np.array(["b", "a"])[y], pd.Categorical, lambda y: y > 0, lambda y: y * 2**40 - 7]
+    "label",
+    [lambda y: np.array(["b", "a"])[y], pd.Categorical, lambda y: y > 0, lambda y: y * 2**40 - 7],
 )
 def test_labels_of_any_type(label):
     X, y = classes(40, 5, 2)
     assert_allclose(dense(tr.scatter(X, label(y)).within), reference.scatter_matrices(X, y)[1])
     assert_array_equal(
-        tr.FisherLDA().fit(X, label(y)).predict(X), np.asarray(label(tr.FisherLDA().fit(X, y).predict(X)))
+        tr.FisherLDA().fit(X, label(y)).predict(X),
+        np.asarray(label(tr.FisherLDA().fit(X, y).predict(X))),
     )
 
 
@@ -138,8 +146,10 @@ def test_reduction_solves_the_literal_problem(solver, k):
 
 def test_slow_run_switches_and_keeps_its_progress(rng):
     X, y = classes(4000, 1200, 3)
-    X = X @ (np.linalg.qr(rng.normal(size=(1200, 1200)))[0] * np.logspace(0, -3, 1200)).T @ (
-        np.linalg.qr(rng.normal(size=(1200, 1200)))[0]
+    X = (
+        X
+        @ (np.linalg.qr(rng.normal(size=(1200, 1200)))[0] * np.logspace(0, -3, 1200)).T
+        @ (np.linalg.qr(rng.normal(size=(1200, 1200)))[0])
     )
     S = tr.scatter(X, y)
     first, second = (tr.trace_ratio(S.between, S.within, 2) for _ in range(2))

@@ -16,7 +16,9 @@ def ax():
 def test_convergence(ax):
     results = [tr.trace_ratio(*pair(60), 2, method=m) for m in ("subspace", "accelerated")]
     assert tr.plot.convergence(*results, x="passes", ax=ax) is ax
-    assert_allclose(ax.lines[1].get_xydata().T, [results[1].history.n_passes, results[1].history.residual_norm])
+    assert_allclose(
+        ax.lines[1].get_xydata().T, [results[1].history.n_passes, results[1].history.residual_norm]
+    )
     errors = tr.plot.convergence(*results, y="rho").lines[0].get_ydata()
     assert errors[0] == pytest.approx(results[0].rho - results[0].history.rho[0])
     with pytest.raises(ValueError, match="products"):

@@ -137,7 +137,9 @@ def test_operators_that_reuse_buffers_or_return_their_input(solver, method):
         buffer[:] = A @ v.ravel()
         return buffer
 
-    reusing, identity = (LinearOperator((70, 70), f, dtype=float) for f in (into_buffer, lambda v: v))
+    reusing, identity = (
+        LinearOperator((70, 70), f, dtype=float) for f in (into_buffer, lambda v: v)
+    )
     result = solver(2 * reusing, identity, 2, method=method)
     assert optimum(result) == pytest.approx(expected(solver, 2 * A, np.eye(70), 2)[0])
 

@@ -61,7 +61,9 @@ def test_best_direction_beyond_the_class_means(precompute):
     X, y = np.hstack([np.vstack([X, X]), hidden]), np.tile(y, 2)
     S = tr.scatter(X, y, precompute=precompute)
     result = tr.trace_ratio(S.between, S.within, 4, method="accelerated")
-    assert result.rho == pytest.approx(reference.trace_ratio(*reference.scatter_matrices(X, y), 4)[0])
+    assert result.rho == pytest.approx(
+        reference.trace_ratio(*reference.scatter_matrices(X, y), 4)[0]
+    )
     assert np.abs(result.vectors[-1]).max() == pytest.approx(1)
 
 
@@ -78,7 +80,9 @@ def test_scaling_changes_only_the_scale(solver, method, a, b):
     A, B = pair(70)
     plain, scaled = solver(A, B, 3, method=method), solver(a * A, b * B, 3, method=method)
     assert optimum(scaled) == pytest.approx(optimum(plain) * a / b, rel=1e-10)
-    assert_allclose(scaled.vectors * (b**0.5 if solver is tr.fisher else 1), plain.vectors, atol=1e-5)
+    assert_allclose(
+        scaled.vectors * (b**0.5 if solver is tr.fisher else 1), plain.vectors, atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -46,7 +46,9 @@ class _Gate:
 
     def users_limit(self) -> int | None:
         with self.changed:
-            limits = self.users_limits if self.holders else [lib.num_threads for lib in _libraries()]
+            limits = (
+                self.users_limits if self.holders else [lib.num_threads for lib in _libraries()]
+            )
         return min(filter(None, limits), default=None)
 
     def switch(self, limit: int | None) -> None:
@@ -126,9 +128,14 @@ def own_pool(budget: int | None = None) -> AbstractContextManager[None]:
 
 def blas_pool(size: int) -> AbstractContextManager[None]:
     """For LAPACK on a matrix of this size; small ones are faster on one thread."""
-    if size < 400 and _this_thread.blas_limit == 1:
+    if size < 400 and 1 in (_this_thread.blas_limit, _this_thread.budget):
         return _NO_CHANGE
     return _turn(count() if size >= 400 else 1, count())
+
+
+def no_pool() -> AbstractContextManager[None]:
+    """For matrices so small that BLAS would not thread, and limiting it would only cost time."""
+    return _turn(None, 1)
 
 
 def released() -> AbstractContextManager[None]:

@@ -92,14 +92,15 @@ def projection(
     palette = plt.get_cmap("tab10" if few else "tab20")
     size = float(np.clip(8000 / n_rows, 1, 20))
     for code, label in enumerate(classes):
-        rows, style = projected[codes == code], {"color": palette(code % palette.N), "alpha": 0.7}
+        rows, colour = projected[codes == code], palette(code % palette.N)
+        style: dict[str, Any] = {"color": colour, "alpha": 0.7, "label": str(label)}
         if k == 1:
-            ax.hist(rows, 40, (projected.min(), projected.max()), label=str(label), **style)
+            ax.hist(rows, 40, (projected.min(), projected.max()), **style)
             continue
         points = rows[:, components]
-        ax.scatter(*points.T, s=size, linewidths=0, label=str(label), **style)
+        ax.scatter(points[:, 0], points[:, 1], s=size, linewidths=0, **style)
         if not few:
-            box = {"boxstyle": "round,pad=0.1", "fc": "white", "ec": style["color"], "alpha": 0.8}
+            box = {"boxstyle": "round,pad=0.1", "fc": "white", "ec": colour, "alpha": 0.8}
             centre = tuple(np.median(points, axis=0))
             ax.annotate(str(label), centre, ha="center", va="center", size=7, bbox=box)
     ax.set_xlabel(f"component {components[0] if k > 1 else 0}")

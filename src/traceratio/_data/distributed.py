@@ -114,7 +114,7 @@ class DaskRows(Rows):
 
     def gram(self, about: ClassStatistics) -> Array:
         gram = _compute_tree(self._tasks("gram", _bare(about)), operator.add)
-        return np.require(gram, requirements="FW")
+        return np.require(gram, requirements=["F", "W"])
 
     def fourth_moment(self, scale: Array, about: ClassStatistics) -> float:
         return _compute_tree(self._tasks("fourth_moment", scale, _bare(about)), operator.add)

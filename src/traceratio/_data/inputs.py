@@ -42,9 +42,7 @@ def as_data(X: Any, allow_empty: bool = False) -> Any:
         )
     for size, what in zip(X.shape, ("sample(s)", "feature(s)"), strict=True):
         if size == 0 and not allow_empty:
-            raise ValueError(
-                f"X has 0 {what} (shape={X.shape}) while a minimum of 1 is required."
-            )
+            raise ValueError(f"X has 0 {what} (shape={X.shape}) while a minimum of 1 is required.")
     return as_csr(X, "X") if scipy.sparse.issparse(X) else X
 
 
@@ -58,11 +56,11 @@ def as_csr(matrix: Any, name: str) -> Any:
     n_entries = matrix.indptr[-1]
     narrow = matrix.indices.dtype == matrix.indptr.dtype == np.int32
     index_type = np.int32 if narrow and max(matrix.shape) < 2**31 else np.int64
-    value_type = matrix.dtype if matrix.dtype in DTYPES[:3] else np.float64
+    value_type: Any = matrix.dtype if matrix.dtype in DTYPES[:3] else np.float64
     result = scipy.sparse.csr_array(matrix.shape, dtype=value_type)
-    result.data = np.require(matrix.data[:n_entries], value_type, "CA")
-    result.indices = np.require(matrix.indices[:n_entries], index_type, "CA")
-    result.indptr = np.require(matrix.indptr, index_type, "CA")
+    result.data = np.require(matrix.data[:n_entries], value_type, ["C", "A"])
+    result.indices = np.require(matrix.indices[:n_entries], index_type, ["C", "A"])
+    result.indptr = np.require(matrix.indptr, index_type, ["C", "A"])
     # Built piece by piece, as the constructor may copy indices to narrow them.
     if not result.has_canonical_format:
         parts = result.data.astype(np.float64), result.indices.copy(), result.indptr.copy()
@@ -84,7 +82,7 @@ def as_weights(sample_weight: Any, n_rows: int) -> Array | None:
         )
     if not (np.isfinite(weights) & (weights >= 0)).all():
         raise ValueError("sample_weight must be finite and not negative; use 0 to drop a row.")
-    return np.require(weights, requirements="CA")
+    return np.require(weights, requirements=["C", "A"])
 
 
 def as_labels(y: Any, n_rows: int) -> Array:

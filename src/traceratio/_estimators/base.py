@@ -110,7 +110,7 @@ class Discriminant(
                 "partial_fit keeps a p x p matrix, which precompute=False forbids. "
                 "Use precompute='auto', or fit on a memory map or a Dask array."
             )
-        state = vars(self)
+        state = self.__dict__
         old: Running | None = state.get("_running") or state.get("_after_fit")
         if "classes_" in state:
             self._check_features(X, reset=False)
@@ -144,7 +144,8 @@ class Discriminant(
 
     def predict(self, X: Any) -> Any:
         """The most probable class of each row of X, judged within the components."""
-        return self._apply(functools.partial(Rule.labels, classes=vars(self).get("classes_")), X)
+        check_is_fitted(self)
+        return self._apply(functools.partial(Rule.labels, classes=self.classes_), X)
 
     def decision_function(self, X: Any) -> Any:
         """``X @ coef_.T + intercept_``, of shape (n, n_classes), or (n,) for two classes."""
@@ -159,7 +160,7 @@ class Discriminant(
         return self._apply(Rule.log_probabilities, X)
 
     def __getattr__(self, name: str) -> Any:
-        state = vars(self)
+        state = self.__dict__
         if name in FITTED and "_running" in state and "components_" not in state:
             if (state["_running"]["statistics"]["counts"] > 0).sum() < 2:
                 raise NotFittedError("partial_fit has seen only one class so far; it needs two.")
@@ -177,7 +178,7 @@ class Discriminant(
         super().__setstate__({name: value for name, value in state.items() if name != "_format"})
 
     def __sklearn_is_fitted__(self) -> bool:
-        return "classes_" in vars(self)
+        return "classes_" in self.__dict__
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -226,8 +227,8 @@ class Discriminant(
 
     def _replace_state(self, **state: Any) -> Self:
         for name in (*FITTED, "_running", "_after_fit"):
-            vars(self).pop(name, None)
-        vars(self).update(state)
+            self.__dict__.pop(name, None)
+        self.__dict__.update(state)
         return self
 
     def _apply(self, method: Callable[..., Array], X: Any) -> Any:

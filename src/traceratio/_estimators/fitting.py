@@ -133,7 +133,10 @@ def _leading(components: Components, k: int) -> Components:
         within=components.within[:k, :k],
         shifted=components.shifted[:k, :k],
         result=dataclasses.replace(
-            result, vectors=vectors, eigenvalues=values[:k], eigengap=float(values[k - 1] - values[k])
+            result,
+            vectors=vectors,
+            eigenvalues=values[:k],
+            eigengap=float(values[k - 1] - values[k]),
         ),
     )
 

@@ -66,7 +66,10 @@ def _held_out_scores(
     for index in range(n_folds):
         kept, held_out = core.rows.split(Fold(period, starts + index, eligible))
         fold = WithinCore(kept.statistics(), kept, core.may_form)
-        if fold.statistics.counts.sum() == counts.sum() or not fold.statistics.total_variances.any():
+        if (
+            fold.statistics.counts.sum() == counts.sum()
+            or not fold.statistics.total_variances.any()
+        ):
             continue
         training, target = training_of(fold, len(amounts)), identity_target(fold.statistics)
         rules = [

@@ -24,7 +24,8 @@ def as_core(running: Running, classes: Array | None = None) -> WithinCore:
     """Among `classes`, if given, which include its own."""
     statistics = ClassStatistics(**running["statistics"])
     if classes is not None:
-        statistics = statistics.placed(np.searchsorted(classes, running["classes"]), len(classes))
+        own: Array = running["classes"]
+        statistics = statistics.placed(np.searchsorted(classes, own), len(classes))
     return WithinCore(statistics, None, matrix=running["within"])
 
 

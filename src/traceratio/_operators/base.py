@@ -188,7 +188,9 @@ class Operator(LinearOperator):
         return result
 
     def cost(self, width: int) -> float:
-        low_rank = 0 if self.factor is None else _costs.dense_pass(*self.factor.shape, width)
+        low_rank = (
+            0 if self.factor is None else _costs.dense_pass(self.size, self.factor.shape[1], width)
+        )
         return low_rank + (0 if self.core is None else self.core.cost(width))
 
     def form_cost(self) -> float:

@@ -132,7 +132,7 @@ class Sketched(Ladder):
         return size * rank * per_entry + 10 * _costs.ITERATION
 
     def cost(self, width: int) -> float:
-        return 3 * _costs.dense_pass(*self.factor.shape, width)
+        return 3 * _costs.dense_pass(self.S.size, self.factor.shape[1], width)
 
     def factorise(self, shift: float) -> tuple[Array, Array]:
         diagonal = (self.rest + shift)[:, None]

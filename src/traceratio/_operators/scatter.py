@@ -232,7 +232,7 @@ def between_operator(statistics: ClassStatistics) -> Operator:
     size, n_classes = factor.shape
     rank = int(np.count_nonzero(statistics.weights)) - 1
     if n_classes > 2 * size:
-        factor = np.linalg.qr(factor.T, mode="r").T
+        factor = np.transpose(np.linalg.qr(factor.T, mode="r"))
     return Operator(factor=factor, factor_rank=min(rank, size))
 
 

@@ -23,7 +23,7 @@ class Iteration(NamedTuple):
     n_passes: int
 
 
-_RECORD = np.dtype((np.record, list(zip(Iteration._fields, "i8 f8 f8 i8 i8".split(), strict=True))))
+_RECORD = np.dtype((np.record, list(Iteration.__annotations__.items())))
 
 
 class Monitor:

@@ -59,10 +59,13 @@ class Planner:
 
     def __init__(self, search: Search) -> None:
         self.search, self.monitor, self.options = search, search.monitor, search.options
-        self.automatic = self.monitor.method == "accelerated" and self.options.preconditioner == "auto"
+        self.automatic = (
+            self.monitor.method == "accelerated" and self.options.preconditioner == "auto"
+        )
         self.preconditioner = Unpreconditioned()
         self._shortfalls: list[float] = []
-        self._diagonal = self._whole_diagonals = None
+        self._diagonal: Array | None = None
+        self._whole_diagonals: tuple[Array, Array] | None = None
         self._may_form = may_form(search.problem)
         self._direct_cost = self._price_direct_routes()
         if self.options.preconditioner not in (None, "auto"):
@@ -160,7 +163,10 @@ class Planner:
         if method in _PUBLISHED_PASSES:
             iterations *= _PUBLISHED_PASSES[method] * problem.k / (10 * block)
         work = iterations * self._iteration_cost(block)
-        if self._may_form and _form_cost(problem) + iterations * self._formed_iteration_cost() < work:
+        if (
+            self._may_form
+            and _form_cost(problem) + iterations * self._formed_iteration_cost() < work
+        ):
             self._form("that costs less than the passes of a short run")
         elif all(operator.is_explicit for operator in problem.operators):
             self.monitor.enter("precomputed", "the matrices are at hand")
@@ -174,7 +180,7 @@ class Planner:
             self._factorise()
 
     def _widen_if_overdue(self) -> None:
-        """A small problem that has used its size in products several times over stops restarting."""
+        """A small problem stops restarting once it has used its size in products four times."""
         search, size = self.search, self.search.problem.size
         is_ours = self.monitor.method == "accelerated" and self.options.max_dim is None
         if is_ours and search.sizes.max_dim < size <= min(_SMALL_SIZE, self.monitor.n_matvec / 4):
@@ -248,6 +254,8 @@ class Planner:
         if not self._may_precondition() or isinstance(self.preconditioner, Sketched | Factorised):
             return 0
         assert core is not None
+        if (core.correlation or 1) < 1.3:
+            return 0  # it would model only the sample's noise
         rank = min(_SKETCH_RANK, core.size // 8, core.n_rows() // (3 * ROWS_PER_RANK))
         return rank if rank >= 4 else 0
 
@@ -255,7 +263,9 @@ class Planner:
         problem = self.search.problem
         if self.options.method != "auto":
             return math.inf
-        return min(dense_cost(problem) if may_go_dense(problem) else math.inf, reduction_cost(problem))
+        return min(
+            dense_cost(problem) if may_go_dense(problem) else math.inf, reduction_cost(problem)
+        )
 
 
 def _form_cost(problem: Problem) -> float:

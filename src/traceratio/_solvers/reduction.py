@@ -64,7 +64,9 @@ class Reduction:
 
     def _rotate(self, transpose: str, block: Array) -> Array:
         work = 64 * block.shape[1] + 4224
-        result, _, info = lapack.dormqr("L", transpose, self._reflectors, self._scalars, block, work)
+        result, _, info = lapack.dormqr(
+            "L", transpose, self._reflectors, self._scalars, block, work
+        )
         if info:
             raise np.linalg.LinAlgError(f"LAPACK's dormqr failed with info={info}.")
         return result

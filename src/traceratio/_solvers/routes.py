@@ -34,7 +34,7 @@ def solve(problem: Problem, options: Options) -> tuple[Result, bool]:
         )
     monitor = Monitor(options, problem.sign)
     try:
-        with _threads.own_pool():
+        with _threads.no_pool() if _is_tiny(problem) else _threads.own_pool():
             check_structure(problem)
             run = _standardised if _needs_standard_units(problem, options) else _run
             solution = run(problem, monitor)
@@ -81,6 +81,15 @@ def warn_about(
             "is not unique. The optimum itself is right. Choose another k for a unique subspace."
         )
         warnings.warn(message, EigengapWarning, stacklevel)
+
+
+def _is_tiny(problem: Problem) -> bool:
+    return (
+        problem.size <= 48
+        and problem.A.is_explicit
+        and problem.B.is_explicit
+        and not problem.has_metric
+    )
 
 
 def _run(problem: Problem, monitor: Monitor) -> Solution:

@@ -91,7 +91,7 @@ class Published(Strategy):
             directions = space.residuals[:, k : k + 1]
         else:
             room = space.capacity - space.size
-            directions = space.singular_directions(min(self.search.sizes.block, room or math.inf))
+            directions = space.singular_directions(min(self.search.sizes.block, room or k))
         return self.planner.preconditioner.apply(directions, np.zeros(directions.shape[1]))
 
 
@@ -126,7 +126,7 @@ class Accelerated(Strategy):
         search.expand(noise, at_least=search.sizes.tracked)
 
     def directions(self, judge: Judge) -> Array:
-        search, sizes = self.search, self.search.sizes
+        sizes = self.search.sizes
         active = self._unconverged(judge)[: sizes.block]
         self.remembered = active[: max(sizes.max_dim - sizes.min_dim - len(active), 0)]
         return self.planner.corrections(active)
