@@ -92,12 +92,13 @@ def test_fashion_without_the_matrix(race: Race, alpha: float) -> None:
     jobs = {
         "precompute=False": lambda: ours(tr.trace_ratio, X, y, 9, alpha, precompute=False),
         "bare operators": lambda: tr.trace_ratio(A, B, 9, **PAPER),
+        "bare, accelerated": lambda: tr.trace_ratio(A, B, 9, method="accelerated", **PAPER),
         "NumPy Algorithm 2": lambda: peers.numpy_subspace(pencil, 9),
         "subspace": lambda: tr.trace_ratio(S.between, S.within, 9, method="subspace", **PAPER),
     }
-    race.run(jobs, 2)
+    race.run(jobs, 1)
     baseline = race.answers.pop("NumPy Algorithm 2")
-    assert [r.rho for r in race.answers.values()] == pytest.approx([baseline.value] * 3, 1e-7)
+    assert [r.rho for r in race.answers.values()] == pytest.approx([baseline.value] * 4, 1e-7)
     race.report(
         passes_and_products={name: (r.n_passes, r.n_matvec) for name, r in race.answers.items()},
         subspace_faster_than_numpy=race.ratio("NumPy Algorithm 2", "subspace"),

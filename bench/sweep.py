@@ -120,7 +120,7 @@ def outcome(case: Case, method: str) -> str:
     return "right" if abs(value - case.optimum) <= case.tolerance(result.vectors) else "false"
 
 
-def sweep(seeds: range, published_every: int = 10) -> Counter[tuple[str, str]]:
+def sweep(seeds: range, published_every: int = 100) -> Counter[tuple[str, str]]:
     """The published methods are slow on hard problems, so they get only some."""
     tally: Counter[tuple[str, str]] = Counter()
     for seed in seeds:

@@ -10,6 +10,7 @@ the published program needs on our features.
 """
 
 import argparse
+import sys
 import time
 from collections import defaultdict
 from collections.abc import Iterator
@@ -99,6 +100,7 @@ def measure(name: str, full: bool, repeats: int | None) -> dict[tuple, list[tupl
                     figures = result.n_matvec, seconds, accuracy(result.vectors, alpha, *split)
                     gap = (np.nan, np.nan) if result.rho is None else (result.rho, result.eigengap)
                     runs[key, precompute, method, block, count].append(figures + gap)
+                    print(key, method, block, figures + gap, file=sys.stderr, flush=True)
     return runs
 
 

@@ -174,7 +174,7 @@ def test_users_preconditioner_saves_passes(method, rng):
     assert helped.n_passes < plain.n_passes / 4
 
 
-@pytest.mark.parametrize("method", ["accelerated", "subspace", "krylov-schur"])
+@pytest.mark.parametrize("method", METHODS)
 def test_counts_are_what_the_operator_sees(method):
     (A, B), widths = pair(60), []
 

@@ -95,7 +95,7 @@ def projection(
         rows, colour = projected[codes == code], palette(code % palette.N)
         style: dict[str, Any] = {"color": colour, "alpha": 0.7, "label": str(label)}
         if k == 1:
-            ax.hist(rows, 40, (projected.min(), projected.max()), **style)
+            ax.hist(rows, bins=40, range=(projected.min(), projected.max()), **style)
             continue
         points = rows[:, components]
         ax.scatter(points[:, 0], points[:, 1], s=size, linewidths=0, **style)

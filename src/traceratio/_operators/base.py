@@ -12,6 +12,9 @@ from .. import _costs, _machine, _threads
 from .._core.linalg import mirror_lower, symmetric_matvec
 from .._typing import EPS, Array
 
+FORMING_WIDTH = 64
+"""Columns of the identity that a pass takes when a matrix is formed from products."""
+
 
 class Core(ABC):
     """A symmetric matrix in whatever form. Only `apply` and `cost` are required."""
@@ -63,13 +66,13 @@ class Core(ABC):
         return max(1.0, float(np.square(overlaps).sum() / max(np.count_nonzero(diagonal), 1)))
 
     def form_cost(self) -> float:
-        return self.cost(64) * math.ceil(self.size / 64)
+        return self.cost(FORMING_WIDTH) * math.ceil(self.size / FORMING_WIDTH)
 
     def form(self) -> Array:
         """The matrix, in column-major order."""
         matrix = np.empty((self.size, self.size), order="F")
-        for first in range(0, self.size, 64):
-            width = min(64, self.size - first)
+        for first in range(0, self.size, FORMING_WIDTH):
+            width = min(FORMING_WIDTH, self.size - first)
             matrix[:, first : first + width] = self.apply(np.eye(self.size, width, -first))
         return matrix
 
@@ -103,7 +106,7 @@ class MatrixCore(Core):
         self._max_rank = self.size if max_rank is None else max_rank
 
     def apply(self, block: Array) -> Array:
-        if block.shape[1] == 1 and self.size < 2000:
+        if block.shape[1] == 1 and (self.size < 2000 or _threads.count() <= 2):
             return symmetric_matvec(self.matrix, np.ascontiguousarray(block[:, 0]))
         return _threads.matmul(self.matrix.T, block)
 

@@ -53,6 +53,8 @@ def solve_dense(problem: Problem, monitor: Monitor, rho: float | None) -> Soluti
         "Use method='auto' or method='accelerated', which are matrix-free.",
     )
     if not all(operator.is_explicit for operator in problem.operators):
+        if problem.B.opaque:
+            monitor.count_copying(problem.size)
         problem = problem.formed()
         check_structure(problem)
     if _is_low_rank_pencil(problem):

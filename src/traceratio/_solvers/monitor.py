@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _threads
+from .._operators.base import FORMING_WIDTH
 from .options import Options
 from .result import Status
 
@@ -35,14 +36,22 @@ class Monitor:
         self.method = options.method
         self.stages: list[str] = []
         self._bar: Any = None
+        self._has_copy = False
 
     def enter(self, stage: str, reason: str) -> None:
         self.stages.append(stage)
         _LOG.info("route: %s, %s, as %s", self.method, stage, reason)
 
     def count_pass(self, width: int) -> None:
-        self.n_matvec += width
-        self.n_passes += 1
+        if not self._has_copy:
+            self.n_matvec += width
+            self.n_passes += 1
+
+    def count_copying(self, size: int) -> None:
+        """The user's B is applied to all of I, and never again."""
+        self.n_matvec += size
+        self.n_passes += math.ceil(size / FORMING_WIDTH)
+        self._has_copy = True
 
     def record(self, rho: float, residual_norm: float, target: float) -> Status | None:
         """Notes an iteration, and returns a reason to stop if there is one."""

@@ -157,27 +157,28 @@ class Planner:
             self.preconditioner = Diagonal(self._stiff, diagonal)
 
     def _choose_first_stage(self) -> None:
-        problem, method = self.search.problem, self.monitor.method
-        block = self.search.sizes.block
-        iterations = likely_iterations(self._stiff.core, problem.pencil)
+        problem, method, block = self.search.problem, self.monitor.method, self.search.sizes.block
+        core = self._stiff.core
+        is_correlated = core is not None and (core.correlation or 1) > 8
+        iterations = likely_iterations(core, problem.pencil)
         if method in _PUBLISHED_PASSES:
             iterations *= _PUBLISHED_PASSES[method] * problem.k / (10 * block)
         work = iterations * self._iteration_cost(block)
-        if (
-            self._may_form
-            and _form_cost(problem) + iterations * self._formed_iteration_cost() < work
-        ):
+        once_formed = iterations * self._formed_iteration_cost()
+        if self._may_form and _form_cost(problem) + once_formed < work:
             self._form("that costs less than the passes of a short run")
         elif all(operator.is_explicit for operator in problem.operators):
             self.monitor.enter("precomputed", "the matrices are at hand")
         else:
             self.monitor.enter("matrix-free", "forming the matrices is dearer or not allowed")
-            rank, core = self._sketch_rank(), self._stiff.core
-            correlated = rank and core is not None and (core.correlation or 1) > 8
-            if correlated and 2 * Sketched.price(problem.size, rank) < work:
+        if self._stiff.is_explicit:
+            # Factors made before the shifts are known may be wasted, so they must be cheap.
+            is_cheap = is_correlated and 10 * _costs.cholesky(problem.size) < once_formed
+            if (is_cheap or self.options.shared_factors) and self._factorising_cost() < math.inf:
+                self._factorise()
+        elif is_correlated and (rank := self._sketch_rank()):
+            if 2 * Sketched.price(problem.size, rank) < work:
                 self._step_up(Sketched(self._stiff, rank), "sketched")
-        if self.options.shared_factors and self._factorising_cost() < math.inf:
-            self._factorise()
 
     def _widen_if_overdue(self) -> None:
         """A small problem stops restarting once it has used its size in products four times."""

@@ -11,7 +11,7 @@ from .dense import dense_cost, may_go_dense, solve_dense
 from .krylov_schur import krylov_sizes, newton_krylov_schur
 from .monitor import Monitor
 from .options import Options
-from .planner import Planner, likely_iterations
+from .planner import Planner, likely_iterations, may_form
 from .problem import Problem, Solution, evaluate
 from .reduction import Reduction, reduction_cost
 from .result import ConvergenceWarning, EigengapWarning, Result, Status
@@ -120,7 +120,12 @@ def _is_best_solved_directly(problem: Problem, options: Options) -> bool:
     # The margin is for preconditioning, and for a direct route's cost being certain.
     iterating = 1.3 * likely_iterations(problem.stiff.core, problem.pencil) * (products + step)
     # With fewer rows than columns, the iteration tends to be far slower than usual.
-    return (allowed and dense_cost(problem) < iterating) or reduction_cost(problem) < 4 * iterating
+    if reduction_cost(problem) < 4 * iterating:
+        return True
+    if may_form(problem) and problem.A.is_low_rank and not problem.pencil:
+        formed = _costs.matrix_product(problem.size, sizes.block)
+        iterating = min(iterating, problem.B.form_cost() + 45 * (step + 3 * formed))
+    return allowed and dense_cost(problem) < iterating
 
 
 def _direct(problem: Problem, monitor: Monitor, rho: float | None, reason: str) -> Solution:
