@@ -10,10 +10,10 @@ import traceratio as tr
 X, truth = load_digits(return_X_y=True)
 X = X[:, X.std(axis=0) > 0]
 labels = KMeans(10, n_init=3, random_state=0).fit_predict(X)
-settings = {"method": "accelerated", "rtol": 1e-4}
+settings = {"method": "accelerated", "rtol": 1e-2}  # k-means needs no more
 start, warm_products, cold_products = {}, 0, 0
 for _ in range(20):
-    S = tr.scatter(X, labels, shrinkage=0.9, precompute=False)
+    S = tr.scatter(X, labels, shrinkage=0.1)
     result = tr.trace_ratio(S.between, S.within, 9, **settings, **start)
     if start:
         warm_products += result.n_matvec

@@ -24,12 +24,13 @@ def krylov_sizes(problem: Problem, options: Options) -> Sizes:
 
 
 def newton_krylov_schur(search: Search) -> Solution:
-    rho, vectors = _first_rho(search), None
+    rho, vectors, stalls = _first_rho(search), None, 0
     while True:
         solved = _leading_eigenvectors(search, rho, _start(search, vectors))
-        if vectors is not None:
-            _recall(search, rho, vectors)
-        solution, accuracy = search.solution(), search.accuracy
+        solution = search.solution()
+        if vectors is not None and _gains_from(search, rho, vectors):
+            solution = search.solution()
+        accuracy = search.accuracy
         reason = search.monitor.record(solution.rho, solution.residual_norm, accuracy.target)
         # The eigenvalues' sum, which is zero at the optimum.
         excess = abs(solution.rho - rho) * search.space.ritz.denominator
@@ -38,21 +39,26 @@ def newton_krylov_schur(search: Search) -> Solution:
         settled = vectors is not None and solution.rho <= rho
         if settled and accuracy.admits(solution.residual_norm, solution.rho - rho):
             return solution
-        if reason or settled or not solved:
+        stalls += settled  # the residual may still fall when rho no longer shows it
+        if reason or stalls > 3 or not solved:
             solution.status = reason or Status.STAGNATED
             return solution
         rho, vectors = solution.rho, solution.vectors
 
 
-def _recall(search: Search, rho: float, vectors: Array) -> None:
-    """Adds the last step's vectors, so that rho cannot fall.
+def _gains_from(search: Search, rho: float, vectors: Array) -> bool:
+    """Adds the last step's vectors, so that rho cannot fall, and says if they mattered.
 
     A Krylov space holds only `block_size` copies of a repeated eigenvalue; this way they add up.
     """
+    before = search.theta[: search.k].sum()
     if search.space.size < search.problem.size:
         search.restart(max(search.k, min(search.sizes.min_dim, search.sizes.max_dim - search.k)))
         search.expand(vectors, at_least=0)
         search.extract_at(rho)
+    # Mixing them in for less than this would only raise the residual.
+    gain = search.theta[: search.k].sum() - before
+    return bool(gain > max(0.01 * search.accuracy.target, search.accuracy.floor))
 
 
 def _first_rho(search: Search) -> float:

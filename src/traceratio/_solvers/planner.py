@@ -176,9 +176,9 @@ class Planner:
             is_cheap = is_correlated and 10 * _costs.cholesky(problem.size) < once_formed
             if (is_cheap or self.options.shared_factors) and self._factorising_cost() < math.inf:
                 self._factorise()
-        elif is_correlated and (rank := self._sketch_rank()):
-            if 2 * Sketched.price(problem.size, rank) < work:
-                self._step_up(Sketched(self._stiff, rank), "sketched")
+        rank = self._sketch_rank()
+        if is_correlated and rank and 2 * Sketched.price(problem.size, rank) < work:
+            self._step_up(Sketched(self._stiff, rank), "sketched")
 
     def _widen_if_overdue(self) -> None:
         """A small problem stops restarting once it has used its size in products four times."""
