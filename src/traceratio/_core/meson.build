@@ -25,19 +25,19 @@ native = static_library(
   gnu_symbol_visibility: 'hidden',
 )
 
-# SciPy 1.18 and later name their BLAS integer, which may be 64-bit; before that it is int.
-scipy_names_its_integer = run_command(
+# SciPy 1.18 and later declare their BLAS integer, which may be 64-bit; before that it is int.
+wide_integers = run_command(
   py,
   '-c',
-  'import importlib.resources as r; print("blas_int" in (r.files("scipy") / "linalg/cython_blas.pxd").read_text())',
+  '''import importlib.resources, re
+header = (importlib.resources.files("scipy") / "linalg" / "cython_blas.pxd").read_text()
+print(bool(re.search("ctypedef .*64.* blas_int", header)))''',
   check: true,
 ).stdout().strip() == 'True'
 configure_file(
   input: 'blas_int.pxi.in',
   output: 'blas_int.pxi',
-  configuration: {
-    'DECLARATION': scipy_names_its_integer ? 'from scipy.linalg.cython_blas cimport blas_int' : 'ctypedef int blas_int',
-  },
+  configuration: {'TYPE': wide_integers ? 'int64_t' : 'int'},
 )
 
 foreach name : ['linalg', 'eigen', 'projected', 'space', 'canonical', 'sweeps']
