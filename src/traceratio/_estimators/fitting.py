@@ -130,6 +130,7 @@ def _leading(components: Components, k: int) -> Components:
     return dataclasses.replace(
         components,
         vectors=vectors,
+        spread=components.spread[:k, :k],
         within=components.within[:k, :k],
         shifted=components.shifted[:k, :k],
         result=dataclasses.replace(

@@ -101,7 +101,7 @@ def _simulated_scores(
     for amount in amounts:
         components = training.solve(amount, identity_target(statistics), rough=True)
         rule = Rule.of(components, statistics, priors)
-        values, vectors = np.linalg.eigh(components.within / (1 - amount))
+        values, vectors = np.linalg.eigh(components.spread)
         spread = matmul(noise[:, : len(values)], (vectors * np.sqrt(values.clip(0))).T)
         centroids = matmul(statistics.means - rule.centre, rule.vectors)
         scores.append(np.mean(rule.codes_of(centroids[codes] + spread) == codes))

@@ -45,6 +45,8 @@ class Components:
     """`within` and `shifted` are V'S_W V times its weight in B, and the rest of V'BV."""
 
     vectors: Array
+    spread: Array
+    """V'S_W V itself."""
     within: Array
     shifted: Array
     result: Result
@@ -90,7 +92,9 @@ class Training:
             # covariance does. The rule keeps only as much as the ratio p / n calls for.
             odds = self.core.size / self.core.statistics.effective_count
             share = min(1, odds * scale / amount)
-            return dataclasses.replace(components, shifted=share * components.shifted)
+            total = scale + share * amount
+            within, shifted = components.within / total, components.shifted * (share / total)
+            return dataclasses.replace(components, within=within, shifted=shifted)
         return components
 
     def _needs_span(self, shift: float | Array) -> bool:
@@ -138,7 +142,7 @@ class Training:
         if self.pencil and span is None and not strays and isinstance(shift, np.ndarray):
             vectors = self._shortest(vectors)
         result = dataclasses.replace(result, vectors=vectors)
-        return Components(vectors, scale * within, shifted, result, unique, strays)
+        return Components(vectors, within, scale * within, shifted, result, unique, strays)
 
     def _penalised(self, scale: float, shift: float | Array) -> Operator:
         """B, made so large on the constant columns that they cannot be chosen."""

@@ -97,7 +97,7 @@ def _leading_eigenvectors(search: Search, rho: float, block: Array) -> bool:
         accuracy = search.accuracy
         if space.residual_norm <= accuracy.target / 2 or space.size == search.problem.size:
             return True
-        if idle > _PATIENCE and best <= accuracy.floor:
+        if idle > _PATIENCE and best <= 1e3 * accuracy.floor:
             return True
         # The next block must be orthogonal to all of the basis, also the part about to go.
         basis = space.tall[:, : space.size, 0]
