@@ -130,12 +130,10 @@ def sweep(seeds: range, published_every: int = 100) -> Counter[tuple[str, str]]:
         for method in methods:
             verdict = outcome(case, method)
             tally[method, verdict] += 1
-            if method in GUARANTEED and (verdict == "false" or (verdict, method) == _NOTED):
+            is_false_claim = verdict == "false" and method in GUARANTEED
+            if is_false_claim or (method, verdict) == ("auto", "unconverged"):
                 print(f"{method} {verdict}, {case.description}", flush=True)
     return tally
-
-
-_NOTED = ("unconverged", "auto")
 
 
 def main(count: int = 5000, first: int = 0) -> int:

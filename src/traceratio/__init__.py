@@ -1,6 +1,6 @@
 """Fast, matrix-free trace ratio optimisation and Fisher discriminant analysis."""
 
-import importlib
+import importlib.metadata
 from typing import TYPE_CHECKING, Any
 
 from ._config import show_config
@@ -12,7 +12,7 @@ from ._solvers.result import ConvergenceWarning, EigengapWarning, Result, Status
 if TYPE_CHECKING:
     from ._estimators import FisherLDA, TraceRatioLDA
 
-__version__ = "0.1.0"
+__version__ = importlib.metadata.version(__name__)
 
 __all__ = [
     "ConvergenceWarning",

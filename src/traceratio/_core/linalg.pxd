@@ -16,4 +16,4 @@ cdef int check_info(blas_int info, const char *routine) except -1 nogil
 
 cdef int check_size(Py_ssize_t size) except -1
 
-cdef void mirror(double *matrix, Py_ssize_t n, double scale) noexcept nogil
+cdef void mirror(double *matrix, Py_ssize_t n) noexcept nogil

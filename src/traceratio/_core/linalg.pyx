@@ -145,16 +145,15 @@ def asymmetry(const double[::1, :] matrix):
     return worst + 0 * total, largest
 
 
-cdef void mirror(double *matrix, Py_ssize_t n, double scale) noexcept nogil:
+cdef void mirror(double *matrix, Py_ssize_t n) noexcept nogil:
     cdef Py_ssize_t tile, i, j
     for tile in range(0, n, 32):
         for j in range(min(tile + 32, n)):
             for i in range(max(tile, j), min(tile + 32, n)):
-                matrix[j * n + i] *= scale
                 matrix[i * n + j] = matrix[j * n + i]
 
 
-def mirror_lower(double[::1, :] matrix, double scale):
-    """Scales the lower triangle of a square matrix and copies it over the upper one."""
+def mirror_lower(double[::1, :] matrix):
+    """Copies the lower triangle of a square matrix over the upper one."""
     with nogil:
-        mirror(&matrix[0, 0], min(matrix.shape[0], matrix.shape[1]), scale)
+        mirror(&matrix[0, 0], min(matrix.shape[0], matrix.shape[1]))

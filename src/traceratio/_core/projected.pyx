@@ -99,7 +99,7 @@ cdef class DenseProblem:
                 memcpy(copy + j * size, (K if which else H) + j * stride, size * sizeof(double))
             dsygst(&kind, "L", &n, copy, &n, &self.factor[0], &n, &info)
             check_info(info, "dsygst")
-            mirror(copy, size, 1)
+            mirror(copy, size)
         self.H, self.stride = &self.reduced[0], size
         self.K = &self.reduced[size * size] if K else NULL
         return True

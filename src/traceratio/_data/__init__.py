@@ -4,8 +4,8 @@ from typing import Any
 
 from .._typing import Array
 from .inputs import as_data, as_weights, encode_labels, is_dask
-from .local import local_rows
 from .rows import Rows
+from .sources import local_rows
 from .statistics import ClassStatistics
 
 __all__ = ["ClassStatistics", "Rows", "labelled_rows"]

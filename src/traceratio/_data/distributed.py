@@ -20,8 +20,9 @@ from .inputs import (
     sorted_classes,
     zero_weights,
 )
-from .local import LocalRows, local_rows
+from .local import LocalRows
 from .rows import Fold, Rows
+from .sources import local_rows
 from .statistics import ClassStatistics
 
 try:

@@ -124,6 +124,14 @@ def encode_labels(y: Any, n_rows: int, weights: Array | None) -> tuple[Array, Ar
     return classes, class_codes(labels, classes)
 
 
+def require_classes(classes: Array) -> None:
+    if len(classes) < 2:
+        raise ValueError(
+            "y has only one class, and there is nothing to discriminate. Give at least two "
+            "classes, or use covariance for unlabelled rows."
+        )
+
+
 def zero_weights() -> ValueError:
     return ValueError("Every sample weight is zero. Give at least one row a positive weight.")
 

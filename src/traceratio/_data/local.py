@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
 
 from .. import _threads
 from .._core.linalg import mirror_lower
@@ -17,18 +16,6 @@ from .statistics import ClassStatistics
 
 # Up to this size, each thread sums a Gram matrix of its own; above it, BLAS shares out one.
 _PRIVATE_GRAM_BYTES = 1 << 25
-
-
-def local_rows(X: Any, codes: Array, weights: Array | None, n_classes: int) -> "LocalRows":
-    from .dense import DenseRows
-    from .sparse import SparseRows
-
-    kind = SparseRows if scipy.sparse.issparse(X) else DenseRows
-    return kind(X, codes, weights, n_classes)
-
-
-def unlabelled_rows(X: Any) -> "LocalRows":
-    return local_rows(X, np.zeros(X.shape[0], np.intp), None, 1)
 
 
 @dataclass(eq=False)
@@ -85,5 +72,5 @@ class LocalRows(Rows):
         else:
             with _threads.blas_pool(self.n_features):
                 gram = sweeps.gram(1)
-        mirror_lower(gram, 1)
+        mirror_lower(gram)
         return gram

@@ -16,9 +16,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .. import _threads
 from .._data import Rows, labelled_rows
-from .._data.inputs import as_data, is_dask
+from .._data.inputs import as_data, is_dask, require_classes
 from .._operators.regularisation import check_amounts
-from .._operators.scatter import Precompute, WithinCore, check_precompute, require_classes
+from .._operators.within import Precompute, WithinCore, check_precompute
 from .._solvers.options import Options, check_count
 from .._typing import Array
 from .fitting import FITTED, fitted_attributes

@@ -8,9 +8,8 @@ import numpy as np
 import sklearn.exceptions
 
 from .._operators.regularisation import diagonal_target, estimated_amount
-from .._operators.scatter import WithinCore
-from .._solvers.result import ConvergenceWarning
-from .._solvers.routes import warn_about
+from .._operators.within import WithinCore
+from .._solvers.result import ConvergenceWarning, warn_about
 from .._typing import Array
 from .path import identity_target, shrinkage_path
 from .rule import Rule
@@ -131,7 +130,6 @@ def _leading(components: Components, k: int) -> Components:
         components,
         vectors=vectors,
         spread=components.spread[:k, :k],
-        within=components.within[:k, :k],
         shifted=components.shifted[:k, :k],
         result=dataclasses.replace(
             result,

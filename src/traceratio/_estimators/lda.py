@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._operators.scatter import Precompute
+from .._operators.within import Precompute
 from .base import Discriminant
 
 

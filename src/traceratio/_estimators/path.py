@@ -7,7 +7,7 @@ import numpy as np
 
 from .._data import ClassStatistics
 from .._data.rows import Fold
-from .._operators.scatter import WithinCore
+from .._operators.within import WithinCore
 from .._threads import matmul
 from .._typing import Array
 from .rule import Rule

@@ -9,7 +9,7 @@ import scipy.special
 from .. import _threads
 from .._data import ClassStatistics
 from .._data.inputs import as_data
-from .._data.local import unlabelled_rows
+from .._data.sources import unlabelled_rows
 from .._typing import EPS, Array
 from .training import Components
 
@@ -29,7 +29,8 @@ class Rule:
     @classmethod
     def of(cls, components: Components, statistics: ClassStatistics, priors: Array) -> "Rule":
         n_rows, n_classes = statistics.effective_count, np.count_nonzero(statistics.weights)
-        pooled = components.within * n_rows / max(n_rows - n_classes, 1) + components.shifted
+        unbiased = components.spread * n_rows / max(n_rows - n_classes, 1)
+        pooled = components.scale * unbiased + components.shifted
         centre = statistics.mean + priors @ (statistics.means - statistics.mean)
         centroids = _threads.matmul(statistics.means - centre, components.vectors)
         slopes = _threads.matmul(centroids, _inverse(pooled))

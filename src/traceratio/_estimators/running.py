@@ -7,7 +7,7 @@ import numpy as np
 
 from .._data import ClassStatistics
 from .._data.inputs import sorted_classes
-from .._operators.scatter import WithinCore
+from .._operators.within import WithinCore
 from .._typing import Array
 
 Running = dict[str, Any]

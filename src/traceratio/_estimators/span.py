@@ -6,8 +6,9 @@ import numpy as np
 import scipy.linalg
 
 from .. import _threads
-from .._operators.base import MatrixCore, Operator
-from .._operators.scatter import WithinCore
+from .._operators.base import Operator
+from .._operators.cores import MatrixCore
+from .._operators.within import WithinCore
 from .._solvers.wellposed import null_space
 from .._typing import EPS, Array
 

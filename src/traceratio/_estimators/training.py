@@ -10,9 +10,9 @@ import numpy as np
 from .. import _costs, _machine
 from .._core.canonical import fix_signs
 from .._operators.base import Operator
-from .._operators.scatter import WithinCore, between_operator
+from .._operators.within import WithinCore, between_operator
 from .._solvers.options import Options
-from .._solvers.planner import likely_iterations
+from .._solvers.pricing import likely_iterations
 from .._solvers.problem import Problem
 from .._solvers.result import Result
 from .._solvers.routes import solve
@@ -42,12 +42,11 @@ class Request:
 
 @dataclass(frozen=True)
 class Components:
-    """`within` and `shifted` are V'S_W V times its weight in B, and the rest of V'BV."""
+    """V, with its V'S_W V as `spread`. The rule's covariance is scale * spread + shifted."""
 
     vectors: Array
     spread: Array
-    """V'S_W V itself."""
-    within: Array
+    scale: float
     shifted: Array
     result: Result
     unique: bool
@@ -93,8 +92,8 @@ class Training:
             odds = self.core.size / self.core.statistics.effective_count
             share = min(1, odds * scale / amount)
             total = scale + share * amount
-            within, shifted = components.within / total, components.shifted * (share / total)
-            return dataclasses.replace(components, within=within, shifted=shifted)
+            shifted = components.shifted * (share / total)
+            return dataclasses.replace(components, scale=scale / total, shifted=shifted)
         return components
 
     def _needs_span(self, shift: float | Array) -> bool:
@@ -142,7 +141,7 @@ class Training:
         if self.pencil and span is None and not strays and isinstance(shift, np.ndarray):
             vectors = self._shortest(vectors)
         result = dataclasses.replace(result, vectors=vectors)
-        return Components(vectors, within, scale * within, shifted, result, unique, strays)
+        return Components(vectors, within, scale, shifted, result, unique, strays)
 
     def _penalised(self, scale: float, shift: float | Array) -> Operator:
         """B, made so large on the constant columns that they cannot be chosen."""

@@ -10,11 +10,12 @@ from scipy.sparse.linalg import LinearOperator
 from .. import _costs, _threads
 from .._data import ClassStatistics
 from .._data.inputs import as_data, as_real_array, is_dask
-from .._data.local import LocalRows, unlabelled_rows
+from .._data.local import LocalRows
+from .._data.sources import unlabelled_rows
 from .._typing import Array
-from .base import Core
+from .cores import Core
 from .regularisation import check_amounts, estimated_amount, regularised, with_fixed_amount
-from .scatter import WithinCore
+from .within import WithinCore
 from .wrapping import symmetric_csr
 
 # Entries of X that are copied out at a time to find the diagonal or form the matrix.

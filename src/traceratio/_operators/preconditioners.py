@@ -15,7 +15,8 @@ from scipy.linalg import blas, cho_solve, cholesky, lapack
 
 from .. import _costs, _machine, _threads
 from .._typing import Array
-from .base import Core, Operator
+from .base import Operator
+from .cores import Core
 
 ROWS_PER_RANK = 14
 """How many rows a sketch samples for each direction that it keeps."""

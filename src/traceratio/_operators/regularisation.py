@@ -1,15 +1,14 @@
 """The amounts `alpha` and `shrinkage`: their checks, their meaning and the estimated amount."""
 
 import numbers
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._typing import Array
-from .base import Core, Operator
-
-if TYPE_CHECKING:
-    from .scatter import WithinCore
+from .base import Operator
+from .cores import Core
+from .within import WithinCore
 
 # Up to this many columns the correlations are summed exactly; above, estimated from probes.
 _EXACT_COLUMNS = 128
@@ -44,7 +43,7 @@ def with_fixed_amount(core: Core, alpha: float | None, shrinkage: float | None) 
     return regularised(core, shrinkage, float(diagonal.mean()))
 
 
-def diagonal_target(core: "WithinCore") -> Array:
+def diagonal_target(core: WithinCore) -> Array:
     """The diagonal of S_W, with stand-ins for its zeros so that the target is definite."""
     within, total = core.statistics.within_variances, core.statistics.total_variances
     # A column that is constant within classes but not between them separates them perfectly.
@@ -52,7 +51,7 @@ def diagonal_target(core: "WithinCore") -> Array:
     return np.where(target > 0, target, target.mean() or 1)
 
 
-def estimated_amount(core: "WithinCore") -> float:
+def estimated_amount(core: WithinCore) -> float:
     """Ledoit and Wolf's amount for the pooled, standardised rows: toward the diagonal of S_W.
 
     The probes are fixed, so every route and every storage format gives the same amount.

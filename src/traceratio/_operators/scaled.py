@@ -3,7 +3,8 @@
 import numpy as np
 
 from .._typing import Array
-from .base import Core, Operator
+from .base import Operator
+from .cores import Core
 
 
 def rescaled(operator: Operator, units: Array) -> Operator:
@@ -17,11 +18,8 @@ def rescaled(operator: Operator, units: Array) -> Operator:
 class _ScaledCore(Core):
     def __init__(self, core: Core, units: Array) -> None:
         self.core, self.units, self.size = core, units, core.size
-        self.semidefinite, self.opaque, self.precision = (
-            core.semidefinite,
-            core.opaque,
-            core.precision,
-        )
+        self.semidefinite, self.opaque = core.semidefinite, core.opaque
+        self.precision = core.precision
         self.is_built_on_rows, self.may_form = core.is_built_on_rows, core.may_form
 
     def apply(self, block: Array) -> Array:

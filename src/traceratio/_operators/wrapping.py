@@ -10,7 +10,8 @@ from .. import _costs, _threads
 from .._core.linalg import asymmetry
 from .._data.inputs import as_csr, as_real_array
 from .._typing import EPS, Array
-from .base import Core, MatrixCore, Operator
+from .base import Operator
+from .cores import Core, MatrixCore
 
 
 def as_operator(matrix: Any, name: str) -> Operator:

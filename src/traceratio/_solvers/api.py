@@ -12,8 +12,8 @@ from .._operators.wrapping import OpaqueCore, as_operator
 from .._typing import Array
 from .options import Options, check_count
 from .problem import Problem
-from .result import Result
-from .routes import solve, warn_about
+from .result import Result, warn_about
+from .routes import solve
 
 
 def trace_ratio(

@@ -10,6 +10,7 @@ from .strategies import Strategy
 def davidson(search: Search, strategy: Strategy, planner: Planner) -> Solution | None:
     """Runs to the end; or returns None if the planner would rather finish on a direct route."""
     judge = Judge(search, strategy.guarded)
+    planner.choose_first_stage()
     strategy.start()
     while True:
         search.extract(strategy.slack)
@@ -19,7 +20,7 @@ def davidson(search: Search, strategy: Strategy, planner: Planner) -> Solution |
             return None
         if judge.wants_probe:
             search.restart(search.k)
-            directions = planner.noise(1)
+            directions = strategy.corrector.noise(1)
             judge.start_probe()
         else:
             directions = strategy.directions(judge)

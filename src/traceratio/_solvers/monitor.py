@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _threads
-from .._operators.base import FORMING_WIDTH
+from .._operators.cores import FORMING_WIDTH
 from .options import Options
 from .result import Status
 

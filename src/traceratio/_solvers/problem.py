@@ -44,6 +44,14 @@ class Problem:
         return self.pencil or self.C is not None
 
     @property
+    def is_explicit(self) -> bool:
+        return all(operator.is_explicit for operator in self.operators)
+
+    @property
+    def may_form(self) -> bool:
+        return all(operator.may_form for operator in self.operators)
+
+    @property
     def stiff(self) -> Operator:
         """The operator whose wide spectrum slows an iteration."""
         return self.B if self.sign > 0 else self.A
@@ -53,6 +61,13 @@ class Problem:
         """How long a normalised vector may be, as far as the diagonal of the metric shows."""
         diagonal = self.operators[-1].diagonal() if self.has_metric else None
         return 0.0 if diagonal is None else 1 / math.sqrt(diagonal.min())
+
+    def pass_cost(self, width: int) -> float:
+        """The price of `images`, as in `_costs`."""
+        return sum(operator.cost(width) for operator in self.operators)
+
+    def form_cost(self) -> float:
+        return sum(operator.form_cost() for operator in self.operators)
 
     def formed(self) -> "Problem":
         """With explicit matrices behind all operators."""
@@ -85,6 +100,11 @@ class Solution:
     resolution: float = 0
     """Gaps below this are numerically zero."""
     status: Status = Status.CONVERGED
+
+    @property
+    def stretch(self) -> float:
+        """The length of the longest vector."""
+        return float(np.linalg.norm(self.vectors, axis=0).max())
 
 
 def evaluate(problem: Problem, V: Array, images: list[Array]) -> Solution:

@@ -8,7 +8,8 @@ import scipy.linalg
 from scipy.linalg import lapack
 
 from .. import _costs, _machine, _threads
-from .._operators.base import MatrixCore, Operator
+from .._operators.base import Operator
+from .._operators.cores import MatrixCore
 from .._typing import Array
 from .problem import Problem
 

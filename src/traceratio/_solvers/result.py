@@ -1,6 +1,7 @@
 """What a solver returns, and the warnings that go with it."""
 
 import enum
+import warnings
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -121,3 +122,28 @@ class Result:
 
 # Pickles name the public path, which stays put. The dataclass decorator needs the real one.
 Result.__module__ = "traceratio"
+
+
+def warn_about(
+    result: Result, unique: bool, category: type[Warning] = ConvergenceWarning, stacklevel: int = 3
+) -> None:
+    state = f"The result is the best iterate, with a residual of {result.residual_norm:.1e}."
+    if result.status is Status.MAX_ITER:
+        message = (
+            f"The solver did not converge in max_iter={result.n_iter} iterations. {state} "
+            "Raise max_iter, loosen rtol or atol, or regularise B."
+        )
+        warnings.warn(message, category, stacklevel)
+    elif result.status is Status.STAGNATED:
+        message = (
+            f"The solver did not converge: it stagnated after {result.n_iter} iterations, as "
+            f"rounding or poor conditioning keeps the tolerance out of reach. {state} "
+            "Loosen rtol or atol, bring the features to one scale, or regularise B."
+        )
+        warnings.warn(message, category, stacklevel)
+    elif result.converged and not unique:
+        message = (
+            f"The eigengap is numerically zero ({result.eigengap:.1e}), so the optimal subspace "
+            "is not unique. The optimum itself is right. Choose another k for a unique subspace."
+        )
+        warnings.warn(message, EigengapWarning, stacklevel)

@@ -1,20 +1,21 @@
 """Chooses a route, runs it and reports."""
 
 import dataclasses
-import warnings
 
 from .. import _costs, _threads
 from .._operators.scaled import rescaled
 from .._typing import Array
+from .corrector import Corrector
 from .davidson import davidson
 from .dense import dense_cost, may_go_dense, solve_dense
 from .krylov_schur import krylov_sizes, newton_krylov_schur
 from .monitor import Monitor
 from .options import Options
-from .planner import Planner, likely_iterations, may_form
+from .planner import Planner
+from .pricing import formed_iteration_cost, iteration_cost, likely_iterations, may_form
 from .problem import Problem, Solution, evaluate
 from .reduction import Reduction, reduction_cost
-from .result import ConvergenceWarning, EigengapWarning, Result, Status
+from .result import Result, Status
 from .search import Search
 from .strategies import Accelerated, Published
 from .wellposed import check_structure
@@ -58,38 +59,8 @@ def solve(problem: Problem, options: Options) -> tuple[Result, bool]:
     return result, not solution.eigengap <= solution.resolution
 
 
-def warn_about(
-    result: Result, unique: bool, category: type[Warning] = ConvergenceWarning, stacklevel: int = 3
-) -> None:
-    state = f"The result is the best iterate, with a residual of {result.residual_norm:.1e}."
-    if result.status is Status.MAX_ITER:
-        message = (
-            f"The solver did not converge in max_iter={result.n_iter} iterations. {state} "
-            "Raise max_iter, loosen rtol or atol, or regularise B."
-        )
-        warnings.warn(message, category, stacklevel)
-    elif result.status is Status.STAGNATED:
-        message = (
-            f"The solver did not converge: it stagnated after {result.n_iter} iterations, as "
-            f"rounding or poor conditioning keeps the tolerance out of reach. {state} "
-            "Loosen rtol or atol, bring the features to one scale, or regularise B."
-        )
-        warnings.warn(message, category, stacklevel)
-    elif result.converged and not unique:
-        message = (
-            f"The eigengap is numerically zero ({result.eigengap:.1e}), so the optimal subspace "
-            "is not unique. The optimum itself is right. Choose another k for a unique subspace."
-        )
-        warnings.warn(message, EigengapWarning, stacklevel)
-
-
 def _is_tiny(problem: Problem) -> bool:
-    return (
-        problem.size <= 48
-        and problem.A.is_explicit
-        and problem.B.is_explicit
-        and not problem.has_metric
-    )
+    return problem.size <= 48 and problem.is_explicit and not problem.has_metric
 
 
 def _run(problem: Problem, monitor: Monitor) -> Solution:
@@ -100,13 +71,13 @@ def _run(problem: Problem, monitor: Monitor) -> Solution:
         return _direct(problem, monitor, options.rho0, "that costs less than a short iteration")
     if options.method == "krylov-schur":
         search = Search(problem, krylov_sizes(problem, options), monitor)
-        Planner(search)  # forms the matrices if that pays
+        Planner(search, Corrector(search)).choose_first_stage()  # forms the matrices if that pays
         return newton_krylov_schur(search)
     kind = Published if options.method == "subspace" else Accelerated
     monitor.method = "subspace" if kind is Published else "accelerated"
     search = Search(problem, kind.sizes(problem, options), monitor)
-    planner = Planner(search)
-    solution = davidson(search, kind(search, planner), planner)
+    corrector = Corrector(search)
+    solution = davidson(search, kind(search, corrector), Planner(search, corrector))
     return solution or _direct(search.problem, monitor, search.rho, "the iteration is slow")
 
 
@@ -115,16 +86,16 @@ def _is_best_solved_directly(problem: Problem, options: Options) -> bool:
     if allowed and problem.size <= _ALWAYS_DENSE:
         return True
     sizes = Accelerated.sizes(problem, options)
-    products = sum(operator.cost(sizes.block) for operator in problem.operators)
-    step = _costs.subspace_step(problem.size, (sizes.min_dim + sizes.max_dim) // 2, sizes.block)
+    iterations = likely_iterations(problem.stiff.core, problem.pencil)
     # The margin is for preconditioning, and for a direct route's cost being certain.
-    iterating = 1.3 * likely_iterations(problem.stiff.core, problem.pencil) * (products + step)
+    iterating = 1.3 * iterations * iteration_cost(problem, sizes, sizes.block)
     # With fewer rows than columns, the iteration tends to be far slower than usual.
     if reduction_cost(problem) < 4 * iterating:
         return True
     if may_form(problem) and problem.A.is_low_rank and not problem.pencil:
-        formed = _costs.matrix_product(problem.size, sizes.block)
-        iterating = min(iterating, problem.B.form_cost() + 45 * (step + 3 * formed))
+        solving = 2 * _costs.matrix_product(problem.size, sizes.block)
+        factorised = formed_iteration_cost(problem, sizes) + solving
+        iterating = min(iterating, problem.form_cost() + 45 * factorised)
     return allowed and dense_cost(problem) < iterating
 
 

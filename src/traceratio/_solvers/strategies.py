@@ -8,8 +8,8 @@ import numpy as np
 from .. import _costs
 from .._threads import matmul
 from .._typing import Array
+from .corrector import Corrector
 from .options import Options
-from .planner import Planner
 from .problem import Problem
 from .search import NOTHING, Search, Sizes
 from .stopping import GUARD_SHARE, Judge
@@ -28,8 +28,8 @@ class Strategy(ABC):
     remembered = NOTHING
     """The columns of the previous iterate that a restart keeps."""
 
-    def __init__(self, search: Search, planner: Planner) -> None:
-        self.search, self.planner = search, planner
+    def __init__(self, search: Search, corrector: Corrector) -> None:
+        self.search, self.corrector = search, corrector
 
     @staticmethod
     @abstractmethod
@@ -92,7 +92,7 @@ class Published(Strategy):
         else:
             room = space.capacity - space.size
             directions = space.singular_directions(min(self.search.sizes.block, room or k))
-        return self.planner.preconditioner.apply(directions, np.zeros(directions.shape[1]))
+        return self.corrector.preconditioner.apply(directions, np.zeros(directions.shape[1]))
 
 
 class Accelerated(Strategy):
@@ -120,7 +120,7 @@ class Accelerated(Strategy):
             self._start_warm(v0, min(search.k + 1, search.problem.size))
             return
         hints = self._hints()
-        noise = self.planner.noise(max(search.sizes.tracked, hints.shape[1] + 1))
+        noise = self.corrector.noise(max(search.sizes.tracked, hints.shape[1] + 1))
         noise[:, : hints.shape[1]] *= _START_NOISE
         noise[:, : hints.shape[1]] += hints
         search.expand(noise, at_least=search.sizes.tracked)
@@ -129,7 +129,7 @@ class Accelerated(Strategy):
         sizes = self.search.sizes
         active = self._unconverged(judge)[: sizes.block]
         self.remembered = active[: max(sizes.max_dim - sizes.min_dim - len(active), 0)]
-        return self.planner.corrections(active)
+        return self.corrector.corrections(active)
 
     def _unconverged(self, judge: Judge) -> Array:
         """The Ritz vectors to improve. The others stay in the space but cost no products."""
@@ -157,7 +157,7 @@ class Accelerated(Strategy):
         if factor.shape[1] > 8 * sizes.tracked:
             mixing = self.search.options.rng.standard_normal((factor.shape[1], 8 * sizes.tracked))
             factor = matmul(factor, mixing)
-        scaled = self.planner.balanced(factor, 1)
+        scaled = self.corrector.balanced(factor, 1)
         mixing = np.linalg.eigh(matmul(factor.T, scaled))[1][:, ::-1]
         hints = matmul(scaled, mixing[:, :count])
         lengths = np.linalg.norm(hints, axis=0)
@@ -167,7 +167,7 @@ class Accelerated(Strategy):
 def _roomy_dimension(problem: Problem, tracked: int) -> int:
     """A larger space saves passes, so it grows until its steps cost a fair share of one."""
     size = problem.size
-    products = sum(operator.cost(tracked) for operator in problem.operators)
+    products = problem.pass_cost(tracked)
     if any(operator.opaque for operator in problem.operators):
         products = max(products, 4 * _costs.subspace_step(size, 12 * tracked, tracked))
     most = min(24 * tracked, size // 4, _BASIS_BYTES // (24 * size))
