@@ -5,7 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import datasets
-from traceratio._core.sweeps import KERNELS
+from traceratio._core.kernels import KERNELS
 
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile(

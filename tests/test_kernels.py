@@ -114,6 +114,21 @@ def test_threaded_matmul(shape, orders, rng):
     assert_allclose(linalg.matmul(a, b, 3), a @ b, atol=1e-10)
 
 
+@given(
+    n_lines=st.integers(512, 530),
+    length=st.sampled_from([256, 271, 700, 1031]),
+    width=st.integers(1, 26),
+    orders=st.sampled_from(["CC", "CF", "FC", "FF"]),
+)
+def test_narrow_products(kernel, n_lines, length, width, orders):
+    rng = np.random.default_rng([n_lines, length])
+    lines = np.asarray(rng.normal(size=(length, n_lines)), order=orders[0])
+    long, short = (np.asarray(rng.normal(size=(n, width)), order=orders[1]) for n in lines.shape)
+    with _threads.own_pool():
+        for a, b in ((lines, short), (lines.T, long), (long.T, lines)):
+            assert_allclose(_threads.matmul(a, b), a @ b, atol=1e-11)
+
+
 @given(n=st.integers(1, 140), share=st.floats(0, 1), levels=st.sampled_from([1, 3, 1000]))
 def test_leading_eigenpairs(n, share, levels):
     rng, count = np.random.default_rng(n), max(1, int(share**2 * n))

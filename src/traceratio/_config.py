@@ -3,7 +3,7 @@
 import importlib.metadata
 
 from . import _machine, _threads
-from ._core.sweeps import KERNELS
+from ._core.kernels import KERNELS
 
 
 def show_config() -> None:
@@ -14,6 +14,6 @@ def show_config() -> None:
     """
     for package in ("traceratio", "numpy", "scipy"):
         print(f"{package}: {importlib.metadata.version(package)}")
-    print(f"kernel: {_machine.kernel()}")
+    print(f"kernel: {_machine.select_kernel()}")
     print(f"available kernels: {', '.join(KERNELS)}")
     print(f"threads: {_threads.count()}")

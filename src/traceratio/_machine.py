@@ -5,21 +5,22 @@ import math
 import os
 from pathlib import Path
 
-from ._core.sweeps import KERNELS
+from ._core.kernels import KERNELS, use_kernel
 
 _CGROUP = Path("/sys/fs/cgroup")
 # Requests this small are granted without asking the system.
 _SMALL_BYTES = 1 << 26
 
 
-def kernel() -> str:
-    """The kernel named by TRACERATIO_KERNEL, or else the best that this CPU runs."""
+def select_kernel() -> str:
+    """Switches to the kernel named by TRACERATIO_KERNEL, or else the best that this CPU runs."""
     name = os.environ.get("TRACERATIO_KERNEL") or KERNELS[-1]
     if name not in KERNELS:
         raise ValueError(
             f"TRACERATIO_KERNEL={name!r} is not a kernel that this CPU runs. "
             f"Unset it, or choose from {', '.join(KERNELS)}."
         )
+    use_kernel(name)
     return name
 
 

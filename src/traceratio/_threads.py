@@ -16,7 +16,7 @@ from typing import Any
 import threadpoolctl
 
 from ._core import linalg
-from ._machine import cpu_count
+from ._machine import cpu_count, select_kernel
 from ._typing import Array
 
 
@@ -123,6 +123,7 @@ def _turn(blas_limit: int | None, budget: int | None) -> Iterator[None]:
 
 def own_pool(budget: int | None = None) -> AbstractContextManager[None]:
     """For the compiled steps, which split their work over `count()` threads of their own."""
+    select_kernel()
     return _turn(1, budget or count())
 
 

@@ -113,20 +113,19 @@ cdef class DenseSweeps(Labelled):
 
     cdef object X, centres
     cdef const Py_ssize_t[::1] order
-    cdef str kernel
     cdef int threads
     cdef Py_ssize_t n_visited
     cdef tr_dense dense
     cdef readonly bint contiguous_rows, contiguous_columns
 
-    def __init__(self, X, order, codes, weights, centres, str kernel, int threads):
+    def __init__(self, X, order, codes, weights, centres, int threads):
         self.centres = np.ascontiguousarray(centres, np.float64)
         self.label(X.shape, codes, weights, len(centres))
         check_shape(self.centres, (self.n_classes, self.n_columns))
         if len(order) and not 0 <= order.min() <= order.max() < self.n_rows:
             raise ValueError("A row index is out of range.")
         self.X, self.order, self.n_visited = X, order, len(order)
-        self.kernel, self.threads = kernel, threads
+        self.threads = threads
         self.dense = tr_dense(
             <char *>address(X), X.strides[0], X.strides[1], self.n_columns, DTYPES.index(X.dtype),
             &self.order[0], &self.codes[0], <double *>address(weights),
@@ -136,7 +135,7 @@ cdef class DenseSweeps(Labelled):
         self.contiguous_columns = self.dense.dtype <= TR_U8 and X.strides[0] == X.itemsize
 
     cdef Sweep start(self, Step step, Py_ssize_t width, Py_ssize_t least_panel) except *:
-        cdef Sweep sweep = new_sweep(step, self.kernel)
+        cdef Sweep sweep = new_sweep(step)
         sweep.dense, sweep.job.width = self.dense, width
         if abs(self.dense.row_stride) < abs(self.dense.column_stride):
             least_panel = max(least_panel, 64)
@@ -175,19 +174,20 @@ cdef class DenseSweeps(Labelled):
         cdef Py_ssize_t p = self.n_columns, width = block.shape[1]
         cdef Py_ssize_t length = (p + TR_PAD - 1) // TR_PAD * TR_PAD
         cdef Sweep sweep = self.start(row_product, width, 1)
-        cdef Py_ssize_t lanes = sweep.kernel.lanes
+        cdef Py_ssize_t step = sweep.kernel.step
         if not self.contiguous_rows:
             raise ValueError("The rows are not contiguous.")
         check_shape(block, (p, width))
-        lanes_last = padded(block, length, width).reshape(-1, lanes, width).transpose(0, 2, 1)
+        by_steps = padded(block, length, width).reshape(-1, step, width).transpose(0, 2, 1)
         sweep.job.crowded = 16 * p * width > CACHE_BYTES and self.n_visited > 2000
-        sweep.job.panel = TR_MAX_PANEL if sweep.job.crowded else TR_GROUP
-        interleaved = padded(lanes_last.reshape(-1, lanes), length * width // lanes, lanes,
+        # Short rows go two groups at a time, so that the next ones are fetched far enough ahead.
+        sweep.job.panel = TR_MAX_PANEL if sweep.job.crowded else TR_GROUP * (1 + (p <= 1024))
+        interleaved = padded(by_steps.reshape(-1, step), length * width // step, step,
                              sweep.job.crowded)
         sweep.job.block = <double *>address(interleaved)
         out, _ = run(sweep, self.n_visited, p * (READ_FLOPS + 4 * width), self.threads,
-                     length * width, sweep.job.panel * width * (lanes + 1), 0)
-        return out.reshape(-1, width, lanes).transpose(1, 0, 2).reshape(width, length).T[:p]
+                     length * width, sweep.job.panel * width * (step + 1), 0)
+        return out.reshape(-1, width, step).transpose(1, 0, 2).reshape(width, length).T[:p]
 
     def column_product(self, block, centre, offsets):
         """Like `SparseSweeps.product`, for X - centre. Needs contiguous columns.
@@ -206,7 +206,7 @@ cdef class DenseSweeps(Labelled):
         sweep.job.panel = 256 if p <= 1024 and width <= 2 else 1024
         out, totals = run(sweep, self.n_rows // TR_PAD * TR_PAD, p * (READ_FLOPS + 4 * width),
                           self.threads, p * width,
-                          (sweep.job.panel + TR_GROUP * sweep.kernel.lanes) * width,
+                          (sweep.job.panel + TR_GROUP * sweep.kernel.step) * width,
                           self.n_classes * width)
         return out.reshape(p, width), totals.reshape(self.n_classes, width)
 

@@ -1,4 +1,4 @@
-/* The innermost loops over the rows of X. None allocates, and none starts a thread. */
+/* The innermost loops. None allocates, and none starts a thread. */
 #ifndef TR_KERNEL_H
 #define TR_KERNEL_H
 
@@ -8,9 +8,11 @@
 enum { TR_F64, TR_F32, TR_U8, TR_I8, TR_U16, TR_I16, TR_U32, TR_I32, TR_U64, TR_I64 };
 
 enum {
-    TR_GROUP = 6,      /* lines of X that share each load of V and W */
-    TR_MAX_PANEL = 36, /* rows between one sweep of V and the next */
-    TR_PAD = 16,       /* interleaved blocks are padded to a multiple of this many rows */
+    TR_GROUP = 6,             /* lines of X that share each load of V and W */
+    TR_MAX_PANEL = 36,        /* rows between one sweep of V and the next */
+    TR_PAD = 16,              /* interleaved blocks are padded to a multiple of this many rows */
+    TR_MAX_NARROW = 24,       /* vectors in a narrow product; BLAS is as fast for more */
+    TR_NARROW_BUFFER = 12288, /* numbers in the buffer of a narrow product */
 };
 
 typedef struct {
@@ -43,10 +45,20 @@ typedef struct {
     double *totals;
 } tr_product;
 
+/* A matrix of long contiguous lines, a block of `width` vectors as long, and a small matrix with
+ * an entry for each line and vector. Strides count numbers. */
+typedef struct {
+    const double *lines;
+    double *block, *small;
+    ptrdiff_t n_lines, length, width;
+    ptrdiff_t line_stride, block_stride, per_line, per_vector;
+    double alpha;
+} tr_narrow;
+
 typedef struct {
     const char *name;
-    int lanes;
-    /* Contiguous rows, order[begin:end]. Blocks are interleaved: [column / lanes][width][lanes]. */
+    int step; /* twice the numbers in a vector register */
+    /* Contiguous rows, order[begin:end]. Blocks are interleaved: [column / step][width][step]. */
     void (*row_product)(const tr_dense *, ptrdiff_t begin, ptrdiff_t end, const tr_product *);
     /* Contiguous columns, rows begin to end (a multiple of TR_PAD), less one common centre. */
     void (*column_product)(const tr_dense *, ptrdiff_t begin, ptrdiff_t end, const tr_product *);
@@ -59,6 +71,10 @@ typedef struct {
     void (*pack)(const tr_dense *, ptrdiff_t begin, ptrdiff_t end, double *panel);
     /* The sum of scale * x^2. */
     double (*scaled_square)(const double *x, const double *scale, ptrdiff_t n);
+    /* small += alpha * lines' block */
+    void (*narrow_dots)(const tr_narrow *, double *buffer);
+    /* block += alpha * lines small */
+    void (*narrow_update)(const tr_narrow *, double *buffer);
 } tr_kernel;
 
 /* The kernels that this CPU can run, slowest first, then NULL. */

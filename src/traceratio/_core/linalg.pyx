@@ -2,12 +2,17 @@
 
 from libc.math cimport fabs
 from libc.stdlib cimport free, malloc
+from libc.string cimport memset
 from scipy.linalg.cython_blas cimport dgemm, dgemv, dsymv
+
+from .kernels cimport TR_MAX_NARROW, TR_NARROW_BUFFER, current_kernel, tr_narrow
 
 import numpy as np
 
 # Less work than this does not repay starting a thread.
-cdef double FLOPS_PER_THREAD = 8e6
+cdef double FLOPS_PER_THREAD = 5e6
+# A narrow product repays its set-up on this many lines, this long, that outgrow the cache.
+cdef Py_ssize_t FEWEST_LINES = 18, SHORTEST_LINE = 256, FEWEST_ENTRIES = 1 << 17
 
 ctypedef struct Product:
     char op_a, op_b
@@ -42,6 +47,46 @@ cdef int parts_for(double flops, int threads) noexcept nogil:
     return <int>max(1.0, min(<double>threads, flops / FLOPS_PER_THREAD))
 
 
+cdef bint suits_kernel(tr_narrow job) noexcept nogil:
+    # With registers of under four numbers, BLAS may well have the better instructions.
+    return (current_kernel().step >= 8 and job.width <= TR_MAX_NARROW
+            and job.n_lines >= FEWEST_LINES and job.length >= SHORTEST_LINE
+            and job.n_lines * job.length >= FEWEST_ENTRIES)
+
+
+cdef bint multiply_narrow(Product p) noexcept nogil:
+    """By our own kernel, if one operand is a few long vectors; otherwise returns False."""
+    cdef double *a = <double *>p.a
+    cdef double *b = <double *>p.b
+    cdef tr_narrow job
+    cdef Py_ssize_t j
+    if p.op_a == b'N':
+        job = tr_narrow(a, p.c, b, p.k, p.m, p.n, p.lda, p.ldc, 1, p.ldb, p.alpha)
+        if p.op_b == b'T':
+            job.per_line, job.per_vector = p.ldb, 1
+    elif p.op_b == b'T':
+        return False
+    elif p.n <= p.m:
+        job = tr_narrow(a, b, p.c, p.m, p.k, p.n, p.lda, p.ldb, 1, p.ldc, p.alpha)
+    else:
+        job = tr_narrow(b, a, p.c, p.n, p.k, p.m, p.ldb, p.lda, p.ldc, 1, p.alpha)
+    if not suits_kernel(job) or p.beta not in (0, 1):
+        return False
+    cdef char *memory = <char *>malloc(TR_NARROW_BUFFER * sizeof(double) + 64)
+    if not memory:
+        return False
+    cdef double *buffer = <double *>(memory + 64 - <size_t>memory % 64)
+    if p.beta == 0:
+        for j in range(p.n):
+            memset(p.c + j * p.ldc, 0, p.m * sizeof(double))
+    if p.op_a == b'N':
+        current_kernel().narrow_update(&job, buffer)
+    else:
+        current_kernel().narrow_dots(&job, buffer)
+    free(memory)
+    return True
+
+
 cdef void multiply(Product p) noexcept nogil:
     cdef blas_int m = p.m, n = p.n, k = p.k, one = 1
     cdef blas_int lda = max(p.lda, 1), ldb = max(p.ldb, 1), ldc = max(p.ldc, 1)
@@ -51,7 +96,7 @@ cdef void multiply(Product p) noexcept nogil:
         dgemv(&p.op_a, &m if p.op_a == b'N' else &k, &k if p.op_a == b'N' else &m, &p.alpha,
               <double *>p.a, &lda, <double *>p.b, &one if p.op_b == b'N' else &ldb, &p.beta,
               p.c, &one)
-    else:
+    elif not multiply_narrow(p):
         dgemm(&p.op_a, &p.op_b, &m, &n, &k, &p.alpha, <double *>p.a, &lda, <double *>p.b, &ldb,
               &p.beta, p.c, &ldc)
 

@@ -40,7 +40,7 @@ configure_file(
   configuration: {'TYPE': wide_integers ? 'int64_t' : 'int'},
 )
 
-foreach name : ['linalg', 'eigen', 'projected', 'space', 'canonical', 'sweeps']
+foreach name : ['kernels', 'linalg', 'eigen', 'projected', 'space', 'canonical', 'sweeps']
   py.extension_module(
     name,
     name + '.pyx',

@@ -28,16 +28,28 @@
 typedef double vec __attribute__((vector_size(8 * LANES)));
 #define INLINE static inline __attribute__((always_inline))
 #define PREFETCH(address) __builtin_prefetch((const void *)(address), 0, 3)
+#define PREFETCH_FAR(address) __builtin_prefetch((const void *)(address), 0, 2)
+#define ALIGNED __attribute__((aligned(64)))
 #define UNROLL _Pragma("GCC unroll 16")
-/* One index for all lines: a pointer for each would run out of registers. */
-#define KEEP(index) __asm__("" : "+r"(index))
+/* Hidden from the optimiser, whose indexed addresses take more instructions and registers. */
+#define ADVANCE(pointer, step) __asm__("" : "=r"(pointer) : "0"((pointer) + (step)))
 #else
 typedef double vec;
 #define INLINE static __forceinline
 #define PREFETCH(address) ((void)(address))
+#define PREFETCH_FAR(address) ((void)(address))
+#define ALIGNED
 #define UNROLL
-#define KEEP(index)
+#define ADVANCE(pointer, step) ((pointer) += (step))
 #endif
+
+/* Calls a function with the element type as a constant, so each type gets its own loops. */
+#define WITH_SWEPT_TYPE(dtype, function, ...)              \
+    switch (dtype) {                                       \
+    case TR_F64: function(__VA_ARGS__, TR_F64); break;     \
+    case TR_F32: function(__VA_ARGS__, TR_F32); break;     \
+    case TR_U8: function(__VA_ARGS__, TR_U8); break;       \
+    }
 
 INLINE ptrdiff_t least(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
 

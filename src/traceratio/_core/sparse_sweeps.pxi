@@ -72,16 +72,15 @@ cdef class SparseSweeps(Labelled):
     """Sums over the rows x of a CSR matrix whose indices are valid, sorted and distinct."""
 
     cdef object X
-    cdef str kernel
     cdef int threads
     cdef tr_csr csr
     cdef double row_length
 
-    def __init__(self, X, codes, weights, Py_ssize_t n_classes, str kernel, int threads):
+    def __init__(self, X, codes, weights, Py_ssize_t n_classes, int threads):
         self.label(X.shape, codes, weights, n_classes)
         if X.indices.dtype != X.indptr.dtype or X.dtype not in DTYPES[:TR_U8 + 1]:
             raise TypeError("The matrix's index or value type is not one that the kernel reads.")
-        self.X, self.kernel, self.threads = X, kernel, threads
+        self.X, self.threads = X, threads
         self.row_length = 1 + X.nnz / max(<double>self.n_rows, 1.0)
         self.csr = tr_csr(
             address(X.data), address(X.indices), address(X.indptr), DTYPES.index(X.dtype),
@@ -89,7 +88,7 @@ cdef class SparseSweeps(Labelled):
         )
 
     cdef Sweep start(self, Step step, Py_ssize_t width) except *:
-        cdef Sweep sweep = new_sweep(step, self.kernel)
+        cdef Sweep sweep = new_sweep(step)
         sweep.csr, sweep.job.width = self.csr, width
         return sweep
 

@@ -5,7 +5,6 @@ import numpy as np
 from .._typing import Array
 
 DTYPES: tuple[np.dtype[Any], ...]
-KERNELS: tuple[str, ...]
 
 class DenseSweeps:
     contiguous_rows: bool
@@ -17,7 +16,6 @@ class DenseSweeps:
         codes: Array,
         weights: Array | None,
         centres: Array,
-        kernel: str,
         threads: int,
     ) -> None: ...
     def moments(self) -> tuple[Array, Array]: ...
@@ -34,7 +32,7 @@ class DenseSweeps:
 
 class SparseSweeps:
     def __init__(
-        self, X: Any, codes: Array, weights: Array | None, n_classes: int, kernel: str, threads: int
+        self, X: Any, codes: Array, weights: Array | None, n_classes: int, threads: int
     ) -> None: ...
     def moments(self, centres: Array | None) -> tuple[Array, Array, Array]: ...
     def fourth_moment(self, centres: Array, scale: Array) -> float: ...

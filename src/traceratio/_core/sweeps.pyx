@@ -6,67 +6,15 @@ from libc.stdint cimport int32_t, int64_t, uint8_t
 from libc.string cimport memset
 from scipy.linalg.cython_blas cimport dsyrk
 
+from .kernels cimport (
+    TR_GROUP, TR_MAX_PANEL, TR_PAD, TR_U8, current_kernel, tr_csr, tr_dense, tr_kernel, tr_product,
+)
 from .linalg cimport blas_int, check_size, gemm, parts_for, tr_run_parts
 
 import numpy as np
 
-
-cdef extern from "kernel.h" nogil:
-    enum:
-        TR_U8
-        TR_GROUP
-        TR_MAX_PANEL
-        TR_PAD
-
-    ctypedef struct tr_dense:
-        const char *data
-        Py_ssize_t row_stride, column_stride, n_columns
-        int dtype
-        const Py_ssize_t *order
-        const Py_ssize_t *codes
-        const double *weights
-        const double *centres
-
-    ctypedef struct tr_csr:
-        const void *values
-        const void *indices
-        const void *indptr
-        int dtype, wide_indices
-        const Py_ssize_t *codes
-        const double *weights
-
-    ctypedef struct tr_product:
-        Py_ssize_t width, panel
-        bint crowded
-        const double *block "in"
-        double *out
-        double *scratch
-        const double *offsets
-        double *totals
-
-    ctypedef struct tr_kernel:
-        const char *name
-        int lanes
-        void row_product(const tr_dense *, Py_ssize_t, Py_ssize_t, const tr_product *) nogil
-        void column_product(const tr_dense *, Py_ssize_t, Py_ssize_t, const tr_product *) nogil
-        void csr_product(const tr_csr *, Py_ssize_t, Py_ssize_t, const tr_product *) nogil
-        void row_moments(const tr_dense *, Py_ssize_t, Py_ssize_t, double *, double *) nogil
-        void pack(const tr_dense *, Py_ssize_t, Py_ssize_t, double *) nogil
-        double scaled_square(const double *, const double *, Py_ssize_t) nogil
-
-    const tr_kernel *tr_available_kernel(int index)
-
-
 # In the order of kernel.h.
 DTYPES = tuple(np.dtype(code) for code in "f8 f4 u1 i1 u2 i2 u4 i4 u8 i8".split())
-
-# Asked once: a virtual machine traps each query of the CPU.
-cdef const tr_kernel *kernels[4]
-cdef int n_kernels = 0
-while tr_available_kernel(n_kernels):
-    kernels[n_kernels] = tr_available_kernel(n_kernels)
-    n_kernels += 1
-KERNELS = tuple([kernels[index].name.decode() for index in range(n_kernels)])
 
 # Work for one thread between two checks for Ctrl-C.
 cdef double SLAB_FLOPS = 1e10
@@ -139,10 +87,10 @@ cdef tuple run(Sweep sweep, Py_ssize_t n_rows, double row_flops, int threads,
     return out[0, :out_size], totals[0, :totals_size]
 
 
-cdef Sweep new_sweep(Step step, str kernel) except *:
+cdef Sweep new_sweep(Step step) noexcept:
     cdef Sweep sweep
     memset(&sweep, 0, sizeof(sweep))
-    sweep.step, sweep.unit, sweep.kernel = step, 1, kernels[KERNELS.index(kernel)]
+    sweep.step, sweep.unit, sweep.kernel = step, 1, current_kernel()
     return sweep
 
 

@@ -11,46 +11,64 @@ enum { STEP = 2 * LANES, HALF_GROUP = TR_GROUP / 2, SPAN = TILE / 4 };
 typedef struct {
     const char *lines[TR_GROUP];
     const double *centre;      /* rows: one mean that they share; columns: a value for each */
-    uintptr_t ahead[TR_GROUP]; /* lines to fetch meanwhile; integers, as they may lie past X */
+    ptrdiff_t ahead[TR_GROUP]; /* the bytes from each line to one to fetch meanwhile */
     ptrdiff_t length;          /* a multiple of STEP */
 } group;
 
-/* What a sweep fetches while it works. */
+/* How a group is centred, and which of the lines ahead it fetches. */
 enum {
-    ROWS,      /* the next panel's rows: two thirds during the dot products, a third after */
-    WIDE_ROWS, /* every line of the next group, in both phases, as panels outgrow the cache */
+    ROWS,      /* two thirds during the dot products, a third after */
+    WIDE_ROWS, /* all in both phases, as panels outgrow the cache */
     COLUMNS,   /* likewise */
+    PLAIN,     /* likewise; not centred */
 };
+
+INLINE int is_rows(const int kind) { return kind == ROWS || kind == WIDE_ROWS; }
+
+/* Rows come out negated, which fuses the load and cancels in the product. */
+INLINE vec centred(const char *at, vec centre, const int dtype, const int kind) {
+    if (kind == PLAIN) return load_items(at, dtype);
+    return is_rows(kind) ? centre - load_items(at, dtype) : load_items(at, dtype) - centre;
+}
+
+/* A step's worth of cache lines. The address is an integer, as it may lie past X. */
+INLINE void fetch_step(const char *line, ptrdiff_t ahead, const int dtype) {
+    const uintptr_t address = (uintptr_t)line + (uintptr_t)ahead;
+    PREFETCH_FAR(address);
+    if (STEP * item_size(dtype) > 64) PREFETCH_FAR(address + 64);
+}
 
 /* sums[line][j] (a vector each) += line . block[j], for one half of the group */
 INLINE void dot_tile(const group *g, int half, const double *block, ptrdiff_t width, double *sums,
                      int fresh, const int dtype, const int kind, const int n) {
-    const ptrdiff_t size = item_size(dtype), length = g->length;
-    const double *centre = g->centre;
+    const ptrdiff_t size = item_size(dtype), *ahead = g->ahead + half * HALF_GROUP;
+    const double *centre = g->centre, *end = block + g->length * width;
     const char *lines[HALF_GROUP];
-    uintptr_t ahead[HALF_GROUP];
     vec sum[HALF_GROUP][TILE], own_centre[HALF_GROUP];
     sums += half * HALF_GROUP * width * LANES;
     UNROLL for (int r = 0; r < HALF_GROUP; r++) {
         lines[r] = g->lines[half * HALF_GROUP + r];
-        ahead[r] = g->ahead[half * HALF_GROUP + r];
         own_centre[r] = splat(kind == COLUMNS ? centre[half * HALF_GROUP + r] : 0);
         UNROLL for (int j = 0; j < n; j++)
             sum[r][j] = fresh ? splat(0) : load(sums + (r * width + j) * LANES);
     }
-    for (ptrdiff_t at = 0; at < length; at += LANES, block += width * LANES) {
-        KEEP(at);
-        vec x[HALF_GROUP], shared = kind == COLUMNS ? splat(0) : load_once(centre + at);
-        UNROLL for (int r = 0; r < HALF_GROUP; r++) {
-            if (kind != ROWS || r < 2) PREFETCH(ahead[r] + at * size);
-            x[r] = load_items(lines[r] + at * size, dtype) -
-                   (kind == COLUMNS ? own_centre[r] : shared);
+    do {
+        UNROLL for (int r = 0; r < HALF_GROUP; r++)
+            if (kind != ROWS || r < 2) fetch_step(lines[r], ahead[r], dtype);
+        UNROLL for (int at = 0; at < STEP; at += LANES) {
+            vec x[HALF_GROUP], shared = is_rows(kind) ? load_once(centre + at) : splat(0);
+            UNROLL for (int r = 0; r < HALF_GROUP; r++)
+                x[r] = centred(lines[r] + at * size, is_rows(kind) ? shared : own_centre[r], dtype,
+                               kind);
+            UNROLL for (int j = 0; j < n; j++) {
+                vec v = load_once(block + j * STEP + at);
+                UNROLL for (int r = 0; r < HALF_GROUP; r++) sum[r][j] += x[r] * v;
+            }
         }
-        UNROLL for (int j = 0; j < n; j++) {
-            vec v = load_once(block + j * LANES);
-            UNROLL for (int r = 0; r < HALF_GROUP; r++) sum[r][j] += x[r] * v;
-        }
-    }
+        UNROLL for (int r = 0; r < HALF_GROUP; r++) ADVANCE(lines[r], STEP * size);
+        if (is_rows(kind)) ADVANCE(centre, STEP);
+        ADVANCE(block, STEP * width);
+    } while (block != end);
     UNROLL for (int r = 0; r < HALF_GROUP; r++)
         UNROLL for (int j = 0; j < n; j++) store(sums + (r * width + j) * LANES, sum[r][j]);
 }
@@ -63,7 +81,7 @@ INLINE void dots(const group *g, const double *block, ptrdiff_t width, double *s
             n = left == 1 ? (int)width - j : ((int)width - j) / left;
 #define CASE(N)                                                                                \
     case N:                                                                                    \
-        dot_tile(g, half, block + j * LANES, width, sums + j * LANES, fresh, dtype, kind, N); \
+        dot_tile(g, half, block + j * STEP, width, sums + j * LANES, fresh, dtype, kind, N); \
         break;
             switch (n) {
                 CASE(1) CASE(2) CASE(3) CASE(4)
@@ -76,44 +94,59 @@ INLINE void dots(const group *g, const double *block, ptrdiff_t width, double *s
 }
 
 /* Several vectors of the block at once, so that their chains of additions overlap. */
-INLINE void add_lines(vec x[SPAN][TR_GROUP], const double *factors, ptrdiff_t first,
-                      ptrdiff_t width, double *block, const int n) {
+INLINE void add_lines(vec x[SPAN][TR_GROUP], const double *factors, double *block, const int n) {
     vec sum[SPAN][4];
-    factors += first * TR_GROUP, block += first * LANES;
     UNROLL for (int s = 0; s < SPAN; s++)
-        UNROLL for (int j = 0; j < n; j++) sum[s][j] = load_once(block + (s * width + j) * LANES);
+        UNROLL for (int j = 0; j < n; j++) sum[s][j] = load_once(block + j * STEP + s * LANES);
     UNROLL for (int r = 0; r < TR_GROUP; r++)
         UNROLL for (int j = 0; j < n; j++) {
             vec factor = splat(factors[j * TR_GROUP + r]);
             UNROLL for (int s = 0; s < SPAN; s++) sum[s][j] += x[s][r] * factor;
         }
     UNROLL for (int s = 0; s < SPAN; s++)
-        UNROLL for (int j = 0; j < n; j++) store(block + (s * width + j) * LANES, sum[s][j]);
+        UNROLL for (int j = 0; j < n; j++) store(block + j * STEP + s * LANES, sum[s][j]);
+}
+
+/* For a width of `odd` more than a multiple of four. */
+INLINE void update_tile(const group *g, const double *factors, ptrdiff_t width, double *block,
+                        const int dtype, const int kind, const int odd) {
+    const ptrdiff_t size = item_size(dtype);
+    const double *centre = g->centre, *end = block + g->length * width;
+    const double *last_factors = factors + width * TR_GROUP;
+    const char *lines[TR_GROUP];
+    UNROLL for (int r = 0; r < TR_GROUP; r++) lines[r] = g->lines[r];
+    do {
+        UNROLL for (int r = 0; r < TR_GROUP; r++)
+            if (kind != ROWS || r % HALF_GROUP == 2) fetch_step(lines[r], g->ahead[r], dtype);
+        UNROLL for (int first = 0; first < STEP; first += SPAN * LANES) {
+            vec x[SPAN][TR_GROUP];
+            UNROLL for (int s = 0; s < SPAN; s++) {
+                const int at = first + s * LANES;
+                vec shared = is_rows(kind) ? load_once(centre + at) : splat(0);
+                UNROLL for (int r = 0; r < TR_GROUP; r++)
+                    x[s][r] = centred(lines[r] + at * size,
+                                      kind == COLUMNS ? splat(centre[r]) : shared, dtype, kind);
+            }
+            const double *factor = factors + odd * TR_GROUP;
+            if (odd) add_lines(x, factors, block + first, odd);
+            for (double *out = block + odd * STEP + first; factor != last_factors;) {
+                add_lines(x, factor, out, 4);
+                ADVANCE(factor, 4 * TR_GROUP);
+                ADVANCE(out, 4 * STEP);
+            }
+        }
+        UNROLL for (int r = 0; r < TR_GROUP; r++) ADVANCE(lines[r], STEP * size);
+        if (is_rows(kind)) ADVANCE(centre, STEP);
+        ADVANCE(block, STEP * width);
+    } while (block != end);
 }
 
 /* block[j] += sum over lines of factors[j][line] * line */
-INLINE void update(const group *shared, const double *factors, ptrdiff_t width, double *block,
+INLINE void update(const group *g, const double *factors, ptrdiff_t width, double *block,
                    const int dtype, const int kind) {
-    const group g = *shared;
-    const ptrdiff_t size = item_size(dtype);
-    for (ptrdiff_t first = 0; first < g.length; first += SPAN * LANES) {
-        KEEP(first);
-        vec x[SPAN][TR_GROUP];
-        UNROLL for (int s = 0; s < SPAN; s++) {
-            const ptrdiff_t at = first + s * LANES;
-            vec shared = kind == COLUMNS ? splat(0) : load_once(g.centre + at);
-            UNROLL for (int r = 0; r < TR_GROUP; r++) {
-                if (kind != ROWS || r % HALF_GROUP == 2) PREFETCH(g.ahead[r] + at * size);
-                x[s][r] = load_items(g.lines[r] + at * size, dtype) -
-                          (kind == COLUMNS ? splat(g.centre[r]) : shared);
-            }
-        }
-        ptrdiff_t j = 0;
-        for (; j + 4 <= width; j += 4) add_lines(x, factors, j, width, block, 4);
-        if (width & 2) add_lines(x, factors, j, width, block, 2);
-        if (width & 1) add_lines(x, factors, width - 1, width, block, 1);
-        block += SPAN * width * LANES;
-    }
+#define CASE(N) case N: update_tile(g, factors, width, block, dtype, kind, N); break;
+    switch (width % 4) { CASE(0) CASE(1) CASE(2) CASE(3) }
+#undef CASE
 }
 
 /* Functions of their own, by kind and element type: inlined into a sweep, they spill registers. */
@@ -137,7 +170,9 @@ typedef struct {
 FOR_TYPES(DEFINE_TILES, ROWS)
 FOR_TYPES(DEFINE_TILES, WIDE_ROWS)
 FOR_TYPES(DEFINE_TILES, COLUMNS)
+DEFINE_TILES(PLAIN, TR_F64)
 
+static const tile_pair plain_tiles = {dots_PLAINTR_F64, update_PLAINTR_F64};
 static const tile_pair tiles[3][3] = {{FOR_TYPES(NAME_TILES, ROWS)},
                                       {FOR_TYPES(NAME_TILES, WIDE_ROWS)},
                                       {FOR_TYPES(NAME_TILES, COLUMNS)}};

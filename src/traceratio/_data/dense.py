@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .. import _costs, _machine, _threads
+from .. import _costs, _threads
 from .._core.sweeps import DenseSweeps
 from .._typing import Array
 from .local import LocalRows
@@ -92,13 +92,13 @@ class DenseRows(LocalRows):
     def _sweeps(self, centres: Array, order: Array | None = None) -> DenseSweeps:
         order = self._order if order is None else order
         return DenseSweeps(
-            self.X, order, self.codes, self.weights, centres, _machine.kernel(), _threads.count()
+            self.X, order, self.codes, self.weights, centres, _threads.count()
         )
 
     def _unlabelled_sweeps(self, centre: Array) -> DenseSweeps:
         codes = np.zeros_like(self.codes)
         return DenseSweeps(
-            self.X, self.active, codes, None, centre[None], _machine.kernel(), _threads.count()
+            self.X, self.active, codes, None, centre[None], _threads.count()
         )
 
     def _column_product(self, sweeps: DenseSweeps, block: Array, about: ClassStatistics) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .. import _costs, _machine, _threads
+from .. import _costs, _threads
 from .._core.sweeps import SparseSweeps
 from .._typing import Array
 from .local import LocalRows
@@ -71,7 +71,7 @@ class SparseRows(LocalRows):
 
     def _sweeps(self, X: Any) -> SparseSweeps:
         return SparseSweeps(
-            X, self.codes, self.weights, self.n_classes, _machine.kernel(), _threads.count()
+            X, self.codes, self.weights, self.n_classes, _threads.count()
         )
 
     def _absent_weight(self, stored: Array) -> Array:

@@ -24,6 +24,8 @@ ROWS_PER_RANK = 14
 _MILD_SHIFT = 100
 # The share of a column's variance that a sketch is never trusted to have caught.
 _LEAST_MISSED = 0.03
+# A block with rows of up to this size is solved column by column, which spares packing the factor.
+_FEW_BYTES = 20
 
 
 class Preconditioner(ABC):
@@ -160,23 +162,21 @@ class Factorised(Ladder):
         return 2 * _costs.matrix_product(self.S.size, width)
 
     def factorise(self, shift: float) -> tuple[Array, Array] | None:
-        """In single precision where that is safe, as it halves the time and the memory."""
+        """The factor of the matrix scaled on both sides, and that scale; None if indefinite."""
         matrix, size = self.core.formed.matrix, self.S.size
         added = shift + self.uneven_shift + 1e-12 * self.diagonal
-        safe = size >= 1000 and np.min(added / self.diagonal) > 1e-7 * size
-        scale = 1 / np.sqrt(self.diagonal + added)
-        for dtype in (np.float32, np.float64) if safe else (np.float64,):
-            scaled = np.empty((size, size), dtype, order="F")
+        diagonal = matrix.diagonal() + added
+        # Single precision halves the time and the memory, but needs a unit diagonal.
+        if size >= 500 and np.min(added / self.diagonal) > 1e-7 * size:
+            scale = 1 / np.sqrt(self.diagonal + added)
+            scaled = np.empty((size, size), np.float32, order="F")
             for first in range(0, size, 64):
                 panel = np.s_[first:, first : first + 64]
                 scaled[panel] = matrix[panel] * scale[first:, None] * scale[first : first + 64]
-            scaled.T.flat[:: size + 1] = (matrix.diagonal() + added) * scale**2
-            potrf = lapack.get_lapack_funcs("potrf", dtype=dtype)
-            with _threads.blas_pool(size):
-                factor, info = potrf(scaled, lower=True, overwrite_a=True, clean=False)
-            if info == 0:
+            if (factor := _cholesky_in_place(scaled, diagonal * scale**2)) is not None:
                 return factor, scale[:, None]
-        return None
+        factor = _cholesky_in_place(matrix.copy(order="F"), diagonal)
+        return None if factor is None else (factor, np.ones((size, 1)))
 
     def solve(self, factors: tuple[Array, Array] | None, block: Array) -> Array:
         if factors is None:  # indefinite, as A may be when minimising
@@ -184,7 +184,22 @@ class Factorised(Ladder):
         factor, scale = factors
         block = block * scale
         block /= np.abs(block).max(axis=0).clip(1e-300)
-        return cho_solve((factor, True), block.astype(factor.dtype), check_finite=False) * scale
+        block = block.astype(factor.dtype, order="F")
+        if block.shape[1] * factor.itemsize > _FEW_BYTES:
+            return cho_solve((factor, True), block, check_finite=False) * scale
+        trsv = blas.get_blas_funcs("trsv", dtype=factor.dtype)
+        for column in block.T:
+            column[:] = trsv(factor, trsv(factor, column, lower=True), lower=True, trans=True)
+        return block * scale
+
+
+def _cholesky_in_place(matrix: Array, diagonal: Array) -> Array | None:
+    """Of the lower triangle with this diagonal."""
+    np.fill_diagonal(matrix, diagonal)
+    potrf = lapack.get_lapack_funcs("potrf", dtype=matrix.dtype)
+    with _threads.blas_pool(len(matrix)):
+        factor, info = potrf(matrix, lower=True, overwrite_a=True, clean=False)
+    return None if info else factor
 
 
 def _net(floor: float, shifts: Array) -> Array:

@@ -153,7 +153,7 @@ class Planner:
             return 0
         if core is None or (core.correlation or 1) < 1.3:
             return 0  # it would model only the sample's noise
-        rank = min(_SKETCH_RANK, core.size // 8, core.n_rows() // (3 * ROWS_PER_RANK))
+        rank = min(_SKETCH_RANK, core.size // 4, core.n_rows() // (3 * ROWS_PER_RANK))
         return rank if rank >= 4 else 0
 
     def _price_direct_routes(self) -> float:

@@ -1,0 +1,58 @@
+cdef extern from "kernel.h" nogil:
+    enum:
+        TR_U8
+        TR_GROUP
+        TR_MAX_PANEL
+        TR_PAD
+        TR_MAX_NARROW
+        TR_NARROW_BUFFER
+
+    ctypedef struct tr_dense:
+        const char *data
+        Py_ssize_t row_stride, column_stride, n_columns
+        int dtype
+        const Py_ssize_t *order
+        const Py_ssize_t *codes
+        const double *weights
+        const double *centres
+
+    ctypedef struct tr_csr:
+        const void *values
+        const void *indices
+        const void *indptr
+        int dtype, wide_indices
+        const Py_ssize_t *codes
+        const double *weights
+
+    ctypedef struct tr_product:
+        Py_ssize_t width, panel
+        bint crowded
+        const double *block "in"
+        double *out
+        double *scratch
+        const double *offsets
+        double *totals
+
+    ctypedef struct tr_narrow:
+        const double *lines
+        double *block
+        double *small
+        Py_ssize_t n_lines, length, width, line_stride, block_stride, per_line, per_vector
+        double alpha
+
+    ctypedef struct tr_kernel:
+        const char *name
+        int step
+        void row_product(const tr_dense *, Py_ssize_t, Py_ssize_t, const tr_product *) nogil
+        void column_product(const tr_dense *, Py_ssize_t, Py_ssize_t, const tr_product *) nogil
+        void csr_product(const tr_csr *, Py_ssize_t, Py_ssize_t, const tr_product *) nogil
+        void row_moments(const tr_dense *, Py_ssize_t, Py_ssize_t, double *, double *) nogil
+        void pack(const tr_dense *, Py_ssize_t, Py_ssize_t, double *) nogil
+        double scaled_square(const double *, const double *, Py_ssize_t) nogil
+        void narrow_dots(const tr_narrow *, double *) nogil
+        void narrow_update(const tr_narrow *, double *) nogil
+
+    const tr_kernel *tr_available_kernel(int index)
+
+
+cdef const tr_kernel *current_kernel() noexcept nogil
