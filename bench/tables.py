@@ -1,12 +1,12 @@
 """Regenerates the paper's three tables, ours beside theirs.
 
-    python bench/tables.py             quick: smaller synthetic data and the cheaper rows
-    python bench/tables.py --full      every row, averaged over the paper's 50 draws and 10 folds
-    python bench/tables.py --full --repeats 1      every row, once
+    python bench/tables.py                       quick: small synthetic data and the cheaper rows
+    python bench/tables.py --full                every row, over the paper's 50 draws and 10 folds
+    python bench/tables.py --full --repeats 1    every row, once
 
-Counts of products are averages; those in brackets are the paper's. Our traffic-sign features are
-not the official ones, so there the paper's values are only a guide, and the count marked * is what
-the published program needs on our features.
+Values in brackets are the paper's. A single repeat takes the splits whose optima are known, and
+there a count marked * is what the published program needs on the same data. The exit status is 1
+if a count is over 25% above that, or else the paper's, or if an optimum is off by over 1e-7.
 """
 
 import argparse
@@ -14,6 +14,7 @@ import sys
 import time
 from collections import defaultdict
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,43 +22,89 @@ import datasets
 import traceratio as tr
 from peers import Pencil
 
-# (method, block size) of each column of PUBLISHED, and then rho.
-ROWS = [(name, block) for name in ("FDA subspace", "TR KSchur", "TR subspace") for block in (1, 5)]
-PUBLISHED = {
-    ("synthetic", 0, 2): (23, None, 70, None, 25, None, 1.42),
-    ("fashion", 0, 9): (16675, None, 79031, None, 9124, None, 13.51),
-    ("fashion", 0.1, 9): (163, None, 34526, None, 6917, None, 5.14),
-    ("signs", 0.1, 10): (224, 230, 1016, 7612, 572, 1169, 9.48),
-    ("signs", 0.1, 20): (338, 340, 2524, 9306, 1704, 2990, 6.12),
-    ("signs", 0.1, 30): (419, 420, 6936, 35982, 4511, 11176, 4.63),
-}
-ON_OUR_SIGNS = {
-    (10, "TR subspace", 5): 1241,
-    (10, "FDA subspace", 5): 230,
-    (30, "TR subspace", 5): 6320,
-    (30, "FDA subspace", 5): 410,
-}
-# The first fold of the signs is the reference table's training set.
-SIGNS_OPTIMA = {10: 7.430707742, 20: 4.862229373, 30: 3.699612252}
+Split = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
-def splits(name: str, full: bool, repeats: int | None) -> Iterator[tuple[np.ndarray, ...]]:
-    if name == "synthetic":
-        shape = (50_000, 5000) if full else (5000, 500)
+class Case(NamedTuple):
+    data: str
+    alpha: float
+    k: int
+
+
+class Row(NamedTuple):
+    case: Case
+    method: str
+    block: int
+    precompute: bool
+
+
+class Outcome(NamedTuple):
+    products: float
+    seconds: float
+    accuracy: float
+    rho: float
+    eigengap: float
+    error: float
+    """Of rho, relative to the optimum."""
+
+
+# The method and block size of each column of counts below.
+COLUMNS = [(name, size) for name in ("FDA subspace", "TR KSchur", "TR subspace") for size in (1, 5)]
+PAPER_COUNTS = {
+    Case("synthetic", 0, 2): (23, None, 70, None, 25, None),
+    Case("fashion", 0, 9): (16675, None, 79031, None, 9124, None),
+    Case("fashion", 0.1, 9): (163, None, 34526, None, 6917, None),
+    Case("signs", 0.1, 10): (224, 230, 1016, 7612, 572, 1169),
+    Case("signs", 0.1, 20): (338, 340, 2524, 9306, 1704, 2990),
+    Case("signs", 0.1, 30): (419, 420, 6936, 35982, 4511, 11176),
+}
+PAPER_OPTIMA = dict(zip(PAPER_COUNTS, (1.42, 13.51, 5.14, 9.48, 6.12, 4.63), strict=True))
+PROGRAM_COUNTS = {
+    Case("fashion", 0, 9): (15542, None, 74565, None, 8794, None),
+    Case("fashion", 0.1, 9): (160, None, 32787, None, 6655, None),
+    Case("signs", 0.1, 10): (None, 230, None, None, None, 1241),
+    Case("signs", 0.1, 30): (None, 410, None, None, None, 6320),
+}
+KNOWN_OPTIMA = {
+    Case("fashion", 0, 9): 13.34115431,
+    Case("fashion", 0.1, 9): 5.149083704,
+    Case("signs", 0.1, 10): 7.430707742,
+    Case("signs", 0.1, 20): 4.862229373,
+    Case("signs", 0.1, 30): 3.699612252,
+}
+
+
+def splits(data: str, full: bool, repeats: int | None) -> Iterator[Split]:
+    """Training rows and labels, then test rows and labels."""
+    if data == "synthetic":
+        n_per_class, n_noise = (50_000, 5000) if full else (5000, 500)
         for seed in range(repeats or 50):
-            yield (
-                *datasets.synthetic(*shape, seed),
-                *datasets.synthetic(1000, shape[1], 1000 + seed),
-            )
+            training = datasets.synthetic(n_per_class, n_noise, seed)
+            yield *training, *datasets.synthetic(1000, n_noise, 1000 + seed)
         return
-    X, y = datasets.fashion_mnist() if name == "fashion" else datasets.traffic_signs()
-    X = X / 255 if name == "fashion" else X
+    X, y = datasets.fashion_mnist() if data == "fashion" else datasets.traffic_signs()
+    X = X / 255 if data == "fashion" else X
+    if data == "fashion" and repeats == 1:
+        X_test, y_test = datasets.fashion_mnist("t10k")
+        yield X, y, X_test / 255, y_test
+        return
     for fold in range(min(repeats or 10, 10)):
         held_out = np.arange(len(y)) % 10 == fold
         yield X[~held_out], y[~held_out], X[held_out], y[held_out]
 
 
-def accuracy(V: np.ndarray, alpha: float, *split: np.ndarray) -> float:
+def rows_of(data: str, full: bool) -> list[Row]:
+    return [
+        Row(case, method, block, precompute)
+        for case, counts in PAPER_COUNTS.items()
+        if case.data == data and (full or case.k <= 10)
+        for precompute in ((False, True) if data == "synthetic" else (True,))
+        for (method, block), count in zip(COLUMNS, counts, strict=True)
+        if count is not None
+    ]
+
+
+def accuracy(V: np.ndarray, alpha: float, split: Split) -> float:
     """By the paper's rule, with the regularised pooled covariance."""
     X, y, X_test, y_test = split
     scores, counts = X @ V, np.bincount(y)
@@ -68,63 +115,81 @@ def accuracy(V: np.ndarray, alpha: float, *split: np.ndarray) -> float:
     return float(np.mean((X_test @ V @ slopes + offsets).argmax(axis=1) == y_test))
 
 
-def measure(name: str, full: bool, repeats: int | None) -> dict[tuple, list[tuple[float, ...]]]:
-    runs = defaultdict(list)
-    problems = [key for key in PUBLISHED if key[0] == name and (full or key[2] <= 10)]
-    for fold, split in enumerate(splits(name, full, repeats)):
-        modes = [False, True] if name == "synthetic" else [True]
-        for alpha, precompute in sorted({(key[1], mode) for key in problems for mode in modes}):
-            start = time.perf_counter()
-            S = tr.scatter(*split[:2], alpha=alpha, precompute=precompute)
-            setup = time.perf_counter() - start
-            for key in (key for key in problems if key[1] == alpha):
-                k = key[2]
-                for (method, block), count in zip(ROWS, PUBLISHED[key], strict=False):
-                    if count is None or (not full and count > 20_000):
-                        continue
-                    start = time.perf_counter()
-                    result = (tr.fisher if method == "FDA subspace" else tr.trace_ratio)(
-                        S.between, S.within, k, atol=1e-6, rtol=0, block_size=block, rng=fold,
-                        method="krylov-schur" if method == "TR KSchur" else "subspace",
-                        min_dim=2 * k, max_dim=(4 if name == "synthetic" else 5) * k,
-                    )  # fmt: skip
-                    seconds = setup + time.perf_counter() - start
-                    if result.rho is not None:
-                        is_tabled = name == "signs" and fold == 0
-                        best = (
-                            SIGNS_OPTIMA[k]
-                            if is_tabled
-                            else tr.trace_ratio(S.between, S.within, k).rho
-                        )
-                        assert abs(result.rho / best - 1) < 1e-7, (key, method, result.rho, best)
-                    figures = result.n_matvec, seconds, accuracy(result.vectors, alpha, *split)
-                    gap = (np.nan, np.nan) if result.rho is None else (result.rho, result.eigengap)
-                    runs[key, precompute, method, block, count].append(figures + gap)
-                    print(key, method, block, figures + gap, file=sys.stderr, flush=True)
-    return runs
+def solve(row: Row, S: tr.Scatter, seed: int) -> tr.Result:
+    k = row.case.k
+    return (tr.fisher if row.method == "FDA subspace" else tr.trace_ratio)(
+        S.between,
+        S.within,
+        k,
+        method="krylov-schur" if row.method == "TR KSchur" else "subspace",
+        atol=1e-6,
+        rtol=0,
+        min_dim=2 * k,
+        max_dim=(4 if row.case.data == "synthetic" else 5) * k,
+        block_size=row.block,
+        rng=seed,
+    )
 
 
-def main() -> None:
+def measure(data: str, full: bool, repeats: int | None) -> dict[Row, list[Outcome]]:
+    outcomes = defaultdict(list)
+    for seed, split in enumerate(splits(data, full, repeats)):
+        scatters: dict[tuple[float, bool], tuple[tr.Scatter, float]] = {}
+        optima = dict(KNOWN_OPTIMA) if repeats == 1 else {}
+        for row in rows_of(data, full):
+            case, start = row.case, time.perf_counter()
+            if (case.alpha, row.precompute) not in scatters:
+                S = tr.scatter(*split[:2], alpha=case.alpha, precompute=row.precompute)
+                scatters[case.alpha, row.precompute] = S, time.perf_counter() - start
+            (S, setup), start = scatters[case.alpha, row.precompute], time.perf_counter()
+            result = solve(row, S, seed)
+            seconds = setup + time.perf_counter() - start
+            if case not in optima:
+                optima[case] = tr.trace_ratio(S.between, S.within, case.k).rho
+            rho, right = result.rho or np.nan, accuracy(result.vectors, case.alpha, split)
+            error = 0 if result.rho is None else abs(rho / optima[case] - 1)
+            outcome = Outcome(result.n_matvec, seconds, right, rho, result.eigengap, error)
+            outcomes[row].append(outcome)
+            print(row, outcome, file=sys.stderr, flush=True)
+    return outcomes
+
+
+def report(row: Row, outcomes: list[Outcome]) -> bool:
+    """Prints a line of the table, and says if it meets both conditions."""
+    case, mean = row.case, Outcome(*np.mean(outcomes, axis=0))
+    column, error = COLUMNS.index((row.method, row.block)), max(one.error for one in outcomes)
+    paper = PAPER_COUNTS[case][column]
+    is_comparable = len(outcomes) == 1 and case in PROGRAM_COUNTS
+    program = PROGRAM_COUNTS[case][column] if is_comparable else None
+    ratio = mean.products / (program or paper)
+    cells = [
+        case.data + ("" if row.precompute else ", matrix-free"),
+        *map(str, (case.alpha, case.k, row.method, row.block)),
+        f"{mean.products:,.0f} ({paper:,}{f'; {program:,}*' if program else ''})",
+        *(f"{value:.2f}" for value in (ratio, mean.accuracy)),
+        f"{mean.seconds:.1f}",
+    ]
+    optimum = [f"{mean.rho:.4f} ({PAPER_OPTIMA[case]})", f"{error:.0e}", f"{mean.eigengap:.1e}"]
+    print("|", " | ".join(cells + ([""] * 3 if np.isnan(mean.rho) else optimum)), "|", flush=True)
+    return ratio <= 1.25 and error <= 1e-7
+
+
+def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("tables", nargs="*", default=["synthetic", "fashion", "signs"])
     parser.add_argument("--full", action="store_true")
     parser.add_argument("--repeats", type=int, help="draws or folds; quick mode takes one")
     options = parser.parse_args()
-    print("| data | alpha | k | method | block | products | seconds | accuracy | rho | eigengap |")
-    print("|---" * 10 + "|")
-    for name in options.tables:
-        runs = measure(name, options.full, options.repeats or (None if options.full else 1))
-        for (key, precompute, method, block, count), rows in runs.items():
-            products, seconds, right, rho, gap = np.mean(rows, axis=0)
-            own = ON_OUR_SIGNS.get((key[2], method, block)) if name == "signs" else None
-            theirs = f"({count:,}{f'; {own:,}*' if own else ''})"
-            optimum = " |" if np.isnan(rho) else f"{rho:.4f} ({PUBLISHED[key][-1]}) | {gap:.1e}"
-            print(
-                f"| {name}{'' if precompute else ', matrix-free'} | {key[1]} | {key[2]} | {method} "
-                f"| {block} | {products:,.0f} {theirs} | {seconds:.1f} | {right:.2f} | {optimum} |",
-                flush=True,
-            )
+    repeats = options.repeats or (None if options.full else 1)
+    print("| data | alpha | k | method | block | products | ratio | accuracy | seconds ", end="")
+    print("| rho | its error | eigengap |\n" + "|---" * 12 + "|")
+    verdicts = [
+        report(row, outcomes)
+        for data in options.tables
+        for row, outcomes in measure(data, options.full, repeats).items()
+    ]
+    return 0 if all(verdicts) else 1
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())
