@@ -170,7 +170,7 @@ def test_route_choice(
         "precomputed": functools.partial(job, method="accelerated", precompute=True),
         "dense": functools.partial(job, method="dense"),
     }
-    race.run(forced | {"auto": job}, rounds=1 if p > 1500 else 2, repeats=1 + 20 * (p < 100))
+    race.run(forced | {"auto": job}, rounds=2 if p > 1000 else 5, repeats=1 + 20 * (p < 100))
     values = [answer.rho or answer.eigenvalues[0] for answer in race.answers.values()]
     assert values == pytest.approx([values[0]] * 4, 1e-7)
     race.report(

@@ -11,7 +11,13 @@ from .. import _costs, _machine
 from .._operators.preconditioners import ROWS_PER_RANK, Factorised, Preconditioner, Sketched
 from .corrector import Corrector
 from .dense import dense_cost, may_go_dense
-from .pricing import formed_iteration_cost, iteration_cost, likely_iterations, may_form
+from .pricing import (
+    formed_iteration_cost,
+    is_correlated,
+    iteration_cost,
+    likely_iterations,
+    may_form,
+)
 from .reduction import reduction_cost
 from .search import Search
 from .wellposed import check_structure
@@ -37,7 +43,6 @@ class Planner:
     def choose_first_stage(self) -> None:
         problem, sizes, method = self.search.problem, self.search.sizes, self.monitor.method
         core = problem.stiff.core
-        is_correlated = core is not None and (core.correlation or 1) > 8
         iterations = likely_iterations(core, problem.pencil)
         if method in _PUBLISHED_PRODUCTS:
             iterations *= _PUBLISHED_PRODUCTS[method] * problem.k / sizes.block
@@ -51,11 +56,11 @@ class Planner:
             self.monitor.enter("matrix-free", "forming the matrices is dearer or not allowed")
         if self.search.problem.stiff.is_explicit:
             # Factors made before the shifts are known may be wasted, so they must be cheap.
-            is_cheap = is_correlated and 10 * _costs.cholesky(problem.size) < once_formed
+            is_cheap = is_correlated(core) and 10 * _costs.cholesky(problem.size) < once_formed
             if (is_cheap or self.options.shared_factors) and self._factorising_cost() < math.inf:
                 self._factorise()
         rank = self._sketch_rank()
-        if is_correlated and rank and 2 * Sketched.price(problem.size, rank) < work:
+        if is_correlated(core) and rank and 2 * Sketched.price(problem.size, rank) < work:
             self._sketch(rank)
 
     def gives_up(self, shortfall: float) -> bool:

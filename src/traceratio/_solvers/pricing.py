@@ -13,7 +13,12 @@ def likely_iterations(core: Core | None, pencil: bool) -> float:
     if core is None or core.correlation is None:
         return 12 if core is not None and core.is_built_on_rows else 22
     doublings = math.log2(core.correlation)
-    return 9 + 1.2 * doublings if pencil else 10 + 4 * doublings
+    return 9 + 2.5 * doublings if pencil else 10 + 4 * doublings
+
+
+def is_correlated(core: Core | None) -> bool:
+    """Whether its rows show that a diagonal preconditioner will not do."""
+    return core is not None and (core.correlation or 1) > 8
 
 
 def may_form(problem: Problem) -> bool:

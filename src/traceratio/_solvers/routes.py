@@ -12,7 +12,13 @@ from .krylov_schur import krylov_sizes, newton_krylov_schur
 from .monitor import Monitor
 from .options import Options
 from .planner import Planner
-from .pricing import formed_iteration_cost, iteration_cost, likely_iterations, may_form
+from .pricing import (
+    formed_iteration_cost,
+    is_correlated,
+    iteration_cost,
+    likely_iterations,
+    may_form,
+)
 from .problem import Problem, Solution, evaluate
 from .reduction import Reduction, reduction_cost
 from .result import Result, Status
@@ -86,9 +92,11 @@ def _is_best_solved_directly(problem: Problem, options: Options) -> bool:
     if allowed and problem.size <= _ALWAYS_DENSE:
         return True
     sizes = Accelerated.sizes(problem, options)
-    iterations = likely_iterations(problem.stiff.core, problem.pencil)
-    # The margin is for preconditioning, and for a direct route's cost being certain.
-    iterating = 1.3 * iterations * iteration_cost(problem, sizes, sizes.block)
+    core = problem.stiff.core
+    iterations = likely_iterations(core, problem.pencil)
+    iterating = iterations * iteration_cost(problem, sizes, sizes.block)
+    if core is None or not core.is_built_on_rows or is_correlated(core):
+        iterating *= 1.3  # for preconditioning, and for the risk of a much longer run
     # With fewer rows than columns, the iteration tends to be far slower than usual.
     if reduction_cost(problem) < 4 * iterating:
         return True
