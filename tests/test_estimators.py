@@ -121,6 +121,23 @@ def test_matrix_free_route_excludes_what_it_can_and_warns_of_the_rest():
         model.fit(*degenerate_data("collinear"))
 
 
+@pytest.mark.parametrize("shrinkage", [None, 1e-12])
+def test_stray_direction_that_tied_components_share_is_noticed(shrinkage):
+    X, y = load_iris(return_X_y=True)
+    with pytest.warns(UserWarning, match="do not vary"):
+        tr.TraceRatioLDA(shrinkage=shrinkage, precompute=False).fit(np.c_[X, X[:, 0]], y)
+
+
+@every_estimator
+@pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("method", ["fit", "partial_fit"])
+def test_rounding_to_float32_is_not_variation(Estimator, store, method):
+    X, y = load_iris(return_X_y=True)
+    X = np.c_[X, X[:, 0] + X[:, 1]] + 20
+    rounded = getattr(Estimator(shrinkage=None), method)(store(X.astype(np.float32)), y)
+    assert_allclose(rounded.components_, Estimator(shrinkage=None).fit(X, y).components_, atol=1e-4)
+
+
 @every_estimator
 @pytest.mark.parametrize("factor", [1e-12, 1e12])
 def test_scale_changes_no_prediction(Estimator, factor):
@@ -231,6 +248,23 @@ def test_default_regularisation_in_batches(Estimator):
     assert model.score(X, y) >= Estimator().fit(X, y).score(X, y) - 0.02
 
 
+def test_partial_fit_solves_with_the_parameters_of_its_call():
+    X, y = classes()
+    model = tr.FisherLDA(2).partial_fit(X, y).set_params(n_components=1)
+    assert model.transform(X).shape == (300, 2)
+    assert model.partial_fit(X, y).transform(X).shape == (300, 1)
+
+
+def test_partial_fit_refuses_parameters_as_soon_as_it_can():
+    X, y = classes()
+    for model, message in ((tr.FisherLDA(4), "n_components"), (tr.FisherLDA(priors=[1]), "priors")):
+        with pytest.raises(ValueError, match=message):
+            model.partial_fit(X, y, classes=range(4))
+        assert not hasattr(model.partial_fit(X, y), "coef_")  # more classes may yet come
+        with pytest.raises(ValueError, match=message):
+            model.predict(X)
+
+
 def test_partial_fit_carries_on_from_fit_or_says_it_cannot():
     X, y = classes()
     model = tr.FisherLDA(shrinkage=0.1).fit(X[:100], y[:100])
@@ -245,6 +279,7 @@ def test_refused_data_change_nothing(method):
     X, y = classes()
     model = tr.FisherLDA().partial_fit(X, y)
     before, bad = pickle.dumps(model), [(pd.DataFrame(X * np.nan), y), (X, y + 0.5)]
+    bad += [(X, (y + 0.5).astype(object))]
     if method == "partial_fit":
         bad += [(X[:, 1:], y), (X, y.astype(str)), (X, y, [0, 1])]
     for arguments in bad:

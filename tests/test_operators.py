@@ -174,3 +174,12 @@ def test_memory_map_is_neither_copied_nor_squared(tmp_path, dtype, order):
         tracemalloc.stop()
     assert accuracy > 0.85
     assert peak < 8 * 2503**2
+
+
+def test_weights_may_be_reused_afterwards(rng):
+    X, y = classes()
+    weights = rng.random(len(y))
+    within = tr.scatter(X, y, sample_weight=weights, precompute=False).within
+    before = dense(within)
+    weights[:] = 1
+    assert_array_equal(dense(within), before)

@@ -92,6 +92,17 @@ def test_wide_data_need_regularisation(method, precompute):
         tr.trace_ratio(S.between, S.within, 2, method=method)
 
 
+def test_badly_scaled_denominator_is_not_just_called_singular():
+    S = tr.scatter(X * np.logspace(-8, 8, 6), y, precompute=False)
+    with pytest.raises(ValueError, match="very different units"):
+        tr.trace_ratio(S.between, S.within, 1)
+
+
+def test_numbers_among_string_labels_are_not_merged():
+    with pytest.raises(TypeError, match="one type"):
+        tr.scatter(X, [1, "1", 2, "2"] * 10)
+
+
 def test_forced_routes_that_cannot_be_taken():
     huge = LinearOperator((10**6, 10**6), lambda v: v, dtype=float)
     with pytest.raises(ValueError, match="GB.*matrix-free"):
@@ -109,6 +120,7 @@ def test_forced_routes_that_cannot_be_taken():
         ({"X": spoilt(X, np.nan)}, "NaN"),
         ({"X": scipy.sparse.csr_array(spoilt(X, np.inf))}, "infinity"),
         ({"X": spoilt(X, 1j)}, "complex"),
+        ({"X": X * 1e-155}, "too small"),
         ({"X": X[:, 0]}, "two-dimensional"),
         ({"X": np.ma.masked_less(X, 0)}, "masked"),
         ({"X": pd.DataFrame(X).assign(name="a")}, "real numbers"),

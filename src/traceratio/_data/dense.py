@@ -36,7 +36,7 @@ class DenseRows(LocalRows):
         with np.errstate(invalid="ignore", over="ignore"):
             shifts = sums / np.where(counts > 0, weights, 1)[:, None]
             squares = squares - np.einsum("cj,cj->j", shifts, sums)
-            return ClassStatistics(counts, weights, origins + shifts, squares)
+            return ClassStatistics(counts, weights, origins + shifts, squares, self.precision)
 
     def product(self, block: Array, about: ClassStatistics) -> Array:
         sweeps = self._sweeps(about.means)
@@ -91,15 +91,11 @@ class DenseRows(LocalRows):
 
     def _sweeps(self, centres: Array, order: Array | None = None) -> DenseSweeps:
         order = self._order if order is None else order
-        return DenseSweeps(
-            self.X, order, self.codes, self.weights, centres, _threads.count()
-        )
+        return DenseSweeps(self.X, order, self.codes, self.weights, centres, _threads.count())
 
     def _unlabelled_sweeps(self, centre: Array) -> DenseSweeps:
         codes = np.zeros_like(self.codes)
-        return DenseSweeps(
-            self.X, self.active, codes, None, centre[None], _threads.count()
-        )
+        return DenseSweeps(self.X, self.active, codes, None, centre[None], _threads.count())
 
     def _column_product(self, sweeps: DenseSweeps, block: Array, about: ClassStatistics) -> Array:
         offsets = about.means - about.mean

@@ -6,11 +6,15 @@ import numpy as np
 import scipy.sparse
 
 from .._core.sweeps import DTYPES
-from .._typing import Array
+from .._typing import EPS, Array
 
 
 def is_dask(X: Any) -> bool:
     return hasattr(X, "__dask_graph__")
+
+
+def precision_of(dtype: np.dtype[Any]) -> float:
+    return float(np.finfo(dtype).eps) if dtype.kind == "f" and dtype.itemsize < 8 else EPS
 
 
 def as_real_array(values: Any, name: str) -> Array:
@@ -72,7 +76,8 @@ def as_csr(matrix: Any, name: str) -> Any:
 def as_weights(sample_weight: Any, n_rows: int) -> Array | None:
     if sample_weight is None:
         return None
-    weights = np.asarray(as_real_array(sample_weight, "sample_weight"), np.float64)
+    # A copy, as the caller may go on to change them while the operators are in use.
+    weights = np.array(as_real_array(sample_weight, "sample_weight"), np.float64)
     if weights.ndim == 0:
         weights = np.full(n_rows, weights)
     if weights.shape != (n_rows,):
@@ -82,7 +87,7 @@ def as_weights(sample_weight: Any, n_rows: int) -> Array | None:
         )
     if not (np.isfinite(weights) & (weights >= 0)).all():
         raise ValueError("sample_weight must be finite and not negative; use 0 to drop a row.")
-    return np.require(weights, requirements=["C", "A"])
+    return weights
 
 
 def as_labels(y: Any, n_rows: int) -> Array:
@@ -92,10 +97,13 @@ def as_labels(y: Any, n_rows: int) -> Array:
             f"y has shape {labels.shape}; it needs one label for each of the {n_rows} rows of X."
         )
     labels = labels.ravel()
-    # NumPy turns a NaN in a list of strings into a string.
-    original = np.array(y, object) if labels.dtype.kind == "U" and isinstance(y, list) else labels
+    # Among strings in a list, NumPy turns a NaN or a number into a string too.
+    is_converted = labels.dtype.kind == "U" and isinstance(y, list | tuple)
+    original = np.array(y, object) if is_converted else labels
     if np.ma.is_masked(y) or _has_missing(original):
         raise ValueError("y has missing labels (None, NaN or infinity). Drop or label those rows.")
+    if is_converted:
+        sorted_classes(np.array(list(set(original.flat)), object))
     return labels
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from .. import _threads
 from .._core.linalg import mirror_lower
 from .._typing import Array
+from .inputs import precision_of
 from .rows import Fold, Rows
 from .statistics import ClassStatistics
 
@@ -26,7 +27,7 @@ class LocalRows(Rows):
     n_classes: int
 
     def __post_init__(self) -> None:
-        self.n_features = self.X.shape[1]
+        self.n_features, self.precision = self.X.shape[1], precision_of(self.X.dtype)
 
     @abstractmethod
     def scores(self, block: Array, centre: Array) -> Array:

@@ -30,7 +30,7 @@ class SparseRows(LocalRows):
             sums = sums - absent * rough
             squares = squares + np.einsum("cj,cj,cj->j", absent, rough, rough)
             squares -= np.einsum("cj,cj->j", sums, sums / divisor)
-            return ClassStatistics(counts, weights, rough + sums / divisor, squares)
+            return ClassStatistics(counts, weights, rough + sums / divisor, squares, self.precision)
 
     def product(self, block: Array, about: ClassStatistics) -> Array:
         X, means = self._implicit(about)
@@ -70,9 +70,7 @@ class SparseRows(LocalRows):
         return _costs.sparse_gram(self.X.nnz, *self.X.shape)
 
     def _sweeps(self, X: Any) -> SparseSweeps:
-        return SparseSweeps(
-            X, self.codes, self.weights, self.n_classes, _threads.count()
-        )
+        return SparseSweeps(X, self.codes, self.weights, self.n_classes, _threads.count())
 
     def _absent_weight(self, stored: Array) -> Array:
         weights = self.class_sizes()[1][:, None]

@@ -1,6 +1,6 @@
 """Class means and variances, and how those of two sets of rows combine."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,8 @@ from .._typing import EPS, Array
 
 # Centring implicitly loses the digits by which a mean exceeds the spread; we allow three.
 _IMPLICIT_RANGE = 1e3
+# Below this, products with the scatter matrices lose digits to underflow.
+_SMALLEST_VARIANCE = 1e-270
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +22,8 @@ class ClassStatistics:
     means: Array
     squares: Array
     """For each column, the weighted sum of squares about the class means."""
+    precision: float = EPS
+    """Of the type in which the rows were stored."""
 
     @cached_property
     def total_weight(self) -> float:
@@ -52,6 +56,11 @@ class ClassStatistics:
         between = np.einsum("jc,jc->j", self.between_factor, self.between_factor)
         return self.within_variances + self._without_rounding(between)
 
+    @property
+    def rounding_variances(self) -> Array:
+        """A generous bound on what storing the rows has added to each column's variance."""
+        return 2 * ((self.precision * self.mean) ** 2 + self.precision**2 * self.total_variances)
+
     @cached_property
     def near_common_mean(self) -> bool:
         return self._near(self.means - self.mean)
@@ -60,19 +69,22 @@ class ClassStatistics:
     def near_origin(self) -> bool:
         return self._near(self.means)
 
-    def require_finite(self) -> None:
+    def require_in_range(self) -> None:
         if not (np.isfinite(self.squares).all() and np.isfinite(self.means).all()):
             raise ValueError(
                 "X contains NaN, infinity or values too large to square. "
                 "Impute, drop or rescale them first."
             )
+        if 0 < self.squares.max() < _SMALLEST_VARIANCE * self.total_weight:
+            raise ValueError("X varies by amounts too small to square. Scale it up first.")
 
     def merged(self, other: "ClassStatistics") -> "ClassStatistics":
         weights = self.weights + other.weights
         share = (other.weights / np.where(weights > 0, weights, 1))[:, None]
         means = np.where(share == 1, other.means, self.means + share * (other.means - self.means))
         squares = self.squares + other.squares + np.square(self.merging_factor(other)).sum(axis=1)
-        return ClassStatistics(self.counts + other.counts, weights, means, squares)
+        precision = max(self.precision, other.precision)
+        return ClassStatistics(self.counts + other.counts, weights, means, squares, precision)
 
     def merging_factor(self, other: "ClassStatistics") -> Array:
         """F such that the merged within-class sum of d d' is the two sums plus F F'."""
@@ -90,8 +102,8 @@ class ClassStatistics:
             result[places] = values
             return result
 
-        return ClassStatistics(
-            spread(self.counts), spread(self.weights), spread(self.means), self.squares
+        return replace(
+            self, counts=spread(self.counts), weights=spread(self.weights), means=spread(self.means)
         )
 
     def _near(self, offsets: Array) -> bool:

@@ -1,5 +1,6 @@
 """The scikit-learn methods that both estimators share."""
 
+import copy
 import functools
 import warnings
 from collections.abc import Callable
@@ -21,7 +22,7 @@ from .._operators.regularisation import check_amounts
 from .._operators.within import Precompute, WithinCore, check_precompute
 from .._solvers.options import Options, check_count
 from .._typing import Array
-from .fitting import FITTED, fitted_attributes
+from .fitting import FITTED, check_request, fitted_attributes
 from .rule import Rule
 from .running import Running, as_core, as_running, merged
 from .training import Request
@@ -104,7 +105,7 @@ class Discriminant(
         -------
         self
         """
-        self._request()
+        request = self._request()
         if not self.precompute:
             raise ValueError(
                 "partial_fit keeps a p x p matrix, which precompute=False forbids. "
@@ -117,6 +118,10 @@ class Discriminant(
         with _threads.own_pool():
             rows, found = self._rows(X, y, sample_weight)
             running = merged(old, as_running(found, WithinCore.of(rows, True)), classes)
+        n_classes = None if classes is None else len(running["classes"])
+        check_request(request, rows.n_features, n_classes)
+        # The solve comes later, but must not see parameters that are set in between.
+        running["parameters"] = self.get_params()
         if old is None:
             if "classes_" in state:
                 warnings.warn(
@@ -162,10 +167,7 @@ class Discriminant(
     def __getattr__(self, name: str) -> Any:
         state = self.__dict__
         if name in FITTED and "_running" in state and "components_" not in state:
-            if (state["_running"]["statistics"]["counts"] > 0).sum() < 2:
-                raise NotFittedError("partial_fit has seen only one class so far; it needs two.")
-            with _threads.own_pool():
-                state.update(fitted_attributes(as_core(state["_running"]), self._request()))
+            state.update(self._solved(state["_running"]))
             return getattr(self, name)
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
@@ -207,13 +209,24 @@ class Discriminant(
             self._pencil, self.n_components, self.shrinkage, self.alpha, self.priors, options
         )
 
+    def _solved(self, running: Running) -> dict[str, Any]:
+        if (running["statistics"]["counts"] > 0).sum() < 2:
+            raise NotFittedError("partial_fit has seen only one class so far; it needs two.")
+        request = copy.copy(self).set_params(**running.get("parameters", {}))._request()
+        try:
+            with _threads.own_pool():
+                return fitted_attributes(as_core(running), request)
+        except ValueError as error:
+            # Also an AttributeError, so that hasattr and a notebook's display still work.
+            raise NotFittedError(f"The batches so far cannot be fitted. {error}") from error
+
     def _rows(self, X: Any, y: Any, sample_weight: Any) -> tuple[Rows, Array]:
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
         rows, classes = labelled_rows(X, y, sample_weight)
-        if classes.dtype.kind == "f" and (classes % 1).any():
+        if any(isinstance(label, float) and label % 1 for label in classes.tolist()):
             raise ValueError(
                 "Unknown label type: y looks continuous. Classification needs discrete labels."
             )

@@ -75,6 +75,14 @@ def fitted_attributes(core: WithinCore, request: Request) -> dict[str, Any]:
     return fitted | _model(components, Rule.of(components, statistics, priors))
 
 
+def check_request(request: Request, n_features: int, n_classes: int | None) -> None:
+    """Refuses now what no later rows could make right. `n_classes` is None if more may come."""
+    rank = n_features if n_classes is None else min(n_classes - 1, n_features)
+    _n_components(request, rank, n_features)
+    if n_classes is not None and request.priors is not None:
+        _checked_priors(request.priors, np.ones(n_classes))
+
+
 def _model(components: Components, rule: Rule) -> dict[str, Any]:
     slopes, offsets = rule.slopes, rule.offsets
     if len(offsets) == 2:
@@ -108,17 +116,23 @@ def _n_components(request: Request, rank: int, size: int) -> int:
 def _priors(given: Any, weights: Array) -> Array:
     if given is None:
         return weights / weights.sum()
-    priors = np.array(given, np.float64)
-    if priors.shape != weights.shape:
-        raise ValueError(
-            f"priors has shape {priors.shape}; it needs one for each of the {len(weights)} classes."
-        )
-    if not (np.isfinite(priors).all() and priors.min() >= 0 and priors[weights > 0].any()):
-        raise ValueError("priors must be finite and non-negative, and not all zero.")
+    priors = _checked_priors(given, weights)
     if abs(priors.sum() - 1) > 1e-5:
         warnings.warn("The priors do not sum to 1, so they are rescaled.", stacklevel=4)
     priors[weights == 0] = 0
     return priors / priors.sum()
+
+
+def _checked_priors(given: Any, weights: Array) -> Array:
+    priors = np.array(given, np.float64)
+    if priors.shape != weights.shape:
+        raise ValueError(
+            f"priors has shape {priors.shape}; it needs one for each of the {len(weights)} "
+            "classes. A class whose rows all have weight zero does not count."
+        )
+    if not (np.isfinite(priors).all() and priors.min() >= 0 and priors[weights > 0].any()):
+        raise ValueError("priors must be finite and non-negative, and not all zero.")
+    return priors
 
 
 def _leading(components: Components, k: int) -> Components:

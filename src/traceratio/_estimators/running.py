@@ -44,7 +44,7 @@ def merged(old: Running | None, batch: Running, declared: Any) -> Running:
     if old is not None:
         earlier = as_core(old, classes)
         statistics = earlier.statistics.merged(core.statistics)
-        statistics.require_finite()
+        statistics.require_in_range()
         core = WithinCore(statistics, None, matrix=earlier.merged_matrix(core))
     return as_running(classes, core)
 

@@ -27,7 +27,8 @@ class Span:
         """From the formed S_W."""
         assert between.factor is not None
         matrix, factor = _varying_part(core, between.factor, varying)
-        null, basis = _null_directions(matrix, factor), None
+        null = _null_directions(matrix, factor, core.statistics.rounding_variances[varying])
+        basis = None
         if null.shape[1]:
             with _threads.blas_pool(len(null)):
                 basis = np.asfortranarray(scipy.linalg.qr(null)[0][:, null.shape[1] :])
@@ -84,7 +85,8 @@ class Span:
 
 def without_null_part(vectors: Array, core: WithinCore, factor: Array, varying: Array) -> Array:
     """The shortest vectors that give the training rows the same scores."""
-    null = _null_directions(*_varying_part(core, factor, varying))
+    noise = core.statistics.rounding_variances[varying]
+    null = _null_directions(*_varying_part(core, factor, varying), noise)
     if null.shape[1]:
         null, vectors = np.linalg.qr(null)[0], vectors.copy(order="F")
         vectors[varying] -= null @ (null.T @ vectors[varying])
@@ -98,11 +100,11 @@ def _varying_part(core: WithinCore, factor: Array, varying: Array) -> tuple[Arra
     return matrix[np.ix_(varying, varying)].T, np.asfortranarray(factor[varying])
 
 
-def _null_directions(within: Array, factor: Array) -> Array:
+def _null_directions(within: Array, factor: Array, noise: Array) -> Array:
     """Of S_W + S_B. S_B is scaled down first, so that distant classes do not drown out S_W."""
     between = np.einsum("jc,jc->j", factor, factor)
     spread = (within.diagonal() > 0) & (between > 0)
     weight = (within.diagonal()[spread] / between[spread]).min(initial=1)
     total = _threads.matmul(factor, weight * factor.T)
     total += within
-    return null_space(total)
+    return null_space(total, noise)

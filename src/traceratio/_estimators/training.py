@@ -152,10 +152,16 @@ class Training:
         return Operator(self.core.simplest(), scale, shift)
 
     def _strays(self, vectors: Array, within: Array) -> bool:
+        """Tied components may share a stray direction, so their principal axes are tried too."""
         assert self.between.factor is not None
-        between = np.square(matmul(self.between.factor.T, vectors)).sum(axis=0)
-        suggested = self.core.statistics.within_variances @ np.square(vectors)
-        return bool((within.diagonal() + between <= _STRAY * suggested).any())
+        standardised = np.sqrt(self.core.statistics.within_variances)[:, None] * vectors
+        suggested = matmul(standardised.T, standardised)
+        scale = 1 / np.sqrt(np.where(suggested.diagonal() > 0, suggested.diagonal(), 1))
+        axes = scale[:, None] * np.linalg.eigh(within * scale * scale[:, None])[1]
+        axes = np.hstack([np.eye(len(axes)), axes])
+        between = np.square(matmul(matmul(self.between.factor.T, vectors), axes)).sum(axis=0)
+        found, expected = (np.sum(axes * matmul(M, axes), axis=0) for M in (within, suggested))
+        return bool((np.abs(found) + between <= _STRAY * expected).any())
 
     def _shortest(self, vectors: Array) -> Array:
         """Fisher's vectors without the part that shrinking toward a diagonal adds to no score.

@@ -35,7 +35,7 @@ class WithinCore(Core):
     @classmethod
     def of(cls, rows: Rows, precompute: Precompute) -> "WithinCore":
         statistics = rows.statistics()
-        statistics.require_finite()
+        statistics.require_in_range()
         core = cls(statistics, rows, bool(precompute))
         if precompute and precompute != "auto":
             core.settle()

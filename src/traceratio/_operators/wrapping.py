@@ -8,7 +8,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from .. import _costs, _threads
 from .._core.linalg import asymmetry
-from .._data.inputs import as_csr, as_real_array
+from .._data.inputs import as_csr, as_real_array, precision_of
 from .._typing import EPS, Array
 from .base import Operator
 from .cores import Core, MatrixCore
@@ -27,7 +27,7 @@ def as_operator(matrix: Any, name: str) -> Operator:
 
 def symmetric_csr(matrix: Any, name: str) -> Any:
     _require_square(matrix.shape, name)
-    precision = _precision(matrix.dtype)
+    precision = precision_of(matrix.dtype)
     matrix = as_csr(matrix, name).astype(np.float64, copy=False)
     if not np.isfinite(matrix.data).all():
         raise not_finite(name)
@@ -80,7 +80,7 @@ class OpaqueCore(Core):
         _require_square(operator.shape, name)
         self.operator, self.name, self.size = operator, name, operator.shape[0]
         as_real_array(np.empty(0, operator.dtype), name)
-        self.precision = _precision(np.dtype(operator.dtype))
+        self.precision = precision_of(np.dtype(operator.dtype))
         self._takes_blocks = _multiplies_blocks(operator)
 
     def apply(self, block: Array) -> Array:
@@ -119,7 +119,7 @@ def _multiplies_blocks(operator: Any) -> bool:
 
 def _matrix_core(array: Array, name: str, precision: float = EPS) -> MatrixCore:
     _require_square(array.shape, name)
-    precision = max(precision, _precision(array.dtype))
+    precision = max(precision, precision_of(array.dtype))
     matrix = np.asfortranarray(array.T if array.flags.c_contiguous else array, np.float64)
     if not matrix.flags.aligned:
         matrix = matrix.copy(order="F")
@@ -131,10 +131,6 @@ def _matrix_core(array: Array, name: str, precision: float = EPS) -> MatrixCore:
         matrix = matrix + matrix.T
         matrix /= 2
     return MatrixCore(matrix, precision=precision)
-
-
-def _precision(dtype: np.dtype[Any]) -> float:
-    return float(np.finfo(dtype).eps) if dtype.kind == "f" and dtype.itemsize < 8 else EPS
 
 
 def _require_square(shape: tuple[int, ...], name: str) -> None:

@@ -137,8 +137,9 @@ def warn_about(
     elif result.status is Status.STAGNATED:
         message = (
             f"The solver did not converge: it stagnated after {result.n_iter} iterations, as "
-            f"rounding or poor conditioning keeps the tolerance out of reach. {state} "
-            "Loosen rtol or atol, bring the features to one scale, or regularise B."
+            "rounding, poor conditioning or a small search space keeps the tolerance out of reach. "
+            f"{state} Loosen rtol or atol, bring the features to one scale, regularise B, or "
+            "raise max_dim if you set it."
         )
         warnings.warn(message, category, stacklevel)
     elif result.converged and not unique:

@@ -13,7 +13,7 @@ from .._typing import EPS, Array
 from .accuracy import Accuracy, accuracy_of
 from .monitor import Monitor
 from .problem import Problem, Solution, evaluate
-from .wellposed import degenerate, indefinite
+from .wellposed import indefinite, vanishing
 
 NOTHING = np.empty(0, np.intp)
 _NEWTON_STEPS = 100
@@ -115,7 +115,7 @@ class Search:
         tolerance = 0 if is_final else max(self._inner_tolerance, slack * space.residual_norm)
         if not space.extract(self._starting_rho(), count, tolerance, _NEWTON_STEPS):
             self._require_semidefinite()
-            raise degenerate(problem, problem.names[-1], "is not positive along some direction")
+            raise vanishing(problem, problem.names[-1])
         self._measure()
         self.rho = space.ritz.rho
         self._inner_tolerance = 0.01 * self.accuracy.target * self.stretch
@@ -192,7 +192,7 @@ class Search:
                 own_size = diagonal @ np.square(self.space.ritz_vectors(self.k)).mean(axis=1)
                 if denominator > 1e-10 * own_size:
                     return
-        raise degenerate(self.problem, "B", "vanishes, to rounding, on the best subspace")
+        raise vanishing(self.problem, "B")
 
     def _check_symmetry(self) -> None:
         self._is_checked = True

@@ -9,6 +9,8 @@ from .._typing import EPS, Array
 from .problem import Problem
 
 _REGULARISE = "Regularise it: give scatter or the estimator an alpha or a shrinkage above 0."
+# A Cholesky pivot that keeps this share of its diagonal entry is never taken for zero.
+_CLEAR_PIVOT = 1e-6
 
 
 def check_structure(problem: Problem) -> None:
@@ -47,21 +49,33 @@ def degenerate(problem: Problem, name: str, evidence: str) -> ValueError:
     )
 
 
-def null_space(matrix: Array) -> Array:
+def vanishing(problem: Problem, name: str) -> ValueError:
+    """Found during a run, where a matrix that is merely badly scaled looks the same."""
+    error = degenerate(problem, name, "vanishes, to rounding, on the best subspace")
+    return ValueError(
+        f"{error} If it only looks singular because its features are in very different units, "
+        "bring them to one scale instead, or try method='dense'."
+    )
+
+
+def null_space(matrix: Array, noise: Array | float = 0.0) -> Array:
     """A basis, not orthonormal, for the null space of a semidefinite matrix.
 
     It is found after scaling to a unit diagonal, so that the features' units do not matter.
+    `noise` is how much of each diagonal entry may be due to errors in the data.
     """
     size, diagonal = len(matrix), matrix.diagonal()
     with _threads.blas_pool(size):
         factor, info = lapack.dpotrf(matrix, lower=True, clean=False)
-        if info == 0 and (factor.diagonal() ** 2 / diagonal).min() > 1e-6:
+        if info == 0 and (factor.diagonal() ** 2 / diagonal).min() > _CLEAR_PIVOT:
             return np.empty((size, 0))
-        scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+        tolerance = 8 * (size + 16) * EPS
+        units = np.maximum(diagonal, np.minimum(noise, _CLEAR_PIVOT * diagonal) / tolerance)
+        scale = 1 / np.sqrt(np.where(diagonal > 0, units, np.inf))
         np.multiply(matrix, scale, out=factor)
         factor *= scale[:, None]
         factor, pivots, rank, info = lapack.dpstrf(
-            factor, tol=8 * (size + 16) * EPS, lower=True, overwrite_a=True
+            factor, tol=tolerance, lower=True, overwrite_a=True
         )
         if info < 0:
             raise np.linalg.LinAlgError(f"LAPACK's dpstrf failed with info={info}.")
