@@ -17,6 +17,7 @@ from timing import Race, peak_megabytes
 
 PAPER: dict[str, Any] = {"atol": 1e-6, "rtol": 0}
 PRIMME = {"PRIMME": peers.newton_primme} if importlib.util.find_spec("primme") else {}
+BLOCK_SUBSPACE = {"NumPy Algorithm 2": functools.partial(peers.numpy_subspace, block=5)}
 
 
 @functools.lru_cache(1)
@@ -106,7 +107,7 @@ def test_fashion_without_the_matrix(race: Race, alpha: float) -> None:
 
 
 def test_signs_10(race: Race) -> None:
-    rivals = {"NumPy Algorithm 2": functools.partial(peers.numpy_subspace, block=5)}
+    rivals = BLOCK_SUBSPACE | {"eigsh": peers.newton_eigsh} | PRIMME
     whole_job(race, "training_signs", tr.trace_ratio, 10, 0.1, rivals, rounds=1)
 
 
@@ -115,7 +116,7 @@ def test_signs_fisher(race: Race) -> None:
 
 
 def test_signs_30(race: Race) -> None:
-    rivals = {"dense eigh": peers.newton_eigh_subset}
+    rivals = BLOCK_SUBSPACE | {"eigsh": peers.newton_eigsh, "dense eigh": peers.newton_eigh_subset}
     whole_job(race, "training_signs", tr.trace_ratio, 30, 0.1, rivals, rounds=1)
 
 

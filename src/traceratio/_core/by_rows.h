@@ -111,6 +111,23 @@ static void row_product(const tr_dense *X, ptrdiff_t begin, ptrdiff_t end, const
     }
 }
 
+/* The first phase alone, with its sign put right. With one class, only the last group is short. */
+static void row_scores(const tr_dense *X, ptrdiff_t begin, ptrdiff_t end, const tr_product *job,
+                       double *scores) {
+    row_panel panels[2], *now = panels, *next = panels + 1;
+    padded_tail tail = {0};
+    for (ptrdiff_t taken = take_panel(X, begin, end, job->panel, now); begin < end;) {
+        const ptrdiff_t n_scores = (taken - begin) * job->width;
+        double *out = scores + begin * job->width;
+        begin = taken, taken = take_panel(X, taken, end, job->panel, next);
+        sweep_panel(X, now, next, job, 0, &tail);
+        for (ptrdiff_t i = 0; i < n_scores; i++)
+            out[i] = -sum_lanes(load(job->scratch + i * LANES));
+        row_panel *done = now;
+        now = next, next = done;
+    }
+}
+
 INLINE void row_moments_of(const tr_dense *X, ptrdiff_t begin, ptrdiff_t end, double *sums,
                            double *squares, const int dtype) {
     const ptrdiff_t p = X->n_columns, whole = p / LANES * LANES, size = item_size(dtype);

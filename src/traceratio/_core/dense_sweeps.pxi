@@ -19,6 +19,10 @@ cdef void row_product(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil
     s.kernel.row_product(&s.dense, begin, end, &s.job)
 
 
+cdef void row_scores(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
+    s.kernel.row_scores(&s.dense, begin, end, &s.job, s.scores)
+
+
 cdef void column_product(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
     s.kernel.column_product(&s.dense, begin, end, &s.job)
 
@@ -148,6 +152,27 @@ cdef class DenseSweeps(Labelled):
                    self.threads, out_size, sweep.job.panel * (self.n_columns + sweep.job.width),
                    totals_size)
 
+    cdef run_fused(self, Step step, block, double *scores):
+        """Runs a step of the row kernel, which returns a product unless it is given `scores`."""
+        cdef Py_ssize_t p = self.n_columns, width = block.shape[1]
+        cdef Py_ssize_t length = (p + TR_PAD - 1) // TR_PAD * TR_PAD
+        cdef Sweep sweep = self.start(step, width, 1)
+        cdef Py_ssize_t run_length = sweep.kernel.step
+        if not self.contiguous_rows:
+            raise ValueError("The rows are not contiguous.")
+        check_shape(block, (p, width))
+        runs = padded(block, length, width).reshape(-1, run_length, width).transpose(0, 2, 1)
+        sweep.job.crowded = 16 * p * width > CACHE_BYTES and self.n_visited > 2000
+        # Short rows go two groups at a time, so that the next ones are fetched far enough ahead.
+        sweep.job.panel = TR_MAX_PANEL if sweep.job.crowded else TR_GROUP * (1 + (p <= 1024))
+        interleaved = padded(runs.reshape(-1, run_length), length * width // run_length,
+                             run_length, sweep.job.crowded)
+        sweep.job.block, sweep.scores = <double *>address(interleaved), scores
+        out, _ = run(sweep, self.n_visited, p * (READ_FLOPS + 4 * width), self.threads,
+                     0 if scores else length * width, sweep.job.panel * width * (run_length + 1), 0)
+        if not scores:
+            return out.reshape(-1, width, run_length).transpose(1, 0, 2).reshape(width, -1).T[:p]
+
     def moments(self):
         """The weighted sum of d for each class, and of d**2 over all classes."""
         cdef Sweep sweep = self.start(row_moments if self.contiguous_rows else panel_moments, 0, 1)
@@ -171,23 +196,15 @@ cdef class DenseSweeps(Labelled):
 
     def row_product(self, block):
         """The weighted sum of d d' block, by the fused kernel. Needs contiguous rows."""
-        cdef Py_ssize_t p = self.n_columns, width = block.shape[1]
-        cdef Py_ssize_t length = (p + TR_PAD - 1) // TR_PAD * TR_PAD
-        cdef Sweep sweep = self.start(row_product, width, 1)
-        cdef Py_ssize_t step = sweep.kernel.step
-        if not self.contiguous_rows:
-            raise ValueError("The rows are not contiguous.")
-        check_shape(block, (p, width))
-        by_steps = padded(block, length, width).reshape(-1, step, width).transpose(0, 2, 1)
-        sweep.job.crowded = 16 * p * width > CACHE_BYTES and self.n_visited > 2000
-        # Short rows go two groups at a time, so that the next ones are fetched far enough ahead.
-        sweep.job.panel = TR_MAX_PANEL if sweep.job.crowded else TR_GROUP * (1 + (p <= 1024))
-        interleaved = padded(by_steps.reshape(-1, step), length * width // step, step,
-                             sweep.job.crowded)
-        sweep.job.block = <double *>address(interleaved)
-        out, _ = run(sweep, self.n_visited, p * (READ_FLOPS + 4 * width), self.threads,
-                     length * width, sweep.job.panel * width * (step + 1), 0)
-        return out.reshape(-1, width, step).transpose(1, 0, 2).reshape(width, length).T[:p]
+        return self.run_fused(row_product, block, NULL)
+
+    def row_scores(self, block):
+        """`panel_scores` by the fused kernel. Needs contiguous rows, all of one class."""
+        if self.n_classes != 1:
+            raise ValueError("The rows are of several classes.")
+        scores = np.empty((self.n_visited, block.shape[1]))
+        self.run_fused(row_scores, block, <double *>address(scores))
+        return scores
 
     def column_product(self, block, centre, offsets):
         """Like `SparseSweeps.product`, for X - centre. Needs contiguous columns.
@@ -218,8 +235,8 @@ cdef class DenseSweeps(Labelled):
         sweep.job.block = <double *>address(block)
         return self.run_packed(sweep, p * width)[0].reshape(width, p).T
 
-    def scores(self, block):
-        """d' block for each visited row."""
+    def panel_scores(self, block):
+        """d' block for each visited row. Any layout."""
         cdef Py_ssize_t width = block.shape[1]
         cdef Sweep sweep = self.start(panel_scores, width, min(4 * width, 256))
         block, scores = padded(block.T, width, self.n_columns), np.empty((self.n_visited, width))
@@ -228,7 +245,7 @@ cdef class DenseSweeps(Labelled):
         return scores
 
     def combination(self, scores):
-        """The transpose of `scores`: the sum of d times the row's scores."""
+        """The transpose of `panel_scores`: the sum of d times the row's scores."""
         cdef Py_ssize_t width = scores.shape[1]
         cdef Sweep sweep = self.start(panel_combination, width, min(4 * width, 256))
         scores = np.ascontiguousarray(scores, np.float64)

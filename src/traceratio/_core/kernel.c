@@ -14,6 +14,7 @@ const tr_kernel KERNEL_CALLED(TR_KERNEL) = {
     .name = NAME_OF(TR_KERNEL),
     .step = STEP,
     .row_product = row_product,
+    .row_scores = row_scores,
     .column_product = column_product,
     .csr_product = csr_product,
     .row_moments = row_moments,

@@ -60,6 +60,9 @@ typedef struct {
     int step; /* twice the numbers in a vector register */
     /* Contiguous rows, order[begin:end]. Blocks are interleaved: [column / step][width][step]. */
     void (*row_product)(const tr_dense *, ptrdiff_t begin, ptrdiff_t end, const tr_product *);
+    /* Likewise, for rows of one class: scores[visit][width] = d' in. */
+    void (*row_scores)(const tr_dense *, ptrdiff_t begin, ptrdiff_t end, const tr_product *,
+                       double *scores);
     /* Contiguous columns, rows begin to end (a multiple of TR_PAD), less one common centre. */
     void (*column_product)(const tr_dense *, ptrdiff_t begin, ptrdiff_t end, const tr_product *);
     /* Width is 1, 2, 4 or a multiple of 8. */

@@ -44,6 +44,8 @@ cdef extern from "kernel.h" nogil:
         const char *name
         int step
         void row_product(const tr_dense *, Py_ssize_t, Py_ssize_t, const tr_product *) nogil
+        void row_scores(const tr_dense *, Py_ssize_t, Py_ssize_t, const tr_product *,
+                        double *) nogil
         void column_product(const tr_dense *, Py_ssize_t, Py_ssize_t, const tr_product *) nogil
         void csr_product(const tr_csr *, Py_ssize_t, Py_ssize_t, const tr_product *) nogil
         void row_moments(const tr_dense *, Py_ssize_t, Py_ssize_t, double *, double *) nogil

@@ -68,7 +68,11 @@ class DenseRows(LocalRows):
         return rows
 
     def scores(self, block: Array, centre: Array) -> Array:
-        return self._unlabelled_sweeps(centre).scores(block)
+        sweeps = self._unlabelled_sweeps(centre)
+        # Each score ends in a sum across a register, which only long rows repay for wide blocks.
+        if sweeps.contiguous_rows and block.shape[1] <= np.clip(self.n_features // 12, 16, 64):
+            return sweeps.row_scores(block)
+        return sweeps.panel_scores(block)
 
     def combination(self, scores: Array, centre: Array) -> Array:
         return self._unlabelled_sweeps(centre).combination(scores)
