@@ -89,21 +89,30 @@ def test_fashion_without_the_matrix(race: Race, alpha: float) -> None:
     X, y = load("fashion")
     pencil = Pencil.of_data(X, y, alpha)
     A, B = aslinearoperator(pencil.A @ pencil.A.T), aslinearoperator(pencil.B)
-    S = tr.scatter(X, y, alpha=alpha, precompute=True)
     jobs = {
         "precompute=False": lambda: ours(tr.trace_ratio, X, y, 9, alpha, precompute=False),
         "bare operators": lambda: tr.trace_ratio(A, B, 9, **PAPER),
         "bare, accelerated": lambda: tr.trace_ratio(A, B, 9, method="accelerated", **PAPER),
-        "NumPy Algorithm 2": lambda: peers.numpy_subspace(pencil, 9),
-        "subspace": lambda: tr.trace_ratio(S.between, S.within, 9, method="subspace", **PAPER),
     }
     race.run(jobs, 1)
-    baseline = race.answers.pop("NumPy Algorithm 2")
-    assert [r.rho for r in race.answers.values()] == pytest.approx([baseline.value] * 4, 1e-7)
+    optimum = peers.newton_eigh(pencil, 9).value
+    assert [result.rho for result in race.answers.values()] == pytest.approx([optimum] * 3, 1e-7)
     race.report(
-        passes_and_products={name: (r.n_passes, r.n_matvec) for name, r in race.answers.items()},
-        subspace_faster_than_numpy=race.ratio("NumPy Algorithm 2", "subspace"),
+        passes_and_products={name: (r.n_passes, r.n_matvec) for name, r in race.answers.items()}
     )
+
+
+@pytest.mark.parametrize("alpha", [0, 0.1])
+def test_fashion_as_published(race: Race, alpha: float) -> None:
+    X, y = load("fashion")
+    pencil, S = Pencil.of_data(X, y, alpha), tr.scatter(X, y, alpha=alpha, precompute=True)
+    jobs = {
+        "NumPy": lambda: peers.numpy_subspace(pencil, 9),
+        "ours": lambda: tr.trace_ratio(S.between, S.within, 9, method="subspace", **PAPER),
+    }
+    race.run(jobs, 3)
+    assert race.answers["ours"].rho == pytest.approx(race.answers["NumPy"].value, 1e-7)
+    race.report(faster_than_numpy=race.ratio("NumPy", "ours"))
 
 
 def test_signs_10(race: Race) -> None:
