@@ -4,7 +4,6 @@ import resource
 import subprocess
 import sys
 
-import numpy as np
 import pytest
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.model_selection import StratifiedShuffleSplit, cross_val_score
@@ -14,18 +13,9 @@ import traceratio as tr
 from timing import Race, peak_megabytes
 
 
-def split(name: str) -> tuple[np.ndarray, ...]:
-    if name == "fashion":
-        (X, y), (X_test, y_test) = datasets.fashion_mnist(), datasets.fashion_mnist("t10k")
-        return X / 255, y, X_test / 255, y_test
-    X, y = datasets.traffic_signs()
-    held_out = np.arange(len(y)) % 10 == 0
-    return X[~held_out], y[~held_out], X[held_out], y[held_out]
-
-
 @pytest.mark.parametrize("name", ["fashion", "signs"])
 def test_fisher(race: Race, name: str) -> None:
-    X, y, X_test, y_test = split(name)
+    X, y, X_test, y_test = datasets.reference_split(name)
     # On the signs, the other two solvers take several times as long as lsqr.
     solvers = ["lsqr", "eigen", "svd"] if name == "fashion" else ["lsqr"]
     models = {solver: LinearDiscriminantAnalysis(solver) for solver in solvers}
@@ -43,7 +33,7 @@ def test_fisher(race: Race, name: str) -> None:
 
 @pytest.mark.parametrize("name", ["fashion", "signs"])
 def test_cost_of_the_path(race: Race, name: str) -> None:
-    X, y, X_test, y_test = split(name)
+    X, y, X_test, y_test = datasets.reference_split(name)
     default = tr.TraceRatioLDA()
     jobs = {
         "default": lambda: default.fit(X, y),

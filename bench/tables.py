@@ -20,9 +20,8 @@ import numpy as np
 
 import datasets
 import traceratio as tr
+from datasets import Split
 from peers import Pencil
-
-Split = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 class Case(NamedTuple):
@@ -75,22 +74,19 @@ KNOWN_OPTIMA = {
 
 
 def splits(data: str, full: bool, repeats: int | None) -> Iterator[Split]:
-    """Training rows and labels, then test rows and labels."""
     if data == "synthetic":
         n_per_class, n_noise = (50_000, 5000) if full else (5000, 500)
         for seed in range(repeats or 50):
             training = datasets.synthetic(n_per_class, n_noise, seed)
             yield *training, *datasets.synthetic(1000, n_noise, 1000 + seed)
         return
+    if repeats == 1:
+        yield datasets.reference_split(data)
+        return
     X, y = datasets.fashion_mnist() if data == "fashion" else datasets.traffic_signs()
     X = X / 255 if data == "fashion" else X
-    if data == "fashion" and repeats == 1:
-        X_test, y_test = datasets.fashion_mnist("t10k")
-        yield X, y, X_test / 255, y_test
-        return
-    for fold in range(min(repeats or 10, 10)):
-        held_out = np.arange(len(y)) % 10 == fold
-        yield X[~held_out], y[~held_out], X[held_out], y[held_out]
+    for index in range(min(repeats or 10, 10)):
+        yield datasets.fold(X, y, index)
 
 
 def rows_of(data: str, full: bool) -> list[Row]:

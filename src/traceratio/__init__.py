@@ -12,8 +12,6 @@ from ._solvers.result import ConvergenceWarning, EigengapWarning, Result, Status
 if TYPE_CHECKING:
     from ._estimators import FisherLDA, TraceRatioLDA
 
-__version__ = importlib.metadata.version(__name__)
-
 __all__ = [
     "ConvergenceWarning",
     "EigengapWarning",
@@ -32,7 +30,9 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    # These load scikit-learn and Matplotlib, so they wait until they are used.
+    # These search the disk, or load scikit-learn or Matplotlib, so they wait until they are used.
+    if name == "__version__":
+        return importlib.metadata.version(__name__)
     if name in ("FisherLDA", "TraceRatioLDA"):
         return getattr(importlib.import_module("._estimators", __name__), name)
     if name == "plot":

@@ -26,9 +26,8 @@ class Span:
     def of_matrix(cls, core: WithinCore, between: Operator, varying: Array) -> "Span":
         """From the formed S_W."""
         assert between.factor is not None
-        matrix, factor = _varying_part(core, between.factor, varying)
-        null = _null_directions(matrix, factor, core.statistics.rounding_variances[varying])
-        basis = None
+        matrix, factor, noise = _varying_part(core, between.factor, varying)
+        null, basis = _null_directions(matrix, factor, noise), None
         if null.shape[1]:
             with _threads.blas_pool(len(null)):
                 basis = np.asfortranarray(scipy.linalg.qr(null)[0][:, null.shape[1] :])
@@ -85,19 +84,19 @@ class Span:
 
 def without_null_part(vectors: Array, core: WithinCore, factor: Array, varying: Array) -> Array:
     """The shortest vectors that give the training rows the same scores."""
-    noise = core.statistics.rounding_variances[varying]
-    null = _null_directions(*_varying_part(core, factor, varying), noise)
+    null = _null_directions(*_varying_part(core, factor, varying))
     if null.shape[1]:
         null, vectors = np.linalg.qr(null)[0], vectors.copy(order="F")
         vectors[varying] -= null @ (null.T @ vectors[varying])
     return vectors
 
 
-def _varying_part(core: WithinCore, factor: Array, varying: Array) -> tuple[Array, Array]:
-    matrix = core.formed.matrix
+def _varying_part(core: WithinCore, factor: Array, varying: Array) -> tuple[Array, Array, Array]:
+    """Of S_W, of the factor of S_B, and of the variances that rounding may have added."""
+    matrix, noise = core.formed.matrix, core.statistics.rounding_variances[varying]
     if varying.all():
-        return matrix, factor
-    return matrix[np.ix_(varying, varying)].T, np.asfortranarray(factor[varying])
+        return matrix, factor, noise
+    return matrix[np.ix_(varying, varying)].T, np.asfortranarray(factor[varying]), noise
 
 
 def _null_directions(within: Array, factor: Array, noise: Array) -> Array:
