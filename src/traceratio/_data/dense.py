@@ -9,6 +9,7 @@ from .._core.sweeps import DenseSweeps
 from .._typing import Array
 from .local import LocalRows
 from .statistics import ClassStatistics
+from .storage import Storage
 
 # Wider blocks are faster by GEMM on packed panels.
 _WIDEST_FUSED = 40
@@ -20,6 +21,11 @@ _COLUMN_UNIT = 16
 
 class DenseRows(LocalRows):
     may_be_copied = True
+
+    @property
+    def storage(self) -> Storage:
+        n_rows, size = len(self.active), self.n_features
+        return Storage("dense", n_rows, size, n_rows * size, is_bytes=self.X.itemsize == 1)
 
     def statistics(self) -> ClassStatistics:
         counts, weights = self.class_sizes()
@@ -66,6 +72,9 @@ class DenseRows(LocalRows):
         weights = np.ones(len(chosen)) if self.weights is None else self.weights[chosen]
         rows *= np.sqrt(weights / weights.sum())[:, None]
         return rows
+
+    def centred(self, about: ClassStatistics) -> tuple[Array, Array, Array]:
+        return self._sweeps(about.means, self.active).copy(), *self._active_labels()
 
     def scores(self, block: Array, centre: Array) -> Array:
         sweeps = self._unlabelled_sweeps(centre)

@@ -24,6 +24,7 @@ from .local import LocalRows
 from .rows import Fold, Rows
 from .sources import local_rows
 from .statistics import ClassStatistics
+from .storage import Storage
 
 try:
     import dask
@@ -107,6 +108,11 @@ class DaskRows(Rows):
         self.n_classes = len(self.classes)
         self._n_rows = sum(block.n_rows for block in self.blocks)
 
+    @property
+    def storage(self) -> Storage:
+        n_entries = self._n_rows * self.n_features
+        return Storage("blocks", self._n_rows, self.n_features, n_entries, len(self.blocks))
+
     def statistics(self) -> ClassStatistics:
         return _compute_tree(self._tasks("statistics"), ClassStatistics.merged)
 
@@ -121,10 +127,10 @@ class DaskRows(Rows):
         return _compute_tree(self._tasks("fourth_moment", scale, _bare(about)), operator.add)
 
     def projected(self, block: Array, centre: Array) -> tuple[Array, Array, Array]:
-        return _compute_tree(
-            self._tasks("projected", block, centre),
-            lambda a, b: tuple(map(np.concatenate, zip(a, b, strict=True))),
-        )
+        return _compute_tree(self._tasks("projected", block, centre), _stacked)
+
+    def centred(self, about: ClassStatistics) -> tuple[Array, Array, Array]:
+        return _compute_tree(self._tasks("centred", _bare(about)), _stacked)
 
     def split(self, fold: Fold) -> tuple[Rows, Rows]:
         classes = dask.delayed(self.classes)
@@ -205,6 +211,10 @@ def _classes_of(labels: Any, weights: Any, n_rows: int) -> Array:
 
 def _class_counts(labels: Any, weights: Any, n_rows: int, classes: Array) -> Array:
     return _block_rows(np.empty((n_rows, 0)), labels, weights, classes).class_sizes()[0]
+
+
+def _stacked(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
+    return tuple(map(np.concatenate, zip(first, second, strict=True)))
 
 
 def _bare(statistics: ClassStatistics) -> ClassStatistics:

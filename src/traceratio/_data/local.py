@@ -56,7 +56,8 @@ class LocalRows(Rows):
         codes = self.codes[by_class]
         ranks = np.arange(len(codes)) - np.searchsorted(codes, codes)
         held_out = np.zeros(len(self.codes))
-        held_out[by_class] = fold.eligible[codes] & ((ranks + fold.start[codes]) % fold.period == 0)
+        is_due = (ranks + fold.start[codes]) % fold.period[codes] == 0
+        held_out[by_class] = fold.eligible[codes] & is_due
         weights = 1.0 if self.weights is None else self.weights
         return (
             dataclasses.replace(self, weights=weights * (1 - held_out)),
@@ -64,8 +65,11 @@ class LocalRows(Rows):
         )
 
     def projected(self, block: Array, centre: Array) -> tuple[Array, Array, Array]:
+        return self.scores(block, centre), *self._active_labels()
+
+    def _active_labels(self) -> tuple[Array, Array]:
         weights = np.ones(len(self.codes)) if self.weights is None else self.weights
-        return self.scores(block, centre), self.codes[self.active], weights[self.active]
+        return self.codes[self.active], weights[self.active]
 
     def _symmetric_gram(self, sweeps: Any) -> Array:
         if 8 * self.n_features**2 <= _PRIVATE_GRAM_BYTES:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from .._typing import Array
 from .statistics import ClassStatistics
+from .storage import Storage
 
 
 @dataclass(frozen=True)
@@ -12,10 +13,10 @@ class Fold:
     """A stratified share of the rows that does not depend on how they are stored.
 
     A row is held out if its class is `eligible` and its rank in its class, plus that class's
-    `start`, is a multiple of `period`.
+    `start`, is a multiple of that class's `period`.
     """
 
-    period: int
+    period: Array
     start: Array
     eligible: Array
 
@@ -30,6 +31,11 @@ class Rows(ABC):
     n_classes: int
     may_be_copied = False
     """Whether it offers `sample`."""
+
+    @property
+    @abstractmethod
+    def storage(self) -> Storage:
+        """Their sizes."""
 
     @abstractmethod
     def statistics(self) -> ClassStatistics:
@@ -54,6 +60,10 @@ class Rows(ABC):
     @abstractmethod
     def projected(self, block: Array, centre: Array) -> tuple[Array, Array, Array]:
         """(x - centre)' block for each row with weight, with the rows' codes and weights."""
+
+    @abstractmethod
+    def centred(self, about: ClassStatistics) -> tuple[Array, Array, Array]:
+        """A dense copy of d for each row with weight, with the rows' codes and weights."""
 
     @abstractmethod
     def pass_cost(self, width: int) -> float:

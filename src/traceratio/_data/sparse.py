@@ -11,6 +11,7 @@ from .._core.sweeps import SparseSweeps
 from .._typing import Array
 from .local import LocalRows
 from .statistics import ClassStatistics
+from .storage import Storage
 
 # A class stores a column in all its rows if less than this share of its weight is missing.
 _FULL = 1e-12
@@ -18,6 +19,10 @@ _FULL = 1e-12
 
 class SparseRows(LocalRows):
     _recentred: tuple[ClassStatistics, Any, Array] | None = None
+
+    @property
+    def storage(self) -> Storage:
+        return Storage("sparse", len(self.active), self.n_features, self.X.nnz)
 
     def statistics(self) -> ClassStatistics:
         counts, weights = self.class_sizes()
@@ -51,6 +56,10 @@ class SparseRows(LocalRows):
     def fourth_moment(self, scale: Array, about: ClassStatistics) -> float:
         X, means = self._implicit(about)
         return self._sweeps(X).fourth_moment(means, scale)
+
+    def centred(self, about: ClassStatistics) -> tuple[Array, Array, Array]:
+        codes, weights = self._active_labels()
+        return self.X[self.active].toarray() - about.means[codes], codes, weights
 
     def scores(self, block: Array, centre: Array) -> Array:
         X = self.X if self.weights is None else self.X[self.active]
