@@ -40,7 +40,9 @@ configure_file(
   configuration: {'TYPE': wide_integers ? 'int64_t' : 'int'},
 )
 
-foreach name : ['kernels', 'linalg', 'eigen', 'projected', 'space', 'canonical', 'sweeps']
+modules = ['kernels', 'linalg', 'eigen', 'projected', 'space', 'canonical', 'sweeps']
+modules += ['symmetric']
+foreach name : modules
   py.extension_module(
     name,
     name + '.pyx',

@@ -1,0 +1,3 @@
+from .._typing import Array
+
+def inner_products(columns: Array, threads: int) -> Array: ...
