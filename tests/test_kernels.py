@@ -25,6 +25,14 @@ LAYOUTS = {
 DTYPES = ["f8", "f4", "u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "?"]
 
 
+def gram_error(actual, wanted, floor=1e-300):
+    """The largest error, relative to the diagonal."""
+    assert actual.flags.f_contiguous
+    assert actual.dtype == np.float64
+    roots = np.sqrt(wanted.diagonal() + floor)
+    return np.abs((actual - wanted) / roots / roots[:, None]).max()
+
+
 def check_sweeps(X, stored, y, weights, width, rng):
     X, w = X.astype(float), np.ones(len(X)) if weights is None else weights
     codes = np.unique(y, return_inverse=True)[1]
@@ -41,10 +49,15 @@ def check_sweeps(X, stored, y, weights, width, rng):
         check(about.means, means)
         check(about.squares, (weighted * centred).sum(axis=0))
         check(rows.product(block, about), weighted.T @ (centred @ block))
-        check(rows.fourth_moment(scale, about), w @ (centred**2 @ scale) ** 2)
+        terms = scale * centred**2
+        check(
+            rows.fourth_moment(scale, about),
+            2 * w @ (terms[:, 1:] * terms.cumsum(1)[:, :-1]).sum(1),
+        )
         check(rows.scores(block, means[0]), (X - means[0])[w > 0] @ block)
         if X.shape[1] < 1000:
             check(rows.gram(about), weighted.T @ centred)
+            assert gram_error(rows.rough_gram(about), weighted.T @ centred, floor=1e-9) < 2e-6
 
 
 @given(
@@ -79,6 +92,45 @@ def test_distant_classes_do_not_cancel(kernel, layout, rng):
     near, far = (tr.scatter(LAYOUTS[layout](noise + step * y[:, None]), y) for step in (0, 1e9))
     block = rng.normal(size=(20, 3))
     assert_allclose(far.within @ block, near.within @ block, atol=1e-11)
+
+
+@pytest.mark.parametrize("layout", ["rows", "columns"])
+@pytest.mark.parametrize("weight", [None, 1e-60, 1e60])
+def test_rough_gram_of_data_that_floats_cannot_hold(kernel, layout, weight, rng):
+    n, units = 40_000, 10.0 ** np.linspace(-100, 100, 21)
+    X, y = (rng.normal(size=(n, 21)) + 1e9) * units, rng.integers(3, size=n)
+    X[:, 4], X[:, 17] = 1e200, y
+    weights = weight and weight * 10 ** rng.uniform(-50, 0, n)
+    with _threads.own_pool():
+        rows = labelled_rows(LAYOUTS[layout](X), y, weights)[0]
+        about = rows.statistics()
+        assert 1e-12 < gram_error(rows.rough_gram(about), rows.gram(about)) < 1e-6
+
+
+def test_rough_gram_carries_long_sums_in_doubles():
+    X = np.tile([[1.1, 0.7], [-1.1, -0.7]], (2_000_000, 1))
+    with _threads.own_pool(1):
+        rows = labelled_rows(X, np.arange(len(X)) // 2 % 2, None)[0]
+        assert gram_error(rows.rough_gram(rows.statistics()), X.T @ X) < 1e-5
+
+
+@pytest.mark.parametrize("layout", ["rows", "columns"])
+@pytest.mark.parametrize("dtype", ["u1", "i1"])
+def test_gram_of_bytes_is_as_accurate_as_doubles(kernel, layout, dtype, rng):
+    n, limits = 9001, np.iinfo(dtype)
+    y = rng.integers(3, size=n)
+    X = rng.integers(limits.min, limits.max + 1, (n, 67))
+    # The largest sums, about class means that all but cancel them.
+    X[:, :30] = np.where(y[:, None] == 0, limits.max, limits.min + 1)
+    X[:, 1:30] -= rng.random((n, 29)) < 1e-3
+    with _threads.own_pool():
+        rows = labelled_rows(LAYOUTS[layout](X.astype(dtype)), y, None)[0]
+        about = rows.statistics()
+        # A block of the rows, whose own means are not those of `about`.
+        block = labelled_rows(LAYOUTS[layout](X[:5000].astype(dtype)), y[:5000], None)[0]
+        centred = (X - about.means[y]).astype(np.longdouble)
+        for part, d in ((rows, centred), (block, centred[:5000])):
+            assert gram_error(part.gram(about), d.T @ d) < 1e-14
 
 
 def test_more_than_two_billion_entries(rng):

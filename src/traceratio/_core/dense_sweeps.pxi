@@ -63,22 +63,6 @@ cdef void panel_copy(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
     s.kernel.pack(&s.dense, begin, end, s.scores + begin * s.dense.n_columns)
 
 
-cdef void panel_gram(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
-    cdef blas_int p = s.dense.n_columns, count
-    cdef Py_ssize_t i, j
-    cdef double one = 1, root
-    while begin < end:
-        count = pack_next(s, begin, end)
-        if s.dense.weights:
-            for i in range(count):
-                root = sqrt(weight_at(&s.dense, begin + i))
-                if root != 1:
-                    for j in range(p):
-                        s.job.scratch[i * p + j] *= root
-        dsyrk("L", "N", &p, &count, &one, s.job.scratch, &p, &one, s.job.out, &p)
-        begin += count
-
-
 cdef void row_moments(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
     s.kernel.row_moments(&s.dense, begin, end, s.job.totals, s.job.out)
 
@@ -101,14 +85,17 @@ cdef void panel_moments(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nog
         begin += count
 
 
+cdef void row_fourth_moment(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
+    s.job.out[0] += s.kernel.row_fourth_moment(&s.dense, begin, end, s.job.block)
+
+
 cdef void panel_fourth_moment(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
     cdef Py_ssize_t p = s.dense.n_columns, count, i
-    cdef double square
     while begin < end:
         count = pack_next(s, begin, end)
         for i in range(count):
-            square = s.kernel.scaled_square(s.job.scratch + i * p, s.job.block, p)
-            s.job.out[0] += weight_at(&s.dense, begin + i) * square * square
+            s.job.out[0] += weight_at(&s.dense, begin + i) * s.kernel.packed_fourth_moment(
+                s.job.scratch + i * p, s.job.offsets, s.job.block, p)
         begin += count
 
 
@@ -180,19 +167,35 @@ cdef class DenseSweeps(Labelled):
         return sums.reshape(self.n_classes, self.n_columns), squares
 
     def fourth_moment(self, const double[::1] scale):
-        """The weighted sum of (scale . d**2)**2."""
+        """The weighted sum of t_i t_j over i != j, with t = scale * d**2."""
         check_shape(np.asarray(scale), (self.n_columns,))
-        cdef Sweep sweep = self.start(panel_fourth_moment, 0, 1)
-        sweep.job.block = &scale[0]
+        cdef Sweep sweep = self.start(
+            row_fourth_moment if self.contiguous_rows else panel_fourth_moment, 0, 1)
+        zeros = np.zeros(self.n_columns)
+        sweep.job.block, sweep.job.offsets = &scale[0], <double *>address(zeros)
         return float(self.run_packed(sweep, 1)[0][0])
 
     def gram(self, int threads):
         """The lower triangle of the weighted sum of d d', on `threads` accumulators."""
         cdef Py_ssize_t p = self.n_columns
-        cdef Sweep sweep = self.start(panel_gram, 0, 384)
+        cdef Sweep sweep = self.start(panel_gram, 0, GRAM_PANEL)
         out, _ = run(sweep, self.n_visited, p * (READ_FLOPS + p), threads, p * p,
                      sweep.job.panel * p, 0)
         return (out.copy() if threads > 1 else out).reshape(p, p).T
+
+    def rough_gram(self, units, double unit_weight, int threads):
+        """`gram` in single precision, given the typical size of each column's d and of a weight."""
+        cdef Sweep sweep = self.start(NULL, 0, 2 * GRAM_PANEL)
+        sweep.rounding.unit_weight = unit_weight if self.dense.weights else 1
+        sweep.longest_run = ROUGH_RUN
+        return run_rounded_gram(sweep, self.n_visited, units, threads)
+
+    def byte_gram(self, int threads):
+        """`gram` in single precision, and exact: for no weights and whole d from -128 to 127."""
+        cdef Sweep sweep = self.start(NULL, 0, 1)
+        sweep.job.panel = min(EXACT_RUN // 2, self.n_visited)
+        sweep.rounding.unit_weight, sweep.longest_run = 1, EXACT_RUN
+        return run_rounded_gram(sweep, self.n_visited, np.ones(self.n_columns), threads)
 
     def row_product(self, block):
         """The weighted sum of d d' block, by the fused kernel. Needs contiguous rows."""

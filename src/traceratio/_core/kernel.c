@@ -2,6 +2,7 @@
 #include "by_columns.h"
 #include "by_rows.h"
 #include "csr.h"
+#include "moments.h"
 #include "narrow.h"
 #include "packing.h"
 
@@ -19,7 +20,9 @@ const tr_kernel KERNEL_CALLED(TR_KERNEL) = {
     .csr_product = csr_product,
     .row_moments = row_moments,
     .pack = pack,
-    .scaled_square = scaled_square,
+    .pack_rounded = pack_rounded,
+    .row_fourth_moment = row_fourth_moment,
+    .packed_fourth_moment = packed_fourth_moment,
     .narrow_dots = narrow_dots,
     .narrow_update = narrow_update,
 };

@@ -26,6 +26,12 @@ typedef struct {
     const double *centres;  /* classes x columns: what is subtracted from each row */
 } tr_dense;
 
+/* A centred row is multiplied by scale * sqrt(weight / unit_weight) before it becomes floats. */
+typedef struct {
+    const double *scale;
+    double unit_weight;
+} tr_rounding;
+
 typedef struct {
     const void *values, *indices, *indptr;
     int dtype, wide_indices;
@@ -72,8 +78,14 @@ typedef struct {
                         double *squares);
     /* Writes the centred rows order[begin:end], of any layout and type, to a row-major panel. */
     void (*pack)(const tr_dense *, ptrdiff_t begin, ptrdiff_t end, double *panel);
-    /* The sum of scale * x^2. */
-    double (*scaled_square)(const double *x, const double *scale, ptrdiff_t n);
+    void (*pack_rounded)(const tr_dense *, ptrdiff_t begin, ptrdiff_t end, const tr_rounding *,
+                         float *panel);
+    /* The weighted sum of t_i t_j over i != j, with t = scale * d^2, for contiguous rows. */
+    double (*row_fourth_moment)(const tr_dense *, ptrdiff_t begin, ptrdiff_t end,
+                                const double *scale);
+    /* The same for one row of a panel. */
+    double (*packed_fourth_moment)(const double *row, const double *zeros, const double *scale,
+                                   ptrdiff_t n_columns);
     /* small += alpha * lines' block */
     void (*narrow_dots)(const tr_narrow *, double *buffer);
     /* block += alpha * lines small */

@@ -16,6 +16,10 @@ cdef extern from "kernel.h" nogil:
         const double *weights
         const double *centres
 
+    ctypedef struct tr_rounding:
+        const double *scale
+        double unit_weight
+
     ctypedef struct tr_csr:
         const void *values
         const void *indices
@@ -50,7 +54,11 @@ cdef extern from "kernel.h" nogil:
         void csr_product(const tr_csr *, Py_ssize_t, Py_ssize_t, const tr_product *) nogil
         void row_moments(const tr_dense *, Py_ssize_t, Py_ssize_t, double *, double *) nogil
         void pack(const tr_dense *, Py_ssize_t, Py_ssize_t, double *) nogil
-        double scaled_square(const double *, const double *, Py_ssize_t) nogil
+        void pack_rounded(const tr_dense *, Py_ssize_t, Py_ssize_t, const tr_rounding *,
+                          float *) nogil
+        double row_fourth_moment(const tr_dense *, Py_ssize_t, Py_ssize_t, const double *) nogil
+        double packed_fourth_moment(const double *, const double *, const double *,
+                                    Py_ssize_t) nogil
         void narrow_dots(const tr_narrow *, double *) nogil
         void narrow_update(const tr_narrow *, double *) nogil
 

@@ -21,7 +21,7 @@ native = static_library(
   ['dispatch.c', 'parallel.c'],
   c_args: dispatch_args,
   link_with: kernels,
-  dependencies: dependency('threads'),
+  dependencies: [dependency('threads'), cc.find_library('m', required: false)],
   gnu_symbol_visibility: 'hidden',
 )
 

@@ -51,6 +51,21 @@ typedef double vec;
     case TR_U8: function(__VA_ARGS__, TR_U8); break;       \
     }
 
+#define WITH_ANY_TYPE(dtype, function, ...)                \
+    switch (dtype) {                                       \
+    case TR_I8: function(__VA_ARGS__, TR_I8); break;       \
+    case TR_U16: function(__VA_ARGS__, TR_U16); break;     \
+    case TR_I16: function(__VA_ARGS__, TR_I16); break;     \
+    case TR_U32: function(__VA_ARGS__, TR_U32); break;     \
+    case TR_I32: function(__VA_ARGS__, TR_I32); break;     \
+    case TR_U64: function(__VA_ARGS__, TR_U64); break;     \
+    case TR_I64: function(__VA_ARGS__, TR_I64); break;     \
+    default: WITH_SWEPT_TYPE(dtype, function, __VA_ARGS__) \
+    }
+
+/* How far ahead to fetch rows of this size: about what memory delivers during its own latency. */
+INLINE ptrdiff_t rows_ahead(ptrdiff_t row_bytes) { return 1 + 2048 / row_bytes; }
+
 INLINE ptrdiff_t least(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
 
 INLINE ptrdiff_t item_size(int dtype) {
@@ -100,6 +115,28 @@ INLINE void store(double *at, vec v) { memcpy(at, &v, sizeof v); }
 
 INLINE vec splat(double x) { return x - (vec){0}; }
 
+INLINE void store_floats(float *at, vec v) {
+#if LANES == 8
+    _mm256_storeu_ps(at, _mm512_cvtpd_ps(v));
+#elif LANES == 4
+    _mm_storeu_ps(at, _mm256_cvtpd_ps(v));
+#else
+    double items[LANES];
+    store(items, v);
+    UNROLL for (int l = 0; l < LANES; l++) at[l] = (float)items[l];
+#endif
+}
+
+INLINE vec gather_items(const char *at, ptrdiff_t stride, int dtype) {
+#if LANES > 1
+    vec v = {0};
+    UNROLL for (int l = 0; l < LANES; l++) v[l] = read_item(at + l * stride, dtype);
+    return v;
+#else
+    return read_item(at, dtype);
+#endif
+}
+
 INLINE vec load_items(const char *at, int dtype) {
     if (dtype == TR_F64) return load(at);
 #if LANES == 8
@@ -114,9 +151,7 @@ INLINE vec load_items(const char *at, int dtype) {
         return _mm256_cvtepi32_pd(_mm_cvtepu8_epi32(_mm_cvtsi32_si128(bytes)));
     }
 #endif
-    double items[LANES];
-    UNROLL for (int l = 0; l < LANES; l++) items[l] = read_item(at + l * item_size(dtype), dtype);
-    return load(items);
+    return gather_items(at, item_size(dtype), dtype);
 }
 
 INLINE double sum_lanes(vec v) {

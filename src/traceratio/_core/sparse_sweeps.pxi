@@ -40,16 +40,23 @@ cdef void csr_moments(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil
 cdef void csr_fourth_moment(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
     cdef const tr_csr *X = &s.csr
     cdef Py_ssize_t row, at, column
-    cdef double square, x
+    cdef double total, pairs, d, term, at_zero
     cdef const double *centre
     for row in range(begin, end):
         if X.weights and X.weights[row] == 0:
             continue
-        centre, square = s.dense.centres + X.codes[row] * s.job.width, s.job.offsets[X.codes[row]]
+        centre = s.dense.centres + X.codes[row] * s.job.width
+        total, pairs = s.job.offsets[2 * X.codes[row]], s.job.offsets[2 * X.codes[row] + 1]
         for at in range(index_at(X, X.indptr, row), index_at(X, X.indptr, row + 1)):
-            column, x = index_at(X, X.indices, at), value_at(X, at)
-            square += s.job.block[column] * x * (x - 2 * centre[column])
-        s.job.out[0] += (X.weights[row] if X.weights else 1) * square * square
+            column = index_at(X, X.indices, at)
+            d = value_at(X, at) - centre[column]
+            term = s.job.block[column] * d * d
+            at_zero = s.job.block[column] * centre[column] * centre[column]
+            # This column's term replaces the one that it has in a row of zeros.
+            total -= at_zero
+            pairs += (term - at_zero) * total
+            total += term
+        s.job.out[0] += (X.weights[row] if X.weights else 1) * 2 * pairs
 
 
 cdef void csr_gram(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
@@ -105,11 +112,13 @@ cdef class SparseSweeps(Labelled):
         return totals[..., 0], totals[..., 1], squares
 
     def fourth_moment(self, centres, scale):
-        """The weighted sum of (scale . (x - centre)**2)**2."""
+        """The weighted sum of t_i t_j over i != j, with t = scale * (x - centre)**2."""
         cdef Sweep sweep = self.start(csr_fourth_moment, self.n_columns)
         centres = padded(centres, self.n_classes, self.n_columns)
         scale = padded(scale[None], 1, self.n_columns)
-        at_zero = np.einsum("cj,cj,j->c", centres, centres, scale[0])
+        terms = scale * centres * centres
+        sums = terms.cumsum(axis=1)
+        at_zero = np.column_stack([sums[:, -1], np.einsum("cj,cj->c", terms[:, 1:], sums[:, :-1])])
         sweep.dense.centres = <double *>address(centres)
         sweep.job.block, sweep.job.offsets = <double *>address(scale), <double *>address(at_zero)
         out, _ = run(sweep, self.n_rows, self.row_length * SCATTER_FLOPS, self.threads, 1, 0, 0)

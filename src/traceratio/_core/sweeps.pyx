@@ -4,10 +4,11 @@ from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t, uint8_t
 from libc.string cimport memset
-from scipy.linalg.cython_blas cimport dsyrk
+from scipy.linalg.cython_blas cimport dsyr2k, dsyrk, ssyrk
 
 from .kernels cimport (
     TR_GROUP, TR_MAX_PANEL, TR_PAD, TR_U8, current_kernel, tr_csr, tr_dense, tr_kernel, tr_product,
+    tr_rounding,
 )
 from .linalg cimport blas_int, check_size, gemm, parts_for, tr_run_parts
 
@@ -30,6 +31,8 @@ ctypedef struct Sweep:
     tr_dense dense
     tr_csr csr
     tr_product job
+    tr_rounding rounding
+    Py_ssize_t longest_run
     double *scores
     Py_ssize_t begin, end, unit
     Py_ssize_t out_stride, scratch_stride, totals_stride
@@ -61,15 +64,15 @@ cdef aligned_zeros(Py_ssize_t n_parts, Py_ssize_t size, bint on_huge_pages=False
     return flat[skip:skip + n_parts * stride].reshape(n_parts, stride)
 
 
-cdef tuple run(Sweep sweep, Py_ssize_t n_rows, double row_flops, int threads,
-               Py_ssize_t out_size, Py_ssize_t scratch_size, Py_ssize_t totals_size):
-    """Runs the sweep's step over all rows; returns `out` and `totals`, summed in thread order."""
+cdef tuple run_apart(Sweep sweep, Py_ssize_t n_rows, double row_flops, int threads,
+                     Py_ssize_t out_size, Py_ssize_t scratch_size, Py_ssize_t totals_size):
+    """Runs the sweep's step over all rows; returns `out` and `totals`, a row for each thread."""
     # A thread must also earn the clearing and adding of its accumulators.
     cdef double overhead = 2 * READ_FLOPS * (out_size + totals_size + 1)
-    cdef int n_parts = parts_for(n_rows * row_flops, threads), part
+    cdef int n_parts = parts_for(n_rows * row_flops, threads)
     n_parts = <int>max(1.0, min(<double>n_parts, n_rows * row_flops / overhead))
-    cdef Py_ssize_t slab = <Py_ssize_t>max(SLAB_FLOPS / row_flops, <double>sweep.job.panel)
-    slab = (slab // sweep.unit + 1) * sweep.unit * n_parts
+    cdef Py_ssize_t whole = max(sweep.job.panel, 1) * sweep.unit
+    cdef Py_ssize_t slab = (<Py_ssize_t>(SLAB_FLOPS / row_flops) // whole + 1) * whole * n_parts
     out = aligned_zeros(n_parts, out_size, sweep.job.crowded)
     scratch, totals = aligned_zeros(n_parts, scratch_size), aligned_zeros(n_parts, totals_size)
     sweep.job.out, sweep.out_stride = <double *>address(out), out.shape[1]
@@ -81,10 +84,23 @@ cdef tuple run(Sweep sweep, Py_ssize_t n_rows, double row_flops, int threads,
         with nogil:
             tr_run_parts(run_part, &sweep, n_parts)
         PyErr_CheckSignals()
-    for part in range(1, n_parts):
+    return out, totals
+
+
+cdef tuple run(Sweep sweep, Py_ssize_t n_rows, double row_flops, int threads,
+               Py_ssize_t out_size, Py_ssize_t scratch_size, Py_ssize_t totals_size):
+    """Likewise, summed in thread order."""
+    out, totals = run_apart(sweep, n_rows, row_flops, threads, out_size, scratch_size, totals_size)
+    for part in range(1, len(out)):
         out[0] += out[part]
         totals[0] += totals[part]
     return out[0, :out_size], totals[0, :totals_size]
+
+
+cdef first_square(parts, Py_ssize_t p):
+    """The first thread's matrix, which must not keep the others' alive."""
+    square = parts[0, :p * p]
+    return (square.copy() if len(parts) > 1 else square).reshape(p, p).T
 
 
 cdef Sweep new_sweep(Step step) noexcept:
@@ -126,5 +142,6 @@ cdef class Labelled:
         return 0
 
 
+include "gram_sweeps.pxi"
 include "dense_sweeps.pxi"
 include "sparse_sweeps.pxi"

@@ -1,11 +1,11 @@
 """Rows of a NumPy array of any real type and layout."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from .. import _costs, _threads
-from .._core.sweeps import DenseSweeps
+from .._core.sweeps import DenseSweeps, subtract_symmetrised
 from .._typing import Array
 from .local import LocalRows
 from .statistics import ClassStatistics
@@ -17,6 +17,9 @@ _WIDEST_FUSED = 40
 _WINDOW_BYTES = 1 << 23
 # The column kernel takes rows in multiples of this.
 _COLUMN_UNIT = 16
+# Summing bytes in single precision repays taking the class means out afterwards from these sizes.
+_BYTE_GRAM_COLUMNS = 64
+_BYTE_GRAM_CLASS_ROWS = 32
 
 
 class DenseRows(LocalRows):
@@ -57,7 +60,18 @@ class DenseRows(LocalRows):
         return sweeps.panel_product(block)
 
     def gram(self, about: ClassStatistics) -> Array:
-        return self._symmetric_gram(self._sweeps(about.means, self.active))
+        if (
+            self.X.itemsize == 1
+            and self.weights is None
+            and self.n_features >= _BYTE_GRAM_COLUMNS
+            and len(self.X) >= _BYTE_GRAM_CLASS_ROWS * self.n_classes
+        ):
+            return self._symmetric_gram(partial(self._byte_gram, about))
+        return self._symmetric_gram(self._sweeps(about.means, self.active).gram)
+
+    def rough_gram(self, about: ClassStatistics) -> Array:
+        sweeps = self._sweeps(about.means, self.active)
+        return self._symmetric_gram(partial(sweeps.rough_gram, *_typical_sizes(about)))
 
     def fourth_moment(self, scale: Array, about: ClassStatistics) -> float:
         return self._sweeps(about.means, self.active).fourth_moment(scale)
@@ -110,9 +124,29 @@ class DenseRows(LocalRows):
         codes = np.zeros_like(self.codes)
         return DenseSweeps(self.X, self.active, codes, None, centre[None], _threads.count())
 
+    def _byte_gram(self, about: ClassStatistics, threads: int) -> Array:
+        """Exact about the middle of the type's range, and then about the rounded class means.
+
+        Whole numbers vary by at least their mean's fraction, so the last step loses at most a bit.
+        """
+        middle = np.full_like(about.means, 128 if self.X.dtype.kind == "u" else 0)
+        whole, counts = about.means.round(), self.class_sizes()[0][:, None]
+        sums = self._sweeps(whole).moments()[0]
+        gram = self._sweeps(middle, self.active).byte_gram(threads)
+        shift, fraction = whole - middle, about.means - whole
+        for step, midway in ((shift, counts / 2 * shift), (fraction, -counts / 2 * fraction)):
+            subtract_symmetrised(gram, sums + midway, np.ascontiguousarray(step))
+        return gram
+
     def _column_product(self, sweeps: DenseSweeps, block: Array, about: ClassStatistics) -> Array:
         offsets = about.means - about.mean
         product, totals = sweeps.column_product(block, about.mean, _threads.matmul(offsets, block))
         left_over = self.active[self.active >= len(self.codes) // _COLUMN_UNIT * _COLUMN_UNIT]
         product += self._sweeps(about.means, left_over).panel_product(block)
         return product - _threads.matmul(offsets.T, totals)
+
+
+def _typical_sizes(about: ClassStatistics) -> tuple[Array, float]:
+    """Of d in each column, as a power of two so that scaling is exact, and of a row's weight."""
+    spreads = np.sqrt(np.abs(about.squares)) / np.sqrt(about.total_weight)
+    return np.ldexp(1.0, np.frexp(spreads)[1]), about.total_weight / about.counts.sum()

@@ -2,6 +2,7 @@
 
 import dataclasses
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -71,11 +72,11 @@ class LocalRows(Rows):
         weights = np.ones(len(self.codes)) if self.weights is None else self.weights
         return self.codes[self.active], weights[self.active]
 
-    def _symmetric_gram(self, sweeps: Any) -> Array:
+    def _symmetric_gram(self, lower_triangle: Callable[[int], Array]) -> Array:
         if 8 * self.n_features**2 <= _PRIVATE_GRAM_BYTES:
-            gram = sweeps.gram(_threads.count())
+            gram = lower_triangle(_threads.count())
         else:
             with _threads.blas_pool(self.n_features):
-                gram = sweeps.gram(1)
+                gram = lower_triangle(1)
         mirror_lower(gram)
         return gram

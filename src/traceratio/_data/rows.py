@@ -51,7 +51,7 @@ class Rows(ABC):
 
     @abstractmethod
     def fourth_moment(self, scale: Array, about: ClassStatistics) -> float:
-        """The weighted sum of (scale . d**2)**2."""
+        """The weighted sum of t_i t_j over i != j, with t = scale * d**2."""
 
     @abstractmethod
     def split(self, fold: Fold) -> tuple["Rows", "Rows"]:
@@ -72,6 +72,10 @@ class Rows(ABC):
     @abstractmethod
     def gram_cost(self) -> float:
         """The price of `gram`."""
+
+    def rough_gram(self, about: ClassStatistics) -> Array:
+        """`gram`, perhaps with errors of single precision relative to its diagonal."""
+        return self.gram(about)
 
     def sample(self, count: int, draw: int, about: ClassStatistics) -> Array:
         """Up to `count` rows Y with Y'Y near S_W. Different draws share no row."""

@@ -47,7 +47,7 @@ class SparseRows(LocalRows):
     def gram(self, about: ClassStatistics) -> Array:
         X, means = self._implicit(about)
         sweeps = self._sweeps(X)
-        gram = self._symmetric_gram(sweeps)
+        gram = self._symmetric_gram(sweeps.gram)
         # These rows' own class sums, which differ from those of `about` in one block of many.
         cross = sweeps.moments(None)[0] - self.class_sizes()[1][:, None] / 2 * means
         gram -= _threads.matmul(np.vstack([cross, means]).T, np.vstack([means, cross]))

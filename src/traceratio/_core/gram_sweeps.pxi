@@ -1,0 +1,104 @@
+# Gram matrices of a dense X from packed panels; part of sweeps.pyx.
+#
+# In single precision, a thread's `out` holds a square of floats, in which BLAS sums a few panels,
+# and then a packed triangle of doubles, to which those sums are carried. The two take the room
+# of the one square of doubles that they become.
+
+# The fewest rows in a panel of doubles: BLAS reads and writes the whole matrix for each panel.
+cdef Py_ssize_t GRAM_PANEL = 384
+# Rows summed in floats. Beyond BLAS's own few hundred, more of them add little error.
+cdef Py_ssize_t ROUGH_RUN = 8192
+# Sums of this many products of signed bytes stay within 2**24, so floats hold them exactly.
+cdef Py_ssize_t EXACT_RUN = 1024
+
+
+cdef void panel_gram(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
+    cdef blas_int p = s.dense.n_columns, count
+    cdef Py_ssize_t i, j
+    cdef double one = 1, root
+    while begin < end:
+        count = pack_next(s, begin, end)
+        if s.dense.weights:
+            for i in range(count):
+                root = sqrt(weight_at(&s.dense, begin + i))
+                if root != 1:
+                    for j in range(p):
+                        s.job.scratch[i * p + j] *= root
+        dsyrk("L", "N", &p, &count, &one, s.job.scratch, &p, &one, s.job.out, &p)
+        begin += count
+
+
+cdef inline Py_ssize_t triangle_start(Py_ssize_t p) noexcept nogil:
+    return (p * p + 1) // 2
+
+
+cdef void carry(double *out, Py_ssize_t p) noexcept nogil:
+    """Moves the sums in floats to the triangle of doubles."""
+    cdef double *triangle = out + triangle_start(p)
+    cdef float *column
+    cdef Py_ssize_t i, j
+    for j in range(p):
+        column = <float *>out + j * p + j
+        for i in range(p - j):
+            triangle[i] += column[i]
+            column[i] = 0
+        triangle += p - j
+
+
+cdef void rounded_gram(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
+    cdef blas_int p = s.dense.n_columns, count
+    cdef float one = 1
+    cdef float *panel = <float *>s.job.scratch
+    cdef double *rows_in_floats = s.job.totals
+    while begin < end:
+        count = min(s.job.panel, end - begin)
+        if rows_in_floats[0] + count > s.longest_run:
+            carry(s.job.out, p)
+            rows_in_floats[0] = 0
+        s.kernel.pack_rounded(&s.dense, begin, begin + count, &s.rounding, panel)
+        ssyrk("L", "N", &p, &count, &one, panel, &p, &one, <float *>s.job.out, &p)
+        rows_in_floats[0] += count
+        begin += count
+
+
+cdef void unpack_triangle(double *out, const double[::1] units, double weight) noexcept nogil:
+    """Spreads the triangle over the square, in the data's units. Writes never overtake reads."""
+    cdef Py_ssize_t p = units.shape[0], i, j
+    cdef const double *triangle = out + triangle_start(p)
+    cdef double factor
+    for j in range(p):
+        factor = weight * units[j]
+        for i in range(j, p):
+            out[j * p + i] = triangle[i - j] * factor * units[i]
+        triangle += p - j
+
+
+cdef run_rounded_gram(Sweep sweep, Py_ssize_t n_rows, units, int threads):
+    cdef Py_ssize_t p = sweep.dense.n_columns, size = triangle_start(p) + p * (p + 1) // 2, part
+    check_shape(units, (p,))
+    scale = 1 / units
+    sweep.step, sweep.rounding.scale = rounded_gram, <double *>address(scale)
+    cdef double[:, ::1] out = run_apart(sweep, n_rows, p * (READ_FLOPS + p / 2), threads, size,
+                                        (sweep.job.panel * p + 1) // 2, 1)[0]
+    parts = np.asarray(out)
+    for part in range(out.shape[0]):
+        with nogil:
+            carry(&out[part, 0], p)
+        if part:
+            parts[0, triangle_start(p):] += parts[part, triangle_start(p):]
+    cdef const double[::1] unit_view = units
+    with nogil:
+        unpack_triangle(&out[0, 0], unit_view, sweep.rounding.unit_weight)
+    return first_square(parts, p)
+
+
+def subtract_symmetrised(double[::1, :] matrix, const double[:, ::1] a, const double[:, ::1] b):
+    """Takes a'b + b'a from the lower triangle of the matrix."""
+    cdef blas_int p = matrix.shape[0], count = a.shape[0]
+    cdef double one = 1, minus_one = -1
+    check_shape(np.asarray(matrix), (p, p))
+    check_shape(np.asarray(a), (count, p))
+    check_shape(np.asarray(b), (count, p))
+    with nogil:
+        dsyr2k("L", "N", &p, &count, &minus_one, <double *>&a[0, 0], &p, <double *>&b[0, 0], &p,
+               &one, &matrix[0, 0], &p)
