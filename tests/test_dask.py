@@ -1,11 +1,13 @@
-"""Dask arrays, on a real cluster of two worker processes."""
+"""Dask arrays and frames, on a real cluster of two worker processes."""
 
 import os
 
 import dask
 import dask.array as da
+import dask.dataframe as dd
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 import zarr
@@ -14,6 +16,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import traceratio as tr
 from support import classes, dense, every_estimator
+from traceratio._data import labelled_rows, settled
+from traceratio._data.rows import Fold
 
 X, y = classes(500, 30)
 ORDER = np.argsort(y, kind="stable")  # so that blocks lack classes
@@ -100,3 +104,98 @@ def test_hdf5_and_zarr(tmp_path):
         file["X"] = X
         for lazy in (da.from_array(file["X"], chunks=100), da.from_zarr(tmp_path / "X.zarr")):
             assert_allclose(dense(tr.covariance(lazy)), np.cov(X.T, bias=True), atol=1e-11)
+
+
+COLUMNS = [f"x{index}" for index in range(30)]
+TABLE = pd.DataFrame(X, columns=COLUMNS).assign(id=np.arange(500), y=y, w=WEIGHTS)
+
+
+def merged():
+    features = dd.from_pandas(TABLE[["id", *COLUMNS]], npartitions=3)
+    labels = dd.from_pandas(TABLE[["id", "y", "w"]].sample(frac=1, random_state=0), npartitions=2)
+    return features.merge(labels, on="id", broadcast=False)
+
+
+def scrambled():
+    return dd.from_pandas(TABLE, npartitions=3).map_partitions(lambda part: part.sample(frac=1))
+
+
+SCHEDULERS = {
+    "disk": {"scheduler": "threads", "dataframe.shuffle.method": "disk"},
+    "tasks": {"scheduler": "threads", "dataframe.shuffle.method": "tasks"},
+    "p2p": {"dataframe.shuffle.method": "p2p"},
+}
+
+
+@pytest.mark.parametrize(
+    ("make", "scheduler"), [*((merged, name) for name in SCHEDULERS), (scrambled, "disk")]
+)
+def test_columns_of_a_reordered_frame_stay_paired(client, make, scheduler):
+    wanted = tr.FisherLDA(shrinkage=0.1).fit(X, y, WEIGHTS)
+    with dask.config.set(SCHEDULERS[scheduler]):
+        d = make()
+        model = tr.FisherLDA(shrinkage=0.1).fit(d[COLUMNS], d.y, d.w)
+        assert model.score(d[COLUMNS], d.y, d.w) == pytest.approx(wanted.score(X, y, WEIGHTS))
+    assert_allclose(model.coef_, wanted.coef_, atol=1e-9)
+    assert model.feature_names_in_.tolist() == COLUMNS
+
+
+def test_slices_of_one_array_stay_paired():
+    with dask.config.set(SCHEDULERS["disk"]):
+        table = scrambled()[[*COLUMNS, "y"]].to_dask_array()
+        assert_allclose(tr.scatter(table[:, :-1], table[:, -1]).means, tr.scatter(X, y).means)
+
+
+@pytest.mark.parametrize("scheduler", ["disk", "p2p"])
+@pytest.mark.parametrize(
+    "take",
+    [
+        lambda d: (d[COLUMNS].to_dask_array(), d.y),
+        lambda d: (d[COLUMNS].to_dask_array(), d.y.to_dask_array()),
+        lambda d: (d[COLUMNS], d.y.compute()),
+        lambda d: (d[COLUMNS].compute(), d.y),
+    ],
+)
+def test_separate_runs_of_a_shuffle_are_refused_and_the_remedy_works(client, scheduler, take):
+    with dask.config.set(SCHEDULERS[scheduler]):
+        with pytest.raises(ValueError, match="cannot be paired.*persist"):
+            tr.scatter(*take(merged()))
+        assert_allclose(tr.scatter(*take(merged().persist())).means, tr.scatter(X, y).means)
+
+
+def test_folds_of_a_shuffled_frame_are_the_same_on_every_pass():
+    with dask.config.set(SCHEDULERS["disk"]):
+        d = merged().map_partitions(lambda part: part.sample(frac=1))
+        rows = labelled_rows(d[COLUMNS], d.y, d.w)[0]
+        held_out = rows.split(Fold(np.full(4, 3), np.zeros(4, int), np.ones(4, bool)))[1]
+        assert_allclose(held_out.statistics().means, held_out.statistics().means)
+
+
+def test_indexing_an_array_is_not_taken_for_a_shuffle():
+    order = np.random.default_rng(0).permutation(500)
+    means = tr.scatter(da.from_array(X, chunks=(90, 30))[order], y[order]).means
+    assert_allclose(means, tr.scatter(X, y).means)
+
+
+@pytest.mark.parametrize("method", ["fit", "partial_fit"])
+@pytest.mark.parametrize("width", [7, -1])
+def test_unknown_number_of_columns(method, width):
+    D = da.from_array(np.column_stack([X, np.ones(500)]), chunks=(200, width))
+    lazy, model = D[:, D.std(axis=0) > 0], tr.FisherLDA(shrinkage=0.1)
+    with dask.config.set(scheduler="sync"):
+        for _ in range(2):
+            assert getattr(model, method)(lazy, y).n_features_in_ == 30
+        assert_array_equal(model.predict(lazy).compute(), model.predict(X))
+    assert np.isnan(lazy.shape[1])
+
+
+def test_blocks_of_whole_rows_do_not_outgrow_the_given_ones():
+    wide = da.zeros((20_000, 100_000))
+    whole = settled(wide)
+    assert whole.numblocks[1] == 1
+    assert 0.9 < np.prod(whole.chunksize) / np.prod(wide.chunksize) <= 1
+    with dask.config.set({"array.chunk-size": "1kB", "scheduler": "sync"}):
+        lazy = da.from_array(X, chunks=((200, 0, 300), 7))
+        model = tr.FisherLDA(shrinkage=0.1).fit(lazy, da.from_array(y, chunks=77))
+        assert model.predict(lazy).chunksize == (70,)
+    assert_allclose(model.coef_, tr.FisherLDA(shrinkage=0.1).fit(X, y).coef_, atol=1e-9)

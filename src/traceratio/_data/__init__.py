@@ -2,13 +2,16 @@
 
 from typing import Any
 
+import numpy as np
+
 from .._typing import Array
-from .inputs import as_data, as_weights, encode_labels, is_dask
+from .inputs import as_data, as_weights, is_dask, stored_precision
+from .labels import encode_labels
 from .rows import Rows
 from .sources import local_rows
 from .statistics import ClassStatistics
 
-__all__ = ["ClassStatistics", "Rows", "labelled_rows"]
+__all__ = ["ClassStatistics", "Rows", "header", "in_memory", "labelled_rows", "settled"]
 
 
 def labelled_rows(X: Any, y: Any, sample_weight: Any) -> tuple[Rows, Array]:
@@ -17,7 +20,35 @@ def labelled_rows(X: Any, y: Any, sample_weight: Any) -> tuple[Rows, Array]:
         from .distributed import dask_rows
 
         return dask_rows(X, y, sample_weight)
-    X = as_data(X)
-    weights = as_weights(sample_weight, X.shape[0])
-    classes, codes = encode_labels(y, X.shape[0], weights)
-    return local_rows(X, codes, weights, len(classes)), classes
+    X = np.asarray(X) if isinstance(X, list | tuple) else X
+    data, y, sample_weight = in_memory(as_data(X), y, sample_weight)
+    weights = as_weights(sample_weight, data.shape[0])
+    classes, codes = encode_labels(y, data.shape[0], weights)
+    return local_rows(data, codes, weights, len(classes), stored_precision(X)), classes
+
+
+def in_memory(values: Any, y: Any, sample_weight: Any) -> tuple[Any, ...]:
+    """Some values for each row, their labels and their weights, computed together if lazy."""
+    if not (is_dask(values) or is_dask(y) or is_dask(sample_weight)):
+        return values, y, sample_weight
+    from .blocks import gathered
+
+    return gathered(values, y, sample_weight)
+
+
+def settled(X: Any) -> Any:
+    """X with a known number of columns, which a Dask array may have to compute."""
+    if not is_dask(X):
+        return X
+    from .blocks import whole_rows
+
+    return whole_rows(X)
+
+
+def header(X: Any) -> Any:
+    """What shows scikit-learn the number and the names of the columns of a settled X."""
+    if not (is_dask(X) and hasattr(X, "columns")):
+        return X
+    from dask.dataframe.utils import make_meta
+
+    return make_meta(X)

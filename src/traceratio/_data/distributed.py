@@ -1,8 +1,8 @@
-"""Rows of a Dask array. Each block runs the compiled kernel where it lives."""
+"""Rows of a Dask array or frame. Each block runs the compiled kernel where it lives."""
 
 import dataclasses
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -11,26 +11,13 @@ import numpy as np
 
 from .. import _costs, _machine, _threads
 from .._typing import Array
-from .inputs import (
-    as_data,
-    as_labels,
-    as_weights,
-    class_codes,
-    is_dask,
-    sorted_classes,
-    zero_weights,
-)
-from .local import LocalRows
+from .blocks import Block, compute, dask, paired_blocks, whole_rows
+from .inputs import as_data, as_weights, stored_precision
+from .labels import as_labels, class_codes, sorted_classes, united_classes, zero_weights
 from .rows import Fold, Rows
 from .sources import local_rows
 from .statistics import ClassStatistics
 from .storage import Storage
-
-try:
-    import dask
-    import dask.array
-except ImportError as error:
-    raise _machine.missing_extra("A Dask array as input", "dask") from error
 
 # How many partial results one task of the reduction adds.
 _FAN_IN = 8
@@ -40,33 +27,11 @@ _TASK_COST, _TRANSFER_COST = 3e8, 1e3
 _READ_PENALTY = 4
 
 
-def whole_rows(X: Any) -> Any:
-    """X with each block holding whole rows."""
-    if not isinstance(X, dask.array.Array):
-        raise TypeError("X must be a Dask array. Convert a Dask frame with X.to_dask_array().")
-    if X.ndim != 2:
-        raise ValueError(f"X must be two-dimensional, but its shape is {X.shape}. Reshape it.")
-    if np.isnan(X.shape[1]):
-        X = X.copy().compute_chunk_sizes()
-    return X if X.numblocks[1] == 1 else X.rechunk({1: -1})
-
-
 def dask_rows(X: Any, y: Any, sample_weight: Any) -> tuple["DaskRows", Array]:
-    with _threads.released():
-        X = whole_rows(X)
-        if np.isnan(X.shape[0]):
-            X = X.copy().compute_chunk_sizes()
-        labels = _aligned(y, X, "y")
-        weights = _aligned(sample_weight, X, "sample_weight")
-    blocks = [
-        _Block(*parts)
-        for parts in zip(X.to_delayed().ravel(), labels, weights, X.chunks[0], strict=True)
-        if parts[-1] > 0
-    ]
-    if not blocks or X.shape[1] == 0:
-        raise ValueError(f"X has shape {X.shape}; it needs at least one row and one column.")
+    X = whole_rows(X)
+    blocks = paired_blocks(X, y, sample_weight)
     found = [dask.delayed(_classes_of)(b.labels, b.weights, b.n_rows) for b in blocks]
-    classes = _compute_tree(found, lambda a, b: sorted_classes(np.concatenate([a, b])))
+    classes = _compute_tree(found, united_classes)
     if not len(classes):
         raise zero_weights()
     return DaskRows(blocks, classes, X.shape[1], (X, y, sample_weight)), classes
@@ -76,29 +41,21 @@ def lazy_map(function: Callable[[Any], Array], X: Any) -> Any:
     """The function applied to each block of rows, lazily. It must accept a block of no rows."""
     X = whole_rows(X)
     empty = function(np.empty((0, X.shape[1])))
-    return dask.array.map_blocks(
-        _run_on_worker,
-        dask.delayed(function, traverse=False),
-        X,
-        chunks=(X.chunks[0], *empty.shape[1:]),
-        drop_axis=[1] if empty.ndim == 1 else [],
-        meta=empty,
-    )
-
-
-@dataclass(frozen=True)
-class _Block:
-    X: Any
-    labels: Any
-    weights: Any
-    n_rows: int
-    selection: tuple[Fold, int] | None = None
-    """A fold, and which side of its split to keep."""
+    shared = dask.delayed(function, traverse=False)
+    if isinstance(X, dask.array.Array):
+        chunks, dropped = (X.chunks[0], *empty.shape[1:]), [1] if empty.ndim == 1 else []
+        return dask.array.map_blocks(
+            _run_on_worker, shared, X, chunks=chunks, drop_axis=dropped, meta=empty
+        )
+    # Not optimised, so that the result still shares its tasks with the frame's other columns.
+    tasks = [dask.delayed(_run_on_worker)(shared, p) for p in X.to_delayed(optimize_graph=False)]
+    shape = np.nan, *empty.shape[1:]
+    return dask.array.concatenate([dask.array.from_delayed(t, shape, meta=empty) for t in tasks])
 
 
 @dataclass(eq=False)
 class DaskRows(Rows):
-    blocks: list[_Block]
+    blocks: list[Block]
     classes: Array
     n_features: int
     sources: tuple[Any, ...]
@@ -137,8 +94,7 @@ class DaskRows(Rows):
         tasks = [
             dask.delayed(_class_counts)(b.labels, b.weights, b.n_rows, classes) for b in self.blocks
         ]
-        with _threads.released():
-            counts = np.array(dask.compute(*tasks))
+        counts = np.array(compute(*tasks))
         # Ranks in a class carry on from one block to the next.
         starts = fold.start + np.cumsum(counts, axis=0) - counts
         folds = [dataclasses.replace(fold, start=start) for start in starts]
@@ -170,7 +126,7 @@ class DaskRows(Rows):
         # One node for what all blocks share, so that it travels to each worker once.
         shared = dask.delayed(_Call(method, arguments, self.classes), traverse=False)
         return [
-            dask.delayed(_run_on_worker)(shared, b.X, b.labels, b.weights, b.selection)
+            dask.delayed(_run_on_worker)(shared, b.X, b.labels, b.weights, b.selection, b.shuffled)
             for b in self.blocks
         ]
 
@@ -181,8 +137,16 @@ class _Call:
     def __init__(self, method: str, arguments: tuple[Any, ...], classes: Array) -> None:
         self.method, self.arguments, self.classes = method, arguments, classes
 
-    def __call__(self, X: Any, labels: Any, weights: Any, selection: Any) -> Any:
-        rows = _block_rows(as_data(X), labels, weights, self.classes)
+    def __call__(self, X: Any, labels: Any, weights: Any, selection: Any, shuffled: bool) -> Any:
+        data = as_data(X)
+        codes, weights = _coded(labels, weights, data.shape[0], self.classes)
+        if shuffled and selection is not None:
+            # Folds go by position, so the rows need an order that is the same on every pass.
+            keys = data @ np.random.default_rng(0).random(data.shape[1])
+            order = np.lexsort([keys] if weights is None else [weights, keys])
+            data, codes = data[order], codes[order]
+            weights = None if weights is None else weights[order]
+        rows = local_rows(data, codes, weights, len(self.classes), stored_precision(X))
         if selection is not None:
             rows = rows.split(selection[0])[selection[1]]
         return getattr(rows, self.method)(*self.arguments)
@@ -194,10 +158,8 @@ def _run_on_worker(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
 
 
-def _block_rows(X: Any, labels: Any, weights: Any, classes: Array) -> LocalRows:
-    n_rows = X.shape[0]
-    codes = class_codes(_labels_or_zeros(labels, n_rows), classes)
-    return local_rows(X, codes, as_weights(weights, n_rows), len(classes))
+def _coded(labels: Any, weights: Any, n_rows: int, classes: Array) -> tuple[Array, Array | None]:
+    return class_codes(_labels_or_zeros(labels, n_rows), classes), as_weights(weights, n_rows)
 
 
 def _labels_or_zeros(labels: Any, n_rows: int) -> Array:
@@ -210,7 +172,8 @@ def _classes_of(labels: Any, weights: Any, n_rows: int) -> Array:
 
 
 def _class_counts(labels: Any, weights: Any, n_rows: int, classes: Array) -> Array:
-    return _block_rows(np.empty((n_rows, 0)), labels, weights, classes).class_sizes()[0]
+    codes, weights = _coded(labels, weights, n_rows, classes)
+    return np.bincount(codes if weights is None else codes[weights > 0], minlength=len(classes))
 
 
 def _stacked(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -222,25 +185,6 @@ def _bare(statistics: ClassStatistics) -> ClassStatistics:
     return dataclasses.replace(statistics)
 
 
-def _aligned(values: Any, X: Any, name: str) -> Sequence[Any]:
-    """Labels or weights, cut like the rows of X."""
-    if values is None:
-        return [None] * X.numblocks[0]
-    if not is_dask(values):
-        check = as_labels if name == "y" else as_weights
-        return np.split(np.asarray(check(values, X.shape[0])), np.cumsum(X.chunks[0])[:-1])
-    if hasattr(values, "to_dask_array"):
-        values = values.to_dask_array()
-    if np.isnan(values.shape[0]):
-        values = values.copy().compute_chunk_sizes()
-    if values.shape not in ((X.shape[0],), (X.shape[0], 1)):
-        raise ValueError(
-            f"{name} has shape {values.shape}; it needs one entry for each of "
-            f"the {X.shape[0]} rows of X."
-        )
-    return list(values.rechunk({0: X.chunks[0]}).to_delayed().ravel())
-
-
 def _compute_tree(tasks: list[Any], combine: Callable[[Any, Any], Any]) -> Any:
     """Reduces in a fixed order, so that the result does not depend on the scheduling."""
     while len(tasks) > 1:
@@ -248,5 +192,4 @@ def _compute_tree(tasks: list[Any], combine: Callable[[Any, Any], Any]) -> Any:
             dask.delayed(reduce)(combine, tasks[first : first + _FAN_IN])
             for first in range(0, len(tasks), _FAN_IN)
         ]
-    with _threads.released():
-        return tasks[0].compute()
+    return compute(*tasks)[0]

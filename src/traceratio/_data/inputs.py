@@ -1,5 +1,6 @@
-"""Checks data, labels and weights, and brings them into forms that the kernels read."""
+"""Checks data and weights, and brings them into forms that the kernels read."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -7,28 +8,46 @@ import scipy.sparse
 
 from .._core.sweeps import DTYPES
 from .._typing import EPS, Array
+from .frames import column_dtypes, dense_values, is_mostly_sparse, is_pandas_frame, sparse_values
 
 
 def is_dask(X: Any) -> bool:
-    return hasattr(X, "__dask_graph__")
+    # xarray has Dask's methods even when it is in memory, but then it has no chunks.
+    return hasattr(X, "__dask_graph__") and getattr(X, "chunks", ()) is not None
 
 
+@functools.lru_cache
 def precision_of(dtype: np.dtype[Any]) -> float:
-    return float(np.finfo(dtype).eps) if dtype.kind == "f" and dtype.itemsize < 8 else EPS
+    if dtype.kind not in "fV" or dtype.itemsize >= 8:
+        return EPS
+    # Measured, as `finfo` does not know the floats of other packages, such as bfloat16.
+    steps = 0.5 ** np.arange(1, 53)
+    kept = steps[(1 + steps).astype(dtype).astype(np.float64) == 1 + steps]
+    return float(kept[-1]) if len(kept) else EPS
+
+
+def stored_precision(X: Any) -> float | Array:
+    """Of the caller's X, before any conversion. One for each column, if a frame's differ."""
+    if isinstance(X, np.ndarray):
+        return precision_of(X.dtype)
+    precisions = [precision_of(dtype) for dtype in column_dtypes(X)]
+    return np.array(precisions) if len(set(precisions)) > 1 else max(precisions, default=EPS)
 
 
 def as_real_array(values: Any, name: str) -> Array:
     """An array of a type that the kernels read, sharing memory with `values` where it can."""
+    if type(values) is np.ndarray and values.dtype in DTYPES:
+        return values
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries. Fill or drop them first.")
-    array = np.asarray(values)
+    array = np.asarray(dense_values(values) if is_pandas_frame(values) else values)
     _refuse_complex(array.dtype, name)
     if array.dtype == bool:
         return array.view(np.uint8)
     if array.dtype in DTYPES:
         return array
     try:
-        return array.astype(np.float64)
+        return array.astype(np.float32 if precision_of(array.dtype) > EPS else np.float64)
     except (TypeError, ValueError) as error:
         raise type(error)(
             f"{name} must hold real numbers, with none missing; encode or impute it first: {error}"
@@ -37,7 +56,12 @@ def as_real_array(values: Any, name: str) -> Array:
 
 def as_data(X: Any, allow_empty: bool = False) -> Any:
     """X as a two-dimensional array or a canonical CSR matrix."""
-    X = X.to_scipy_sparse() if hasattr(X, "to_scipy_sparse") else X
+    if type(X) is np.ndarray and X.ndim == 2 and X.size:
+        return as_real_array(X, "X")
+    if is_pandas_frame(X):
+        X = sparse_values(X) if is_mostly_sparse(X) else X
+    elif hasattr(X, "to_scipy_sparse"):
+        X = X.to_scipy_sparse()
     X = X if scipy.sparse.issparse(X) else as_real_array(X, "X")
     if X.ndim != 2:
         raise ValueError(
@@ -88,69 +112,6 @@ def as_weights(sample_weight: Any, n_rows: int) -> Array | None:
     if not (np.isfinite(weights) & (weights >= 0)).all():
         raise ValueError("sample_weight must be finite and not negative; use 0 to drop a row.")
     return weights
-
-
-def as_labels(y: Any, n_rows: int) -> Array:
-    labels = np.asarray(y)
-    if labels.shape not in ((n_rows,), (n_rows, 1)):
-        raise ValueError(
-            f"y has shape {labels.shape}; it needs one label for each of the {n_rows} rows of X."
-        )
-    labels = labels.ravel()
-    # Among strings in a list, NumPy turns a NaN or a number into a string too.
-    is_converted = labels.dtype.kind == "U" and isinstance(y, list | tuple)
-    original = np.array(y, object) if is_converted else labels
-    if np.ma.is_masked(y) or _has_missing(original):
-        raise ValueError("y has missing labels (None, NaN or infinity). Drop or label those rows.")
-    if is_converted:
-        sorted_classes(np.array(list(set(original.flat)), object))
-    return labels
-
-
-def sorted_classes(labels: Array) -> Array:
-    try:
-        return np.unique(labels)
-    except TypeError as error:
-        raise TypeError(
-            "y mixes labels that cannot be sorted together. Convert them all to one type."
-        ) from error
-
-
-def class_codes(labels: Array, classes: Array) -> Array:
-    """Each label's place in `classes`. Labels of dropped rows may be absent, and get any code."""
-    return np.searchsorted(classes, labels).clip(max=len(classes) - 1)
-
-
-def encode_labels(y: Any, n_rows: int, weights: Array | None) -> tuple[Array, Array]:
-    """The sorted classes that have weight, and each row's code."""
-    if weights is not None and not weights.any():
-        raise zero_weights()
-    if y is None:
-        return np.zeros(1), np.zeros(n_rows, np.intp)
-    labels = as_labels(y, n_rows)
-    classes = sorted_classes(labels if weights is None else labels[weights > 0])
-    return classes, class_codes(labels, classes)
-
-
-def require_classes(classes: Array) -> None:
-    if len(classes) < 2:
-        raise ValueError(
-            "y has only one class, and there is nothing to discriminate. Give at least two "
-            "classes, or use covariance for unlabelled rows."
-        )
-
-
-def zero_weights() -> ValueError:
-    return ValueError("Every sample weight is zero. Give at least one row a positive weight.")
-
-
-def _has_missing(labels: Array) -> bool:
-    if labels.dtype.kind in "fcmM":
-        return not np.isfinite(labels).all()
-    try:
-        return labels.dtype.kind == "O" and any(x is None or x != x for x in set(labels.flat))
-    except TypeError:  # pandas.NA has no truth value
-        return True
 
 
 def _refuse_complex(dtype: np.dtype[Any], name: str) -> None:

@@ -11,8 +11,7 @@ import numpy as np
 
 from .. import _threads
 from .._core.linalg import mirror_lower
-from .._typing import Array
-from .inputs import precision_of
+from .._typing import EPS, Array
 from .rows import Fold, Rows
 from .statistics import ClassStatistics
 
@@ -26,9 +25,10 @@ class LocalRows(Rows):
     codes: Array
     weights: Array | None
     n_classes: int
+    precision: float | Array = EPS
 
     def __post_init__(self) -> None:
-        self.n_features, self.precision = self.X.shape[1], precision_of(self.X.dtype)
+        self.n_features = self.X.shape[1]
 
     @abstractmethod
     def scores(self, block: Array, centre: Array) -> Array:

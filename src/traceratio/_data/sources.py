@@ -3,17 +3,18 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from .._typing import Array
+from .._typing import EPS, Array
 from .dense import DenseRows
 from .local import LocalRows
 from .sparse import SparseRows
 
 
-def local_rows(X: Any, codes: Array, weights: Array | None, n_classes: int) -> LocalRows:
-    kind = SparseRows if scipy.sparse.issparse(X) else DenseRows
-    return kind(X, codes, weights, n_classes)
+def local_rows(
+    X: Any, codes: Array, weights: Array | None, n_classes: int, precision: float | Array = EPS
+) -> LocalRows:
+    kind = DenseRows if isinstance(X, np.ndarray) else SparseRows
+    return kind(X, codes, weights, n_classes, precision)
 
 
 def unlabelled_rows(X: Any) -> LocalRows:

@@ -22,8 +22,8 @@ class ClassStatistics:
     means: Array
     squares: Array
     """For each column, the weighted sum of squares about the class means."""
-    precision: float = EPS
-    """Of the type in which the rows were stored."""
+    precision: float | Array = EPS
+    """Of the type in which the rows were stored, or of each column's type."""
 
     @cached_property
     def total_weight(self) -> float:
@@ -83,7 +83,7 @@ class ClassStatistics:
         share = (other.weights / np.where(weights > 0, weights, 1))[:, None]
         means = np.where(share == 1, other.means, self.means + share * (other.means - self.means))
         squares = self.squares + other.squares + np.square(self.merging_factor(other)).sum(axis=1)
-        precision = max(self.precision, other.precision)
+        precision = np.maximum(self.precision, other.precision)
         return ClassStatistics(self.counts + other.counts, weights, means, squares, precision)
 
     def merging_factor(self, other: "ClassStatistics") -> Array:

@@ -13,11 +13,13 @@ from sklearn.base import (
     TransformerMixin,
 )
 from sklearn.exceptions import DataConversionWarning, NotFittedError
+from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .. import _threads
-from .._data import Rows, labelled_rows
-from .._data.inputs import as_data, is_dask, require_classes
+from .._data import Rows, header, in_memory, labelled_rows, settled
+from .._data.inputs import as_data, is_dask
+from .._data.labels import require_classes
 from .._operators.regularisation import check_amounts
 from .._operators.within import Precompute, WithinCore, check_precompute
 from .._solvers.options import Options, check_count
@@ -77,7 +79,7 @@ class Discriminant(
         -------
         self
         """
-        request = self._request()
+        request, X = self._request(), settled(X)
         with _threads.own_pool():
             rows, classes = self._rows(X, y, sample_weight)
             require_classes(classes)
@@ -105,7 +107,7 @@ class Discriminant(
         -------
         self
         """
-        request = self._request()
+        request, X = self._request(), settled(X)
         if not self.precompute:
             raise ValueError(
                 "partial_fit keeps a p x p matrix, which precompute=False forbids. "
@@ -163,6 +165,11 @@ class Discriminant(
     def predict_log_proba(self, X: Any) -> Any:
         """The logarithm of `predict_proba`, without underflow."""
         return self._apply(Rule.log_probabilities, X)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The share of the rows of X, by weight, for which `predict` gives the label in y."""
+        predicted, y, sample_weight = in_memory(self.predict(X), y, sample_weight)
+        return accuracy_score(y, predicted, sample_weight=sample_weight)
 
     def __getattr__(self, name: str) -> Any:
         state = self.__dict__
@@ -236,7 +243,7 @@ class Discriminant(
         return rows, classes
 
     def _check_features(self, X: Any, reset: bool) -> None:
-        validate_data(self, X, reset=reset, skip_check_array=True)
+        validate_data(self, header(X), reset=reset, skip_check_array=True)
 
     def _replace_state(self, **state: Any) -> Self:
         for name in (*FITTED, "_running", "_after_fit"):
@@ -248,9 +255,9 @@ class Discriminant(
         check_is_fitted(self)
         rule = Rule(self.components_.T, self.xbar_, self._slopes, self._offsets)
         if is_dask(X):
-            from .._data.distributed import lazy_map, whole_rows
+            from .._data.distributed import lazy_map
 
-            X = whole_rows(X)
+            X = settled(X)
             self._check_features(X, reset=False)
             return lazy_map(functools.partial(method, rule), X)
         data = as_data(X)

@@ -64,7 +64,9 @@ def _held_out_scores(
     starts = rng.integers(period, size=len(counts))
     right, total = np.zeros(len(amounts)), 0.0
     for index in range(n_folds):
-        kept, held_out = core.rows.split(Fold(np.full(len(counts), period), starts + index, eligible))
+        kept, held_out = core.rows.split(
+            Fold(np.full(len(counts), period), starts + index, eligible)
+        )
         fold = WithinCore(kept.statistics(), kept, core.may_form)
         if (
             fold.statistics.counts.sum() == counts.sum()

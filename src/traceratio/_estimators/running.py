@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._data import ClassStatistics
-from .._data.inputs import sorted_classes
+from .._data.labels import class_codes, sorted_classes
 from .._operators.within import WithinCore
 from .._typing import Array
 
@@ -25,7 +25,7 @@ def as_core(running: Running, classes: Array | None = None) -> WithinCore:
     statistics = ClassStatistics(**running["statistics"])
     if classes is not None:
         own: Array = running["classes"]
-        statistics = statistics.placed(np.searchsorted(classes, own), len(classes))
+        statistics = statistics.placed(class_codes(own, classes), len(classes))
     return WithinCore(statistics, None, matrix=running["within"])
 
 

@@ -7,7 +7,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .. import _threads
 from .._data import labelled_rows
-from .._data.inputs import require_classes
+from .._data.labels import require_classes
 from .._typing import Array
 from .base import Operator
 from .regularisation import (

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from .. import _costs, _threads
 from .._core.linalg import asymmetry
-from .._data.inputs import as_csr, as_real_array, precision_of
+from .._data.inputs import as_csr, as_real_array, precision_of, stored_precision
 from .._typing import EPS, Array
 from .base import Operator
 from .cores import Core, MatrixCore
@@ -22,7 +22,8 @@ def as_operator(matrix: Any, name: str) -> Operator:
             return Operator(SparseCore(symmetric_csr(matrix, name)))
         if hasattr(matrix, "matvec"):
             return Operator(OpaqueCore(aslinearoperator(matrix), name))
-    return Operator(_matrix_core(as_real_array(matrix, name), name))
+    array = as_real_array(matrix, name)
+    return Operator(_matrix_core(array, name, float(np.max(stored_precision(matrix)))))
 
 
 def symmetric_csr(matrix: Any, name: str) -> Any:

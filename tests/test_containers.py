@@ -1,0 +1,271 @@
+"""Every container and type gives the answer of plain float64 arrays."""
+
+import functools
+import tracemalloc
+
+import dask
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+import scipy.sparse
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import traceratio as tr
+from support import classes, dense
+
+# Small whole numbers, which every type holds exactly; most are zero.
+X, y = classes(90, 5, 3)
+X, WEIGHTS = np.round(3 * X - 1).clip(0), np.arange(90.0) % 4
+NAMES = ["Iris setosa (Linnaeus)", "Iris versicolor (Linnaeus)", "Iris virginica (Linnaeus)"]
+NUMBERS = ["f8", "f4", "f2", ">f8", ">f4", "g", "i1", "u1", "i2", ">u2", "i4", "u8", "?", "O"]
+PANDAS = ["f8", "f4", "f2", "i8", "?", "O", "Float64", "Float32", "Int16", "boolean", "category"]
+PANDAS += ["float32[pyarrow]", "int64[pyarrow]", pd.SparseDtype("f4", 0), pd.SparseDtype("i8", 1)]
+COMMON = ["f8", "f4", "i2"]
+
+
+@pytest.fixture(autouse=True)
+def one_dask_thread():
+    with dask.config.set(scheduler="sync"):
+        yield
+
+
+def in_pandas(values):
+    return pd.Series(values) if values.ndim == 1 else pd.DataFrame(values)
+
+
+def in_polars(values):
+    return pl.Series(values) if values.ndim == 1 else pl.DataFrame(values, orient="row")
+
+
+def in_arrow(values):
+    return pa.array(values) if values.ndim == 1 else pa.table(in_pandas(values).rename(columns=str))
+
+
+def in_dask_frame(values):
+    return dd.from_pandas(in_pandas(values), npartitions=1 + values.ndim)
+
+
+def in_dask(values):
+    return da.from_array(values, chunks=(25 * values.ndim, 3)[: values.ndim])
+
+
+def as_type(values, dtype):
+    return values.astype(dtype)
+
+
+def as_pandas_type(values, dtype):
+    return in_pandas(values).astype(dtype)
+
+
+def mixed_frame(values):
+    return pd.DataFrame(values).astype({0: "f4", 1: "Int8", 2: pd.SparseDtype("f8", 0)})
+
+
+def sparse_and_dense_frame(values):
+    return pd.DataFrame(values).astype(dict.fromkeys(range(4), pd.SparseDtype("f8", 0)))
+
+
+CONTAINERS = {
+    "list": np.ndarray.tolist,
+    "masked": np.ma.array,
+    "pandas": in_pandas,
+    "polars": in_polars,
+    "arrow": in_arrow,
+    "xarray": xr.DataArray,
+    "lazy xarray": lambda values: xr.DataArray(values).chunk(40),
+    "dask": in_dask,
+    "dask frame": in_dask_frame,
+}
+TABLES = {
+    "fortran": np.asfortranarray,
+    "csr": scipy.sparse.csr_array,
+    "csc": scipy.sparse.csc_matrix,
+    "coo": scipy.sparse.coo_array,
+    "dask of csr": lambda values: in_dask(values).map_blocks(scipy.sparse.csr_matrix),
+    "mixed frame": mixed_frame,
+    "sparse and dense frame": sparse_and_dense_frame,
+}
+
+
+def cases(containers):
+    return [
+        pytest.param(
+            lambda values, dtype, wrap=wrap: wrap(values.astype(dtype)), t, id=f"{name}-{t}"
+        )
+        for name, wrap in containers.items()
+        for t in COMMON
+    ]
+
+
+ANY_SHAPE = [(as_type, t) for t in NUMBERS] + [(as_pandas_type, t) for t in PANDAS]
+ANY_SHAPE += cases(CONTAINERS)
+
+
+def answers(X, y, weights):
+    S = tr.scatter(X, y, sample_weight=weights)
+    found = [dense(S.between), dense(S.within), dense(tr.covariance(X, sample_weight=weights))]
+    for Estimator in (tr.FisherLDA, tr.TraceRatioLDA):
+        model = Estimator(1, shrinkage=0.1).fit(X, y, weights)
+        found += [model.coef_, np.asarray(model.predict(X)).astype(float)]
+    return found
+
+
+@pytest.mark.parametrize(
+    ("role", "store", "dtype"),
+    [
+        pytest.param(
+            role, *getattr(case, "values", case), id=f"{role}-{getattr(case, 'id', case[1])}"
+        )
+        for role in ("X", "y", "weights")
+        for case in ANY_SHAPE + (cases(TABLES) if role == "X" else [])
+    ],
+)
+def test_same_answer_as_float64(role, store, dtype):
+    plain = {"X": X, "y": y.astype(float), "weights": WEIGHTS}
+    if dtype in ("?", "boolean"):
+        plain[role] = plain[role].clip(max=1)
+    stored = plain | {role: store(plain[role].copy(), dtype)}
+    for found, wanted in zip(answers(**stored), answers(**plain), strict=True):
+        assert_allclose(found, wanted, rtol=1e-9, atol=1e-10)
+
+
+def string_dtype(**options):
+    if not hasattr(np.dtypes, "StringDType"):
+        pytest.skip("Needs NumPy 2.")
+    return np.dtypes.StringDType(**options)
+
+
+LABELS = {
+    "StringDType": lambda: np.array(NAMES, string_dtype()),
+    "unicode": lambda: np.array(NAMES),
+    "bytes": lambda: np.array(NAMES, "S"),
+    "objects": lambda: np.array(NAMES, object),
+    "dates": lambda: np.array(["1999", "2000", "2024"], "M8[ns]"),
+    "all of int8": lambda: np.array([-100, 3, 75], "i1"),
+    "top of uint64": lambda: np.array([2**64 - 9, 2**64 - 2, 2**64 - 1], "u8"),
+    "ends of int64": lambda: np.array([-(2**63), 0, 2**63 - 1]),
+}
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, in_dask])
+@pytest.mark.parametrize("kind", LABELS)
+def test_labels_of_any_type(kind, wrap):
+    names = LABELS[kind]()
+    wanted = tr.FisherLDA(shrinkage=0.1).fit(X, y, WEIGHTS)
+    fitted = tr.FisherLDA(shrinkage=0.1).fit(wrap(X), wrap(names[y]), WEIGHTS)
+    stepped = tr.FisherLDA(shrinkage=0.1)
+    for rows in (y == 2, y < 2):
+        stepped.partial_fit(wrap(X[rows]), wrap(names[y[rows]]), sample_weight=WEIGHTS[rows])
+    for model in (fitted, stepped):
+        assert model.classes_.dtype == names.dtype
+        assert_allclose(model.means_, wanted.means_)
+        assert model.predict(X).tolist() == names[wanted.predict(X)].tolist()
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        *(CONTAINERS[name] for name in ("list", "polars", "arrow", "xarray", "dask frame")),
+        functools.partial(pd.Series, dtype="string"),
+        functools.partial(pd.Categorical, categories=[*NAMES[::-1], "unused"]),
+        functools.partial(pl.Series, dtype=pl.Enum(NAMES[::-1])),
+    ],
+)
+@pytest.mark.parametrize("table", [np.asarray, in_dask_frame])
+def test_strings_in_any_container(wrap, table):
+    S = tr.scatter(table(X), wrap(np.array(NAMES)[y]))
+    assert S.classes.tolist() == NAMES
+    assert_allclose(S.means, tr.scatter(X, y).means)
+
+
+@pytest.mark.parametrize("names", [[-1, 2**63, 2**63 + 1], ["a", "a\0", "b"]])
+def test_labels_that_numpy_would_merge(names):
+    S = tr.scatter(X, [names[code] for code in y])
+    assert S.classes.tolist() == names
+    assert_allclose(S.means, tr.scatter(X, y).means)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: np.array(["a", "b", None] * 30, string_dtype(na_object=None)),
+        lambda: np.array(["a", "b", np.nan] * 30, string_dtype(na_object=np.nan)),
+        lambda: np.array([1, 2, np.inf] * 30, object),
+        lambda: in_dask(np.ma.masked_equal(y, 2)),
+    ],
+)
+def test_missing_labels(make):
+    with pytest.raises(ValueError, match="missing"):
+        tr.scatter(X, make())
+
+
+def test_numbers_among_bytes_are_refused():
+    with pytest.raises(TypeError, match="one type"):
+        tr.scatter(X, [1, b"1", 2] * 30)
+
+
+@pytest.mark.parametrize(
+    ("store", "dtype"),
+    [
+        *((as_type, dtype) for dtype in (">f4", "f2", ">f2")),
+        *((as_pandas_type, t) for t in ("f2", "Float32", "float32[pyarrow]", "Sparse[float32]")),
+        (lambda values, dtype: in_dask(values.astype(dtype)), "f2"),
+        (lambda values, dtype: in_dask_frame(values).astype(dtype), "Float32"),
+        (lambda values, dtype: list(values.astype(dtype)), "f2"),
+        (lambda values, dtype: in_pandas(values).astype({5: dtype}), "f4"),
+        (lambda values, dtype: in_polars(values).cast({"column_5": dtype}), pl.Float32),
+    ],
+)
+def test_rounding_of_collinear_columns_is_not_taken_for_signal(store, dtype):
+    free = classes(90, 5, 3)[0]
+    collinear = np.column_stack([free, free[:, 0] + free[:, 1]])
+    wanted = tr.TraceRatioLDA(shrinkage=None).fit(collinear, y).coef_
+    found = tr.TraceRatioLDA(shrinkage=None).fit(store(collinear, dtype), y).coef_
+    assert_allclose(found, wanted, atol=0.01)
+
+
+def test_a_coarse_column_does_not_blur_the_others():
+    frame = pd.DataFrame(X).astype({0: "f2"})
+    frame[1] += 1e6
+    found, wanted = (tr.FisherLDA(shrinkage=None).fit(data, y).coef_ for data in (frame, X))
+    assert_allclose(found, wanted, atol=1e-7)
+
+
+def test_rounding_does_not_make_a_matrix_indefinite(rng):
+    root = rng.normal(size=(12, 9))
+    B = root @ root.T
+    found, wanted = (tr.trace_ratio(np.eye(12), B.astype(t), 8).rho for t in ("f2", "f8"))
+    assert found == pytest.approx(wanted, 0.01)
+
+
+@pytest.mark.parametrize("n_dense", [0, 2])
+def test_sparse_frames_stay_sparse(n_dense, rng):
+    matrix = scipy.sparse.random(4000, 500, 0.002, "csc", random_state=rng)
+    frame = pd.DataFrame(matrix.toarray()).astype(pd.SparseDtype("f8", 0))
+    for column in range(n_dense):
+        frame[column] = frame[column].sparse.to_dense()
+    labels = np.arange(4000) % 2
+    tracemalloc.start()
+    means = tr.scatter(frame, labels, precompute=False).means
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < frame.size  # an eighth of the dense array
+    assert_allclose(means, tr.scatter(matrix, labels).means)
+
+
+def test_missing_values_in_frames_are_refused_and_left_alone():
+    gaps = pd.DataFrame(np.where(X > 0, X, np.nan))
+    with pytest.raises(ValueError, match="NaN.*fillna"):
+        tr.scatter(gaps.astype("Sparse[float64]"), y)
+    assert_allclose(
+        tr.scatter(gaps.astype("Sparse[float64]").fillna(0), y).means, tr.scatter(X, y).means
+    )
+    nullable = gaps.astype("Float32")
+    with pytest.raises(ValueError, match="NaN"):
+        tr.scatter(nullable, y)
+    assert_array_equal(nullable.isna(), X == 0)
