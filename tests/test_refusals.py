@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import traceratio as tr
 from support import FISHER_METHODS, FORMS, METHODS, classes, every_route, pair
@@ -93,9 +93,9 @@ def test_wide_data_need_regularisation(method, precompute):
 
 
 def test_badly_scaled_denominator_is_not_just_called_singular():
-    S = tr.scatter(X * np.logspace(-8, 8, 6), y, precompute=False)
+    graded = aslinearoperator(np.diag(np.logspace(-16, 16, 30)))
     with pytest.raises(ValueError, match="very different units"):
-        tr.trace_ratio(S.between, S.within, 1)
+        tr.trace_ratio(B, graded, 1, method="accelerated")
 
 
 def test_numbers_among_string_labels_are_not_merged():

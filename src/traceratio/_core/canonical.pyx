@@ -1,7 +1,8 @@
 """The last step of every route: a subspace's ratio, canonical vectors and true residual."""
 
-from libc.math cimport fabs, isfinite, sqrt
-from scipy.linalg.cython_lapack cimport dsyev, dsygv
+from libc.math cimport NAN, fabs, isfinite, sqrt
+from libc.stdlib cimport free, malloc
+from scipy.linalg.cython_lapack cimport dsyev, dsygv, dsygvd
 
 from .linalg cimport blas_int, check_info, check_size, gemm
 
@@ -9,6 +10,8 @@ import numpy as np
 
 # Entries this close to a vector's largest are tied with it, and the first sets the sign.
 cdef double TIE = 0.9999
+# Up to this size, QR iteration is as fast as divide and conquer, and keeps small eigenvalues.
+cdef Py_ssize_t SMALL = 64
 
 
 cdef double largest_entry(const double *x, Py_ssize_t n) noexcept nogil:
@@ -32,6 +35,64 @@ cpdef void fix_signs(double[::1, :] vectors) noexcept nogil:
                 vectors[i, j] = -vectors[i, j]
 
 
+cdef double spectral_norm(double *R, Py_ssize_t p, blas_int k, int threads) except? -1 nogil:
+    """Of a p x k matrix, which is destroyed. NaN unless it is finite."""
+    cdef double unit = max(largest_entry(R, p * k), 1e-300), total = 0
+    cdef blas_int lwork = (8 if k <= SMALL else 40) * k, info = 0
+    cdef Py_ssize_t i, size = k
+    for i in range(p * k):
+        R[i] /= unit
+        total += R[i]
+    if not isfinite(total):
+        return NAN
+    cdef double *G = <double *>malloc((size * (size + 1) + lwork) * sizeof(double))
+    if not G:
+        with gil:
+            raise MemoryError()
+    cdef double *ascending = G + size * size
+    gemm(b'T', b'N', k, k, p, 1, R, p, R, p, 0, G, k, threads)
+    dsyev("N", "L", &k, G, &k, ascending, ascending + k, &lwork, &info)
+    total = ascending[k - 1]
+    free(G)
+    check_info(info, "dsyev")
+    return unit * sqrt(max(total, 0.0))
+
+
+cdef int solve_pencil(double *H, double *G, blas_int n, double *ascending) except -1 nogil:
+    """The eigenvectors replace H."""
+    cdef Py_ssize_t size = n
+    cdef blas_int kind = 1, info, liwork = 3 + 5 * n
+    cdef blas_int lwork = 8 * n if n <= SMALL else 2 * size * (size + 20)
+    cdef double *work = <double *>malloc((<Py_ssize_t>lwork + liwork) * sizeof(double))
+    if not work:
+        with gil:
+            raise MemoryError()
+    if n <= SMALL:
+        dsygv(&kind, "V", "L", &n, H, &n, G, &n, ascending, work, &lwork, &info)
+    else:
+        dsygvd(&kind, "V", "L", &n, H, &n, G, &n, ascending, work, &lwork,
+               <blas_int *>(work + lwork), &liwork, &info)
+    free(work)
+    return check_info(info, "dsygv")
+
+
+def pencil_residual(const double[:, :] AV, const double[:, :] BV, const double[:] values,
+                    int threads):
+    """The spectral norm of AV - BV diag(values)."""
+    cdef Py_ssize_t p = AV.shape[0], k = AV.shape[1], i, j
+    check_size(p)
+    if BV.shape[0] != p or not BV.shape[1] == values.shape[0] == k > 0:
+        raise ValueError("The images do not match the values.")
+    cdef double[::1] R = np.empty(p * k)
+    cdef double norm
+    with nogil:
+        for j in range(k):
+            for i in range(p):
+                R[j * p + i] = AV[i, j] - values[j] * BV[i, j]
+        norm = spectral_norm(&R[0], p, k, threads)
+    return norm
+
+
 def canonical_form(const double[::1, :] V, const double[::1, :] AV, const double[::1, :] BV,
                    const double[::1, :] NV, int threads):
     """Vectors, rho, eigenvalues and residual norm of A - rho B in the metric N, on the span of V.
@@ -39,21 +100,20 @@ def canonical_form(const double[::1, :] V, const double[::1, :] AV, const double
     Without BV, rho is 0. Returns None if a product is not finite.
     """
     cdef Py_ssize_t p = V.shape[0], k = V.shape[1], i, j
-    check_size(p)
+    check_size(max(p, 2 * k * (k + 20)))
     if not (AV.shape[0] == NV.shape[0] == p and AV.shape[1] == NV.shape[1] == k) or (
         BV is not None and (BV.shape[0] != p or BV.shape[1] != k)
     ):
         raise ValueError("The images do not match the vectors.")
     vectors, values = np.empty((p, k), order="F"), np.empty(k)
     cdef double[::1, :] X = vectors
-    cdef double[::1] theta = values, space = np.zeros(k * (p + 3 * k + 9))
+    cdef double[::1] theta = values, space = np.zeros(k * (p + 3 * k + 1))
     cdef double *R = &space[0]
     cdef double *H = R + p * k
     cdef double *G = H + k * k
     cdef double *Z = G + k * k
     cdef double *ascending = Z + k * k
-    cdef double rho = 0, numerator = 0, denominator = 0, unit, total = 0
-    cdef blas_int n = k, kind = 1, lwork = 8 * k, info
+    cdef double rho = 0, numerator = 0, denominator = 0, norm, total = 0
     with nogil:
         gemm(b'T', b'N', k, k, p, 1, &V[0, 0], p, &AV[0, 0], p, 0, H, k, threads)
         if BV is not None:
@@ -70,8 +130,7 @@ def canonical_form(const double[::1, :] V, const double[::1, :] AV, const double
     if not isfinite(total):
         return None
     with nogil:
-        dsygv(&kind, "V", "L", &n, H, &n, G, &n, ascending, ascending + k, &lwork, &info)
-        check_info(info, "dsygv")
+        solve_pencil(H, G, k, ascending)
         for j in range(k):
             theta[j] = ascending[k - 1 - j]
             for i in range(k):
@@ -83,10 +142,5 @@ def canonical_form(const double[::1, :] V, const double[::1, :] AV, const double
         if BV is not None:
             gemm(b'N', b'N', p, k, k, -rho, &BV[0, 0], p, Z, k, 1, R, p, threads)
         gemm(b'N', b'N', p, k, k, -1, &NV[0, 0], p, G, k, 1, R, p, threads)
-        unit = max(largest_entry(R, p * k), 1e-300)
-        for i in range(p * k):
-            R[i] /= unit
-        gemm(b'T', b'N', k, k, p, 1, R, p, R, p, 0, G, k, threads)
-        dsyev("N", "L", &n, G, &n, ascending, ascending + k, &lwork, &info)
-        check_info(info, "dsyev")
-    return vectors, rho, values, unit * sqrt(max(ascending[k - 1], 0.0))
+        norm = spectral_norm(R, p, k, threads)
+    return vectors, rho, values, norm

@@ -32,6 +32,20 @@ cdef inline double *part(Eigensolver self, int which) noexcept nogil:
     return &self.reals[which * self.capacity]
 
 
+def leading_eigenpairs(double[::1, :] matrix, Py_ssize_t count):
+    """Values and vectors, largest first. Reads and destroys the lower triangle."""
+    cdef Py_ssize_t n = matrix.shape[0]
+    if matrix.shape[1] != n or not 1 <= count <= n:
+        raise ValueError("Expected a square matrix with at least `count` rows.")
+    values, vectors = np.empty(count), np.empty((n, count), order="F")
+    cdef double[::1] theta = values
+    cdef double[::1, :] Z = vectors
+    cdef Eigensolver solver = Eigensolver(n)
+    with nogil:
+        solver.leading(&matrix[0, 0], n, count, &theta[0], &Z[0, 0])
+    return values, vectors
+
+
 cdef class Eigensolver:
     """With `graded`, keeps small eigenvalues of a matrix whose entries fall down the diagonal."""
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import _costs, _machine
+from .. import _machine
 from .._core.canonical import fix_signs
 from .._operators.base import Operator
 from .._operators.within import WithinCore, between_operator
+from .._planning import prices
 from .._solvers.options import Options
-from .._solvers.pricing import likely_iterations
 from .._solvers.problem import Problem
 from .._solvers.result import Result
 from .._solvers.routes import solve
@@ -69,13 +69,13 @@ class Training:
             raise ValueError("Every feature of X is constant, so there is nothing to fit.")
         self.span: Span | None = None
         self._previous: Array | None = None
-        self._factors: dict[float, Any] = {}
-        iterations = likely_iterations(core, self.pencil) * math.sqrt(n_solves)
-        step = _costs.subspace_step(core.size, 5 * self.k, self.k)
+        iterations = prices.likely_iterations(core.correlation, self.pencil) * math.sqrt(n_solves)
+        passing = prices.product_price(core.outline(), self.k + 2)
+        step = prices.subspace_step(core.size, 5 * self.k, self.k)
         self._rows_are_cheap = core.may_form and self._rows_cost() < 4 * iterations * (
-            core.cost(self.k + 2) + step
+            passing + step
         )
-        if not self._rows_are_cheap and self._matrix_cost() < iterations * core.cost(self.k + 2):
+        if not self._rows_are_cheap and self._matrix_cost() < iterations * passing:
             core.settle()
 
     def solve(self, amount: float, target: float | Array, rough: bool = False) -> Components:
@@ -110,18 +110,19 @@ class Training:
             return False
         find = Span.of_rows if by_rows < by_matrix + 4 * self.core.size**3 else Span.of_matrix
         self.span = find(self.core, self.between, self.varying)
-        self.k, self._previous, self._factors = min(self.k, self.span.within.size), None, {}
+        self.k, self._previous = min(self.k, self.span.within.size), None
         return True
 
     def _solve(self, scale: float, shift: float | Array, rough: bool) -> Components:
-        span, options = self.span, dataclasses.replace(self.options)
+        span, options = self.span, self.options
         if span is None:
             A, B = self.between, self._penalised(scale, shift)
         else:
             A, B = span.between, span.regularised(scale, shift)
         if rough:
-            options.rtol, options.rough, options.progress = _ROUGH_RTOL, True, False
-            options.v0, options.shared_factors = self._previous, self._factors
+            options = dataclasses.replace(
+                options, rtol=_ROUGH_RTOL, rough=True, progress=False, v0=self._previous
+            )
         result, unique = solve(Problem(A, B, self.k, pencil=self.pencil), options)
         self._previous = result.vectors
         if span is None:
@@ -179,7 +180,7 @@ class Training:
         if not 0 < n_rows <= self.varying.sum():
             return math.inf
         fits = _machine.fits_in_memory(48 * size * n_rows, 0.7)
-        return 3 * _costs.tall_qr(size, n_rows) + 8.0 * n_rows**3 if fits else math.inf
+        return 3 * prices.tall_qr(size, n_rows) + 8.0 * n_rows**3 if fits else math.inf
 
     def _matrix_cost(self) -> float:
         size = self.core.size
@@ -187,4 +188,4 @@ class Training:
             self.core.may_form and _machine.fits_in_memory(40 * size**2, 0.7)
         ):
             return math.inf
-        return self.core.form_cost() + _costs.cholesky(size)
+        return prices.forming_price(self.core.outline()) + prices.cholesky(size)

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .. import _costs, _threads
-from .._typing import Array
+from .. import _threads
+from .._typing import EPS, Array
 from .cores import Core, MatrixCore
 
 
@@ -52,8 +52,8 @@ class Operator(LinearOperator):
         return self.core is None or isinstance(self.core, MatrixCore)
 
     @property
-    def may_form(self) -> bool:
-        return self.core is None or self.core.may_form
+    def precision(self) -> float:
+        return EPS if self.core is None else self.core.precision
 
     def apply(self, block: Array) -> Array:
         result = None
@@ -68,15 +68,6 @@ class Operator(LinearOperator):
         if self.is_shifted:
             result += (self.shift * block.T).T
         return result
-
-    def cost(self, width: int) -> float:
-        low_rank = (
-            0 if self.factor is None else _costs.dense_pass(self.size, self.factor.shape[1], width)
-        )
-        return low_rank + (0 if self.core is None else self.core.cost(width))
-
-    def form_cost(self) -> float:
-        return 0 if self.core is None else self.core.form_cost()
 
     def max_rank(self) -> int:
         shifted = np.count_nonzero(np.broadcast_to(self.shift, self.size)) if self.is_shifted else 0

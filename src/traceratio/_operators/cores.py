@@ -1,30 +1,26 @@
 """The interface of the matrices behind operators, and the explicit one."""
 
-import math
 from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
 
-from .. import _costs, _machine, _threads
+from .. import _threads
 from .._core.linalg import mirror_lower, symmetric_matvec
+from .._planning.memory import require_matrix
+from .._planning.outline import CoreOutline
+from .._planning.prices import FORMING_WIDTH
 from .._typing import EPS, Array
-
-FORMING_WIDTH = 64
-"""Columns of the identity that a pass takes when a matrix is formed from products."""
 
 
 class Core(ABC):
-    """A symmetric matrix in whatever form. Only `apply` and `cost` are required."""
+    """A symmetric matrix in whatever form. Only `apply` and `outline` are required."""
 
     size: int
     semidefinite = False
     """Known to be positive semidefinite."""
     opaque = False
     """The user's own code, trusted neither to be symmetric nor to be exact."""
-    is_built_on_rows = False
-    """A product is a pass over data, so the formed matrix may be much cheaper to apply."""
-    may_form = True
     precision = EPS
 
     @abstractmethod
@@ -32,8 +28,8 @@ class Core(ABC):
         """The product, as a new array."""
 
     @abstractmethod
-    def cost(self, width: int) -> float:
-        """The price of `apply`, as in `_costs`."""
+    def outline(self) -> CoreOutline:
+        """Its sizes, from which the work on it is priced."""
 
     def max_rank(self) -> int:
         return self.size
@@ -63,9 +59,6 @@ class Core(ABC):
         np.fill_diagonal(overlaps, 0)
         return max(1.0, float(np.square(overlaps).sum() / max(np.count_nonzero(diagonal), 1)))
 
-    def form_cost(self) -> float:
-        return self.cost(FORMING_WIDTH) * math.ceil(self.size / FORMING_WIDTH)
-
     def form(self) -> Array:
         """The matrix, in column-major order."""
         matrix = np.empty((self.size, self.size), order="F")
@@ -77,11 +70,7 @@ class Core(ABC):
     @cached_property
     def formed(self) -> "MatrixCore":
         """Kept for later solves, which nonetheless choose their route as if it were not."""
-        _machine.require_memory(
-            8 * self.size**2,
-            f"A {self.size:,} x {self.size:,} matrix",
-            "Stay matrix-free with precompute=False and method='accelerated'.",
-        )
+        require_matrix(self.size)
         return self._wrap_formed(self.form())
 
     def _wrap_formed(self, matrix: Array) -> "MatrixCore":
@@ -108,17 +97,14 @@ class MatrixCore(Core):
             return symmetric_matvec(self.matrix, np.ascontiguousarray(block[:, 0]))
         return _threads.matmul(self.matrix.T, block)
 
-    def cost(self, width: int) -> float:
-        return _costs.matrix_product(self.size, width)
+    def outline(self) -> CoreOutline:
+        return CoreOutline("matrix", self.size)
 
     def max_rank(self) -> int:
         return self._max_rank
 
     def diagonal(self) -> Array:
         return self.matrix.diagonal()
-
-    def form_cost(self) -> float:
-        return 0
 
     @property
     def formed(self) -> "MatrixCore":

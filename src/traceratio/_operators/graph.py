@@ -7,11 +7,12 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from .. import _costs, _threads
+from .. import _threads
 from .._data import ClassStatistics
 from .._data.inputs import as_data, as_real_array, is_dask
 from .._data.local import LocalRows
 from .._data.sources import unlabelled_rows
+from .._planning.outline import CoreOutline
 from .._typing import Array
 from .cores import Core
 from .regularisation import check_amounts, estimated_amount, regularised, with_fixed_amount
@@ -84,8 +85,6 @@ def graph_scatter(
 
 
 class GraphCore(Core):
-    is_built_on_rows = True
-
     def __init__(self, rows: LocalRows, statistics: ClassStatistics, W: Any) -> None:
         # L takes any common offset to zero, so centring only protects the digits.
         self.rows, self.centre = rows.recentred(statistics)
@@ -96,17 +95,14 @@ class GraphCore(Core):
     def apply(self, block: Array) -> Array:
         return self._finish(self.rows.scores(block, self.centre))
 
-    def cost(self, width: int) -> float:
-        return 2 * self.rows.pass_cost(width) + _costs.sparse_pass(self.W.nnz, self.n_nodes, width)
+    def outline(self) -> CoreOutline:
+        return CoreOutline("graph", self.size, self.rows.storage, self.W.nnz)
 
     def max_rank(self) -> int:
         return min(self.n_nodes - 1, self.size)
 
     def diagonal(self) -> Array:
         return self._diagonal
-
-    def form_cost(self) -> float:
-        return super().form_cost() / 2
 
     def form(self) -> Array:
         matrix = np.empty((self.size, self.size), order="F")

@@ -13,13 +13,12 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas, cho_solve, cholesky, lapack
 
-from .. import _costs, _machine, _threads
+from .. import _threads
+from .._planning.prices import ROWS_PER_RANK
 from .._typing import Array
 from .base import Operator
 from .cores import Core
 
-ROWS_PER_RANK = 14
-"""How many rows a sketch samples for each direction that it keeps."""
 # From this multiple of the mean variance, a shift needs no more than the diagonal.
 _MILD_SHIFT = 100
 # The share of a column's variance that a sketch is never trusted to have caught.
@@ -32,15 +31,6 @@ class Preconditioner(ABC):
     @abstractmethod
     def apply(self, residuals: Array, shifts: Array) -> Array:
         """One correction for each residual."""
-
-    def cost(self, width: int) -> float:
-        """The price of `apply`, as in `_costs`."""
-        return 0
-
-
-class Unpreconditioned(Preconditioner):
-    def apply(self, residuals: Array, shifts: Array) -> Array:
-        return residuals
 
 
 class UsersPreconditioner(Preconditioner):
@@ -71,14 +61,16 @@ class Ladder(Preconditioner):
 
     least_shift: float
 
-    def __init__(self, S: Operator, reach: float, most: int, rungs: dict[float, Any]) -> None:
-        """A rung serves shifts within a factor `reach`; `rungs` is keyed by their logarithms."""
+    def __init__(self, S: Operator, reach: float, most: int) -> None:
+        """A rung serves shifts within a factor `reach`, and there are `most` at a time."""
         assert S.core is not None
         diagonal = S.core.diagonal()
         assert diagonal is not None
         self.S, self.core, self.diagonal = S, S.core, _positive(diagonal)
         self.uneven_shift = (S.shift - S.floor) / S.scale
-        self.reach, self.most, self.rungs = math.log(reach), most, rungs
+        self.reach, self.most = math.log(reach), most
+        self.rungs: dict[float, Any] = {}
+        """By the logarithms of their shifts."""
 
     @abstractmethod
     def factorise(self, shift: float) -> Any:
@@ -118,7 +110,7 @@ class Sketched(Ladder):
     """The core as a diagonal plus a low-rank part, fitted to a sample of its rows."""
 
     def __init__(self, S: Operator, rank: int) -> None:
-        super().__init__(S, reach=3, most=8, rungs={})
+        super().__init__(S, reach=3, most=8)
         spread = np.sqrt(self.diagonal)
         n_draws = min(ROWS_PER_RANK, self.core.n_rows() // rank)
         draws = (self.core.sample(rank, draw) for draw in range(n_draws))
@@ -128,14 +120,6 @@ class Sketched(Ladder):
         self.factor = np.multiply(factor, spread[:, None], out=factor)
         self.rest = missed * self.diagonal + self.uneven_shift
         self.least_shift = 0.1 * float(self.rest.min())
-
-    @staticmethod
-    def price(size: int, rank: int) -> float:
-        per_entry = ROWS_PER_RANK * (8 * _costs.READ + 2.5 * rank) + 10 * rank
-        return size * rank * per_entry + 10 * _costs.ITERATION
-
-    def cost(self, width: int) -> float:
-        return 3 * _costs.dense_pass(self.S.size, self.factor.shape[1], width)
 
     def factorise(self, shift: float) -> tuple[Array, Array]:
         diagonal = (self.rest + shift)[:, None]
@@ -151,15 +135,11 @@ class Sketched(Ladder):
 
 
 class Factorised(Ladder):
-    """Cholesky factors of an explicit core. `rungs` may be shared by solves on one core."""
+    """Cholesky factors of an explicit core."""
 
-    def __init__(self, S: Operator, rungs: dict[float, Any]) -> None:
-        most = next((n for n in (5, 3) if _machine.fits_in_memory(8 * n * S.size**2, 0.5)), 1)
-        super().__init__(S, 8 if S.size < 1500 else 15, most, rungs)
+    def __init__(self, S: Operator, most: int) -> None:
+        super().__init__(S, 8 if S.size < 1500 else 15, most)
         self.least_shift = 1e-10 * float(self.diagonal.min())
-
-    def cost(self, width: int) -> float:
-        return 2 * _costs.matrix_product(self.S.size, width)
 
     def factorise(self, shift: float) -> tuple[Array, Array] | None:
         """The factor of the matrix scaled on both sides, and that scale; None if indefinite."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._planning.outline import CoreOutline
 from .._typing import Array
 from .base import Operator
 from .cores import Core
@@ -20,13 +21,12 @@ class _ScaledCore(Core):
         self.core, self.units, self.size = core, units, core.size
         self.semidefinite, self.opaque = core.semidefinite, core.opaque
         self.precision = core.precision
-        self.is_built_on_rows, self.may_form = core.is_built_on_rows, core.may_form
 
     def apply(self, block: Array) -> Array:
         return self.units[:, None] * self.core.apply(self.units[:, None] * block)
 
-    def cost(self, width: int) -> float:
-        return self.core.cost(width)
+    def outline(self) -> CoreOutline:
+        return self.core.outline()
 
     def max_rank(self) -> int:
         return self.core.max_rank()
@@ -40,9 +40,6 @@ class _ScaledCore(Core):
 
     def sample(self, count: int, draw: int = 0) -> Array:
         return self.core.sample(count, draw) * self.units
-
-    def form_cost(self) -> float:
-        return self.core.form_cost()
 
     def form(self) -> Array:
         matrix = self.core.formed.matrix * self.units

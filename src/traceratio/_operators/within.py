@@ -6,6 +6,7 @@ import numpy as np
 
 from .. import _threads
 from .._data import ClassStatistics, Rows
+from .._planning.outline import CoreOutline
 from .._typing import Array
 from .base import Operator
 from .cores import Core, MatrixCore
@@ -16,7 +17,7 @@ Precompute = bool | Literal["auto"]
 class WithinCore(Core):
     """S_W of some rows. Without `rows`, it must be given as `matrix`."""
 
-    semidefinite = is_built_on_rows = True
+    semidefinite = True
 
     def __init__(
         self,
@@ -59,10 +60,10 @@ class WithinCore(Core):
         product = self.rows.product(block, self.statistics)
         return np.divide(product, self.statistics.total_weight, order="F")
 
-    def cost(self, width: int) -> float:
+    def outline(self) -> CoreOutline:
         if self.rows is None or self.is_settled:
-            return self.formed.cost(width)
-        return self.rows.pass_cost(width)
+            return self.formed.outline()
+        return CoreOutline("rows", self.size, self.rows.storage, may_form=self.may_form)
 
     def max_rank(self) -> int:
         counts = self.statistics.counts
@@ -78,9 +79,6 @@ class WithinCore(Core):
     def n_rows(self) -> int:
         copyable = self.rows is not None and self.rows.may_be_copied
         return int(self.statistics.counts.sum()) if copyable else 0
-
-    def form_cost(self) -> float:
-        return 0 if self.rows is None or self.is_settled else self.rows.gram_cost()
 
     def form(self) -> Array:
         assert self.rows is not None

@@ -6,9 +6,10 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
-from .. import _costs, _threads
+from .. import _threads
 from .._core.linalg import asymmetry
 from .._data.inputs import as_csr, as_real_array, precision_of, stored_precision
+from .._planning.outline import CoreOutline
 from .._typing import EPS, Array
 from .base import Operator
 from .cores import Core, MatrixCore
@@ -59,14 +60,11 @@ class SparseCore(Core):
     def apply(self, block: Array) -> Array:
         return self.matrix @ block
 
-    def cost(self, width: int) -> float:
-        return _costs.sparse_pass(self.matrix.nnz, self.size, width)
+    def outline(self) -> CoreOutline:
+        return CoreOutline("sparse", self.size, n_entries=self.matrix.nnz)
 
     def diagonal(self) -> Array:
         return self.matrix.diagonal()
-
-    def form_cost(self) -> float:
-        return _costs.matrix_product(self.size, 1)
 
     def form(self) -> Array:
         return self.matrix.toarray().T
@@ -94,8 +92,8 @@ class OpaqueCore(Core):
                     image[:] = self._checked(self.operator.matvec(vector.copy()), vector.shape)
         return result
 
-    def cost(self, width: int) -> float:
-        return _costs.matrix_product(min(self.size, 2000), width) + 1e3 * self.size * width
+    def outline(self) -> CoreOutline:
+        return CoreOutline("opaque", self.size)
 
     def _wrap_formed(self, matrix: Array) -> MatrixCore:
         return _matrix_core(matrix, self.name, self.precision)

@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._core.projected import DenseProblem
-from .._typing import EPS, Array
+from .._typing import EPS
 from .options import Options
 from .problem import Problem
 
@@ -27,29 +26,30 @@ class Accuracy(NamedTuple):
     leeway: float
     """What a rounding error in rho adds to `acceptable`, for each unit of it."""
 
-    def admits(self, residual_norm: float, noise_in_rho: float) -> bool:
+    def admits(self, residual_norm: float, noise_in_rho: float = 0) -> bool:
         return residual_norm <= self.acceptable + self.leeway * abs(noise_in_rho)
 
 
 def accuracy_of(
     problem: Problem,
     options: Options,
-    ritz: DenseProblem,
-    norms: Sequence[float] | Array,
-    stretch: float = 1.0,
+    norms: Sequence[float],
+    stretch: float,
+    numerator: float,
+    denominator: float = 1.0,
+    rho: float = 0.0,
 ) -> Accuracy:
-    """`norms` are the operators'. `stretch` is the length of the longest of the k vectors.
+    """From the norms of the operators, the longest vector's length, and those of V'AV and V'BV.
 
     The tolerance is relative to V'AV and rho V'BV, not to A and B: the optimum often lies where
     B is many orders of magnitude below its norm.
     """
     if problem.pencil:
-        scale, denominator = ritz.numerator_norm, 1.0
+        scale, denominator = numerator, 1.0
         magnitude = norms[0] + scale * norms[1]
     else:
-        denominator = ritz.denominator_norm
-        scale = ritz.numerator_norm + abs(ritz.rho) * denominator
-        magnitude = norms[0] + abs(ritz.rho) * norms[1]
+        scale = numerator + abs(rho) * denominator
+        magnitude = norms[0] + abs(rho) * norms[1]
         if problem.C is not None:
             magnitude += scale * norms[2]
     rtol = DEFAULT_RTOL if options.rtol is None else options.rtol

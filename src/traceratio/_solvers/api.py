@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from .._data.inputs import as_csr, as_real_array
 from .._operators.wrapping import OpaqueCore, as_operator
 from .._typing import Array
-from .options import Options, check_count
+from .options import Options, check_count, check_real
 from .problem import Problem
 from .result import Result, warn_about
 from .routes import solve
@@ -106,12 +106,13 @@ def trace_ratio(
     (3.5, True)
     """
     problem = _problem(A, B, k, metric, largest, pencil=False)
+    if rho0 is not None:
+        check_real("rho0", rho0)
+        rho0 = problem.sign * float(rho0)
     options = Options(
         method, rtol, atol, min_dim, max_dim, block_size, _as_start(v0, problem.size), rho0,
         _as_preconditioner(preconditioner, problem.size), max_iter, callback, progress, rng,
     )  # fmt: skip
-    if rho0 is not None:
-        options.rho0 = problem.sign * float(rho0)
     result, unique = solve(problem, options)
     warn_about(result, unique)
     return result

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _threads
-from .._operators.cores import FORMING_WIDTH
+from .._planning.prices import FORMING_WIDTH
 from .options import Options
 from .result import Status
 
@@ -29,8 +29,8 @@ _RECORD = np.dtype((np.record, list(Iteration.__annotations__.items())))
 
 class Monitor:
     def __init__(self, options: Options, sign: int) -> None:
-        self.options, self.sign = options, sign
-        self.max_iter = options.max_iter or (100_000 if options.method == "subspace" else 10_000)
+        self._callback, self._shows_bar, self._sign = options.callback, options.progress, sign
+        self._max_iter = options.max_iter or (100_000 if options.method == "subspace" else 10_000)
         self.n_matvec = self.n_passes = 0
         self.history: list[Iteration] = []
         self.method = options.method
@@ -38,9 +38,10 @@ class Monitor:
         self._bar: Any = None
         self._has_copy = False
 
-    def enter(self, stage: str, reason: str) -> None:
+    def enter(self, method: str, stage: str, reason: str) -> None:
+        self.method = method
         self.stages.append(stage)
-        _LOG.info("route: %s, %s, as %s", self.method, stage, reason)
+        _LOG.info("route: %s, %s, as %s", method, stage, reason)
 
     def count_pass(self, width: int) -> None:
         if not self._has_copy:
@@ -56,14 +57,14 @@ class Monitor:
     def record(self, rho: float, residual_norm: float, target: float) -> Status | None:
         """Notes an iteration, and returns a reason to stop if there is one."""
         now = Iteration(
-            len(self.history) + 1, self.sign * rho, residual_norm, self.n_matvec, self.n_passes
+            len(self.history) + 1, self._sign * rho, residual_norm, self.n_matvec, self.n_passes
         )
         self.history.append(now)
-        if self.options.progress:
+        if self._shows_bar:
             self._show(now, target)
-        if self.options.callback is not None and self._callback_stops(now):
+        if self._callback is not None and self._callback_stops(now):
             return Status.STOPPED
-        return Status.MAX_ITER if now.n_iter >= self.max_iter else None
+        return Status.MAX_ITER if now.n_iter >= self._max_iter else None
 
     def records(self, residual_norm: float) -> np.recarray[Any, Any]:
         """The history, ending on the final counts and the true residual."""
@@ -76,10 +77,10 @@ class Monitor:
             self._bar.close()
 
     def _callback_stops(self, now: Iteration) -> bool:
-        assert self.options.callback is not None
+        assert self._callback is not None
         with _threads.released():
             try:
-                answer = self.options.callback(now)
+                answer = self._callback(now)
             except StopIteration:
                 return True
         return isinstance(answer, bool | np.bool_) and bool(answer)

@@ -4,7 +4,6 @@ import math
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from .._typing import Array
 METHODS = ("auto", "accelerated", "dense", "subspace", "krylov-schur")
 
 
-@dataclass
+@dataclass(frozen=True)
 class Options:
     method: str = "auto"
     rtol: float | None = None
@@ -31,8 +30,6 @@ class Options:
     seed: Any = None
     rough: bool = False
     """One of many solves along a path: it need not be proven to be the maximum."""
-    shared_factors: dict[float, Any] | None = None
-    """Cholesky factors that such solves share."""
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -40,18 +37,21 @@ class Options:
         if self.rtol is not None:
             check_real("rtol", self.rtol, least=0)
         check_real("atol", self.atol, least=0)
-        if self.rho0 is not None:
-            check_real("rho0", self.rho0)
         for name in ("min_dim", "max_dim", "block_size", "max_iter"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function or None, not {self.callback!r}.")
-        if self.seed is not None:
-            self.rng  # noqa: B018  (a bad seed should fail now)
+        if not (self.seed is None or isinstance(self.seed, np.random.RandomState)):
+            np.random.default_rng(self.seed)  # a bad seed should fail now
 
-    @cached_property
+    @property
+    def preconditions_itself(self) -> bool:
+        return self.preconditioner == "auto" and self.method in ("auto", "accelerated")
+
+    @property
     def rng(self) -> np.random.Generator:
+        """Started afresh each time, unless the seed is itself a source of random numbers."""
         if isinstance(self.seed, np.random.RandomState):
             return np.random.default_rng(self.seed.randint(2**31 - 1))
         return np.random.default_rng(0 if self.seed is None else self.seed)

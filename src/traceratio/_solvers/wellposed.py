@@ -1,5 +1,7 @@
 """Refuses denominators and metrics for which the problem has no answer."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import blas, lapack
 
@@ -13,17 +15,40 @@ _REGULARISE = "Regularise it: give scatter or the estimator an alpha or a shrink
 _CLEAR_PIVOT = 1e-6
 
 
-def check_structure(problem: Problem) -> None:
-    """The checks that ranks and diagonals allow, and where a matrix is explicit, the rest."""
+def check_ranks(problem: Problem) -> None:
+    """The checks that ranks and diagonals allow."""
+    _check(problem, _evident_nullity)
+
+
+def check_matrices(problem: Problem) -> None:
+    """The rest, for the operators that are explicit."""
+    _check(problem, _nullity)
+
+
+def _check(problem: Problem, nullity_of: Callable[[Operator, str], int]) -> None:
     for name, operator in zip(problem.names[1:], problem.operators[1:], strict=True):
-        if operator.semidefinite and operator.floor > 0:
-            continue
-        allowed = problem.k - 1 if name == "B" and not problem.pencil else 0
-        nullity = _evident_nullity(operator, name)
-        if nullity <= allowed and operator.is_explicit:
-            nullity = _nullity(operator, name)
-        if nullity > allowed:
-            raise degenerate(problem, name, f"has a null space of dimension at least {nullity}")
+        if not (operator.semidefinite and operator.floor > 0):
+            nullity = nullity_of(operator, name)
+            if nullity > (problem.k - 1 if name == "B" and not problem.pencil else 0):
+                raise degenerate(problem, name, f"has a null space of dimension at least {nullity}")
+
+
+def metric_factor(problem: Problem, matrix: Array) -> Array:
+    """The Cholesky factor of the last operator's matrix, in its place. It doubles as its check."""
+    factor, least_pivot = _cholesky(matrix, overwrite=True)
+    if not least_pivot > _CLEAR_PIVOT:
+        check_matrices(problem)
+    if not least_pivot > 0:
+        raise degenerate(problem, problem.names[-1], "has no Cholesky factor")
+    return factor
+
+
+def _cholesky(matrix: Array, overwrite: bool = False) -> tuple[Array, float]:
+    """With the least share of its diagonal entry that a pivot keeps; 0 if there is no factor."""
+    diagonal = matrix.diagonal().copy()
+    with _threads.blas_pool(len(matrix)):
+        factor, info = lapack.dpotrf(matrix, lower=True, overwrite_a=overwrite, clean=False)
+    return factor, 0 if info else (factor.diagonal() ** 2 / diagonal).min()
 
 
 def indefinite(name: str) -> ValueError:
@@ -65,10 +90,10 @@ def null_space(matrix: Array, noise: Array | float = 0.0) -> Array:
     `noise` is how much of each diagonal entry may be due to errors in the data.
     """
     size, diagonal = len(matrix), matrix.diagonal()
+    factor, least_pivot = _cholesky(matrix)
+    if least_pivot > _CLEAR_PIVOT:
+        return np.empty((size, 0))
     with _threads.blas_pool(size):
-        factor, info = lapack.dpotrf(matrix, lower=True, clean=False)
-        if info == 0 and (factor.diagonal() ** 2 / diagonal).min() > _CLEAR_PIVOT:
-            return np.empty((size, 0))
         tolerance = 8 * (size + 16) * EPS
         units = np.maximum(diagonal, np.minimum(noise, _CLEAR_PIVOT * diagonal) / tolerance)
         scale = 1 / np.sqrt(np.where(diagonal > 0, units, np.inf))
@@ -100,17 +125,17 @@ def _evident_nullity(operator: Operator, name: str) -> int:
 
 
 def _nullity(operator: Operator, name: str) -> int:
+    if not operator.is_explicit:
+        return 0
     matrix = operator.matrix()
     nullity = null_space(matrix).shape[1]
     if nullity and not operator.semidefinite:
         lifted = matrix.copy()
         lifted.flat[:: operator.size + 1] += _noise(operator) * matrix.diagonal().max() + 1e-300
-        with _threads.blas_pool(operator.size):
-            if lapack.dpotrf(lifted.T, lower=True, overwrite_a=True, clean=False)[1]:
-                raise indefinite(name)
+        if not _cholesky(lifted.T, overwrite=True)[1]:
+            raise indefinite(name)
     return nullity
 
 
 def _noise(operator: Operator) -> float:
-    precision = EPS if operator.core is None else operator.core.precision
-    return max(100 * operator.size * EPS, 10 * precision)
+    return max(100 * operator.size * EPS, 10 * operator.precision)

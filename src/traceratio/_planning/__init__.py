@@ -1,0 +1,1 @@
+"""Every price, memory check and choice of route: a description in, an immutable plan out."""

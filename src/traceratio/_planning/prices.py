@@ -1,0 +1,123 @@
+"""The price list. The unit is one flop of a large GEMM.
+
+Prices are counted rather than timed, so that the same call always takes the same route. The
+coefficients in each formula are fitted to that one routine.
+"""
+
+import math
+
+from .._data.storage import Storage
+from .memory import partial_grams_fit
+from .outline import CoreOutline
+
+# Streaming one float64 from memory.
+READ = 24.0
+# The Python that drives one iteration.
+ITERATION = 1.5e7
+# Columns of the identity that a pass takes when a matrix is formed from products.
+FORMING_WIDTH = 64
+# How many rows a sketch samples for each direction that it keeps.
+ROWS_PER_RANK = 14
+# Scheduling one Dask block, and sending one number between workers.
+_TASK, _TRANSFER = 3e8, 1e3
+# Blocks may come from disk or be computed anew, so reading them costs this many times more.
+_BLOCK_READS = 4
+# The user's own code is priced as a matrix of at most this size: a larger one has structure.
+_LARGEST_OPAQUE = 2000
+
+
+def pass_price(storage: Storage, width: int) -> float:
+    """Of S_W times `width` vectors, from the rows."""
+    if storage.kind == "sparse":
+        return sparse_pass(storage.n_entries, storage.n_columns, width)
+    computing = dense_pass(storage.n_rows, storage.n_columns, width)
+    return computing + _scheduling(storage, storage.n_columns * width)
+
+
+def gram_price(storage: Storage) -> float:
+    """Of S_W itself, from the rows."""
+    size, n_entries = storage.n_columns, storage.n_entries
+    if storage.kind == "sparse":
+        return n_entries * (300 + 130 * n_entries / max(storage.n_rows, 1)) + 20 * READ * size**2
+    if storage.kind == "blocks" and not partial_grams_fit(size):
+        return math.inf
+    return n_entries * (2 * READ + size) + 4 * READ * size**2 + _scheduling(storage, size**2)
+
+
+def product_price(core: CoreOutline, width: int) -> float:
+    if core.rows is not None:
+        passing = pass_price(core.rows, width)
+        if core.kind == "graph":
+            return 2 * passing + sparse_pass(core.n_entries, core.rows.n_rows, width)
+        return passing
+    if core.kind == "sparse":
+        return sparse_pass(core.n_entries, core.size, width)
+    if core.kind == "opaque":
+        return matrix_product(min(core.size, _LARGEST_OPAQUE), width) + 1e3 * core.size * width
+    return matrix_product(core.size, width)
+
+
+def forming_price(core: CoreOutline) -> float:
+    if core.kind == "matrix":
+        return 0
+    if core.kind == "sparse":
+        return matrix_product(core.size, 1)
+    if core.kind == "rows" and core.rows is not None:
+        return gram_price(core.rows)
+    by_products = product_price(core, FORMING_WIDTH) * math.ceil(core.size / FORMING_WIDTH)
+    return by_products / 2 if core.kind == "graph" else by_products  # X I is at hand
+
+
+def dense_pass(n_rows: int, n_columns: int, width: int) -> float:
+    return n_rows * n_columns * (READ + 6.5 * width)
+
+
+def sparse_pass(n_entries: int, n_columns: int, width: int) -> float:
+    return n_entries * (100.0 + 15 * width) + 8 * READ * n_columns * width
+
+
+def matrix_product(size: int, width: int) -> float:
+    return size**2 * (READ + 2.5 * width)
+
+
+def cholesky(size: int) -> float:
+    return size**3 / 2 + 100.0 * size**2
+
+
+def leading_eigenpairs(size: int, count: int) -> float:
+    return 4.0 * size**3 + size**2 * (4000.0 + 10 * count) + 1e4 * size * count
+
+
+def tall_qr(n_rows: int, n_columns: int) -> float:
+    return n_rows * n_columns * (500 + 4.0 * n_columns)
+
+
+def span(n_rows: int, n_columns: int, width: int) -> float:
+    """Of a copy of long rows, their Gram matrix, its pivoted factor, and lifting some vectors."""
+    gram = n_rows * n_columns * (6 * READ + n_rows)
+    return gram + 4 * cholesky(n_rows) + 2 * dense_pass(n_rows, n_columns, width)
+
+
+def sketch(size: int, rank: int) -> float:
+    return size * rank * (ROWS_PER_RANK * (8 * READ + 2.5 * rank) + 10 * rank) + 10 * ITERATION
+
+
+def subspace_step(size: int, dimension: int, width: int) -> float:
+    """One Davidson iteration, apart from its products."""
+    tall = size * dimension * (6 * READ + 24.0 * width)
+    return ITERATION + tall + 2 * leading_eigenpairs(dimension, width)
+
+
+def likely_iterations(correlation: float | None, pencil: bool) -> float:
+    """Of an accelerated run on rows, before anything is known of its pace."""
+    if correlation is None:
+        return 12
+    doublings = math.log2(correlation)
+    return 9 + 2.5 * doublings if pencil else 10 + 4 * doublings
+
+
+def _scheduling(storage: Storage, result_size: int) -> float:
+    if storage.kind != "blocks":
+        return 0
+    reading = _BLOCK_READS * READ * storage.n_entries
+    return reading + storage.n_blocks * (_TASK + _TRANSFER * result_size)

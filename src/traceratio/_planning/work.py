@@ -1,0 +1,93 @@
+"""What each route would cost on a given problem. The price is infinite where it is closed."""
+
+import math
+
+from . import memory, prices
+from .outline import Outline, Sizes
+
+# Newton steps that the dense route usually takes.
+_NEWTON_STEPS = 4
+# Iterations of an accelerated run on a matrix of which nothing is known.
+_BLIND_ITERATIONS = 22
+# Iterations after factorising, each of which soft locking leaves about half of a block.
+_FACTORISED_ITERATIONS = 15
+# The trace ratio's vectors have different shifts, which need about this many factors.
+_FACTORS = 3
+# A reduction must leave less than this share of the unknowns.
+_REDUCED_SHARE = 0.9
+# Copies of the rows that it holds, should it need QR.
+_REDUCTION_COPIES = 3
+
+
+def likely_iterations(outline: Outline) -> float:
+    if outline.stiff is None or outline.stiff.rows is None:
+        return _BLIND_ITERATIONS
+    return prices.likely_iterations(outline.correlation, outline.pencil)
+
+
+def products(outline: Outline, width: int) -> float:
+    """One pass of all the operators."""
+    thin = prices.dense_pass(outline.size, sum(outline.factor_widths), width)
+    return thin + sum(prices.product_price(core, width) for core in outline.cores)
+
+
+def iteration(outline: Outline, sizes: Sizes, width: int) -> float:
+    dimension = (sizes.min_dim + sizes.max_dim) // 2
+    return products(outline, width) + prices.subspace_step(outline.size, dimension, sizes.block)
+
+
+def formed_iteration(outline: Outline, sizes: Sizes) -> float:
+    return iteration(outline.formed(), sizes, sizes.block)
+
+
+def triangular_solves(size: int, width: int) -> float:
+    return 2 * prices.matrix_product(size, width)
+
+
+def forming(outline: Outline) -> float:
+    """Of the matrices for an iteration, which pays only where a product is a pass over rows."""
+    pending = [core for core in outline.cores if core.kind != "matrix"]
+    is_open = pending and all(core.may_form and core.rows for core in pending)
+    if not is_open or not memory.matrices_fit(len(pending) + 2, outline.size):
+        return math.inf
+    return sum(map(prices.forming_price, pending))
+
+
+def factorised_run(outline: Outline, sizes: Sizes) -> float:
+    """Of the factors of an explicit stiff core, and the iterations after them."""
+    size = outline.size
+    if not outline.may_precondition or not memory.matrices_fit(2, size):
+        return math.inf
+    step = formed_iteration(outline, sizes) + triangular_solves(size, sizes.block)
+    factors = (1 if outline.pencil else _FACTORS) * prices.cholesky(size)
+    return factors + _FACTORISED_ITERATIONS * step / 2
+
+
+def may_go_dense(outline: Outline) -> bool:
+    return outline.may_form and memory.matrices_fit(memory.dense_matrices(outline), outline.size)
+
+
+def dense(outline: Outline) -> float:
+    if not may_go_dense(outline):
+        return math.inf
+    return sum(map(prices.forming_price, outline.cores)) + _dense_solve(outline, outline.size)
+
+
+def reduced(outline: Outline) -> float:
+    size, small = outline.size, outline.n_spanning + outline.k + 1
+    if not (outline.n_spanning and outline.may_form and small < _REDUCED_SHARE * size):
+        return math.inf
+    if not memory.fits_in_memory(8 * _REDUCTION_COPIES * size * small, memory.OPTIONAL_SHARE):
+        return math.inf
+    return prices.span(outline.n_spanning, size, outline.k) + _dense_solve(outline, small)
+
+
+def _dense_solve(outline: Outline, size: int) -> float:
+    k = outline.k
+    if outline.is_thin_pencil:
+        width = outline.thin_width
+        small = prices.leading_eigenpairs(min(width, size), k)
+        return prices.cholesky(size) + prices.matrix_product(size, width + k) + small
+    steps = 1 if outline.pencil or k == size else _NEWTON_STEPS
+    standard_form = 4 * prices.cholesky(size) if outline.has_metric else 0
+    return standard_form + steps * prices.leading_eigenpairs(size, 2 * k)
