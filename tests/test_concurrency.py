@@ -1,16 +1,20 @@
 """Threads, fork and Ctrl-C."""
 
+import ctypes
 import multiprocessing
 import os
+import threading
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
 
 import traceratio as tr
 from support import classes, pair
+from traceratio import _blas, _threads
 
 
 def limits():
@@ -78,3 +82,78 @@ def test_interrupt_restores_the_limits(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         tr.trace_ratio(S.between, S.within, 2)
     assert limits() == before
+
+
+def blas_limits():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+def test_limits_hold_while_another_thread_is_within_its_own():
+    def within_a_step():
+        with _threads.own_pool():
+            return blas_limits()
+
+    before = limits()
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(1) as pool:
+        users = limits()
+        assert pool.submit(within_a_step).result() <= {1}
+        assert limits() == users
+    assert limits() == before
+
+
+@pytest.fixture
+def pretend_blas(monkeypatch):
+    """Makes threadpoolctl find just the given libraries, on a machine of eight CPUs."""
+
+    def pretend(*libraries):
+        found = SimpleNamespace(lib_controllers=libraries)
+        monkeypatch.setattr(ThreadpoolController, "select", lambda *_, **__: found)
+        monkeypatch.setattr(_threads, "cpu_count", lambda: 8)
+        _blas.limits.cache_clear()
+
+    yield pretend
+    monkeypatch.undo()
+    _blas.limits.cache_clear()
+    _blas.limits()
+
+
+@pytest.mark.parametrize(("value", "wanted"), [("3", 3), ("2,4", 2), ("99", 8), ("0", 8), ("x", 8)])
+def test_unknown_blas_follows_the_environment(pretend_blas, monkeypatch, value, wanted):
+    pretend_blas()
+    monkeypatch.delenv("VECLIB_MAXIMUM_THREADS", raising=False)
+    monkeypatch.setenv("OMP_NUM_THREADS", value)
+    assert _threads.count() == wanted
+
+
+@pytest.mark.parametrize("api", ["openblas", "mkl"])
+def test_limits_of_one_thread_reach_the_helper_threads(pretend_blas, api):
+    me, current, helpers = threading.get_ident(), {}, []
+
+    def get():
+        return current.get(threading.get_ident(), 8)
+
+    @ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_int)
+    def swap(limit):
+        previous, current[threading.get_ident()] = get(), limit
+        if threading.get_ident() != me:
+            helpers.append(limit)
+        return previous
+
+    functions = SimpleNamespace(
+        omp_get_max_threads=get,
+        omp_set_num_threads=swap,
+        MKL_Get_Max_Threads=get,
+        MKL_Set_Num_Threads_Local=swap,
+    )
+    pretend_blas(SimpleNamespace(internal_api=api, threading_layer="openmp", dynlib=functions))
+    swap(3)
+    for step in (
+        lambda: _threads.matmul(*PAIR),
+        lambda: tr.scatter(*DATA, precompute=False),
+    ):
+        helpers.clear()
+        with _threads.own_pool():
+            step()
+            assert get() == 1
+        assert len(helpers) >= 2 and set(helpers) == {1}
+        assert get() == 3

@@ -3,11 +3,13 @@
 import functools
 import math
 import os
+import re
+import sys
 from pathlib import Path
 
 from ._core.kernels import KERNELS, use_kernel
 
-_CGROUP = Path("/sys/fs/cgroup")
+_CGROUP, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 # Requests this small are granted without asking the system.
 _SMALL_BYTES = 1 << 26
 
@@ -25,7 +27,7 @@ def select_kernel() -> str:
 
 
 def cpu_count() -> int:
-    """The CPUs that this process may use, after affinity and container quotas."""
+    """The CPUs that this process may use, after affinity and the quotas of its job or container."""
     affinity = getattr(os, "sched_getaffinity", None)
     return int(min(len(affinity(0)) if affinity else os.cpu_count() or 1, _cpu_quota()))
 
@@ -53,30 +55,51 @@ def missing_extra(feature: str, extra: str) -> ImportError:
     )
 
 
-def _numbers(path: Path) -> list[int]:
+def _text(path: Path) -> str:
     try:
-        return [int(word) for word in path.read_text().split()]
+        return path.read_text()
     except (OSError, ValueError):
-        return []
+        return ""
+
+
+def _numbers(folder: Path, *names: str) -> list[int]:
+    """Those in the files that exist. No limit is written as "max" or -1, which are left out."""
+    return [int(word) for name in names for word in _text(folder / name).split() if word.isdigit()]
+
+
+def _control_groups(controller: str) -> list[Path]:
+    """This process's group and those above it, which all bind. joblib reads only the root."""
+    folders = [_CGROUP, _CGROUP / controller]
+    for controllers, path in re.findall(r"^\d+:([^:]*):/(.*)$", _text(_MEMBERSHIP), re.MULTILINE):
+        # Version 2 has one tree, which names no controller; version 1 has a tree for each.
+        if not controllers or controller in controllers.split(","):
+            root = _CGROUP / controller if controllers else _CGROUP
+            folders += [root / group for group in (Path(path), *Path(path).parents[:-1])]
+    return folders
 
 
 @functools.cache
 def _cpu_quota() -> float:
-    quota = _numbers(_CGROUP / "cpu.max") or (
-        _numbers(_CGROUP / "cpu/cpu.cfs_quota_us") + _numbers(_CGROUP / "cpu/cpu.cfs_period_us")
-    )
-    return math.ceil(quota[0] / quota[1]) if len(quota) == 2 and quota[0] > 0 else math.inf
+    names = "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"
+    quotas = [_numbers(group, *names) for group in _control_groups("cpu")]
+    return min((math.ceil(q[0] / q[1]) for q in quotas if len(q) == 2), default=math.inf)
 
 
 def _available_memory() -> float:
-    try:
-        lines = Path("/proc/meminfo").read_text().splitlines()
-        free = 1024 * next(int(line.split()[1]) for line in lines if "MemAvailable" in line)
-    except (OSError, StopIteration):
-        if not hasattr(os, "sysconf"):
-            return 16e9  # Windows does not say without another dependency
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * 0.75
-    limits = _numbers(_CGROUP / "memory.max") + _numbers(_CGROUP / "memory/memory.limit_in_bytes")
-    resident = _numbers(Path("/proc/self/statm"))
-    held = (resident[1] - resident[2]) * os.sysconf("SC_PAGE_SIZE") if resident else 0
-    return min([free, *(limit - held for limit in limits)])
+    import psutil  # here, as only large requests need it
+
+    room = [psutil.virtual_memory().available]
+    if sys.platform == "linux":
+        own = psutil.Process()
+        used = own.memory_info()
+        for resource, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (limit := own.rlimit(resource)[0]) != psutil.RLIM_INFINITY:
+                room.append(limit - taken)
+        for group in _control_groups("memory"):
+            limits = _numbers(group, "memory.max", "memory.high", "memory.limit_in_bytes")
+            # What all the group's processes hold, less the file cache, which can be dropped.
+            stat = dict(line.split() for line in _text(group / "memory.stat").splitlines())
+            held = ("anon", "shmem") if "anon" in stat else ("total_rss", "total_shmem")
+            taken = sum(int(stat.get(name, 0)) for name in held) or used.rss - used.shared
+            room += [limit - taken for limit in limits]
+    return max(0, min(room))

@@ -6,76 +6,57 @@ Python threads that need different limits take turns, and a concurrent solve rou
 serial one does. The user's own code always runs outside these turns.
 """
 
-import functools
 import os
 import threading
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-import threadpoolctl
-
+from . import _blas
 from ._core import linalg
 from ._machine import cpu_count, select_kernel
 from ._typing import Array
-
-
-@functools.cache
-def _libraries() -> list[Any]:
-    return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
-
-
-def _set_limit(library: Any, limit: int) -> None:
-    # From threadpoolctl 3.8, the public setter ties OpenBLAS to the first thread that calls it and
-    # ignores the rest, the user's included. The gate already keeps threads from clashing.
-    getattr(library, "_real_set_num_threads", library.set_num_threads)(limit)
-
-
-def _is_per_thread(library: Any) -> bool:
-    return library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp"
 
 
 class _Gate:
     """Admits any number of threads that want the same BLAS limit."""
 
     def __init__(self) -> None:
-        self.changed = threading.Condition()
-        self.holders: set[int] = set()
+        self.lock = threading.Lock()
+        self.changed = threading.Condition(self.lock)
+        self.holders: dict[int, list[Any]] = {}
+        """With each, the user's limits of the libraries that have one for each thread."""
         self.limit = 0
-        self.users_limits: list[int] = []
+        self.users_limits: list[Any] = []
 
     def users_limit(self) -> int | None:
-        with self.changed:
-            limits = (
-                self.users_limits if self.holders else [lib.num_threads for lib in _libraries()]
-            )
-        return min(filter(None, limits), default=None)
+        shared, own = _blas.limits()
+        with self.lock:
+            limits = self.users_limits if self.holders else [each.get() for each in shared]
+        limits = limits + [each.get() for each in own]
+        return min(filter(None, limits), default=None) or _blas.environment_limit()
 
     def switch(self, limit: int | None) -> None:
         """Gives up this thread's turn, if it has one, and waits for one at `limit`."""
-        me = threading.get_ident()
-        with self.changed:
+        me, (shared, own) = threading.get_ident(), _blas.limits()
+        with self.lock:
             if me in self.holders:
-                self.restore(is_last=len(self.holders) == 1)
-                self.holders.remove(me)
-                self.changed.notify_all()
+                _restore(own, self.holders.pop(me))
+                if not self.holders:
+                    _restore(shared, self.users_limits)
+                    self.changed.notify_all()
             if limit is None:
                 return
             while self.holders and self.limit != limit:
                 self.changed.wait()
-            is_first = not self.holders
-            if is_first:
-                self.limit = limit
-                self.users_limits = [library.num_threads for library in _libraries()]
-            self.holders.add(me)
-            for library in _libraries():
-                if is_first or _is_per_thread(library):
-                    _set_limit(library, limit)
+            if not self.holders:
+                self.limit, self.users_limits = limit, [each.swap(limit) for each in shared]
+            self.holders[me] = [each.swap(limit) for each in own]
 
-    def restore(self, is_last: bool) -> None:
-        for library, limit in zip(_libraries(), self.users_limits, strict=False):
-            if is_last or _is_per_thread(library):
-                _set_limit(library, limit)
+
+def _restore(limits: list[_blas.Limit], values: list[Any]) -> None:
+    # Backwards, as two libraries may share one OpenMP runtime.
+    for index in reversed(range(len(values))):
+        limits[index].swap(values[index])
 
 
 class _ThisThread(threading.local):
@@ -92,7 +73,9 @@ def _forget_other_threads() -> None:
     global _gate
     inherited, _gate = _gate, _Gate()
     if inherited.holders:
-        inherited.restore(is_last=True)
+        shared, own = _blas.limits()
+        _restore(shared, inherited.users_limits)
+        _restore(own, inherited.holders.get(threading.get_ident(), []))
 
 
 if hasattr(os, "register_at_fork"):
@@ -107,41 +90,54 @@ def count() -> int:
     return max(1, min(cpus, _gate.users_limit() or cpus))
 
 
-@contextmanager
-def _turn(blas_limit: int | None, budget: int | None) -> Iterator[None]:
-    outer = _this_thread.blas_limit, _this_thread.budget
-    try:
-        _this_thread.blas_limit, _this_thread.budget = blas_limit, budget
-        if blas_limit != outer[0]:
-            _gate.switch(blas_limit)
-        yield
-    finally:
-        _this_thread.blas_limit, _this_thread.budget = outer
-        if blas_limit != outer[0]:
-            _gate.switch(outer[0])
+class _Turn:
+    """A class, as a generator would double the cost of entering it."""
+
+    def __init__(self, blas_limit: int | None, budget: int | None) -> None:
+        self.inner = blas_limit, budget
+
+    def __enter__(self) -> None:
+        self.outer = _this_thread.blas_limit, _this_thread.budget
+        try:
+            _move_to(*self.inner)
+        except BaseException:  # Ctrl-C, while it waits
+            _move_to(*self.outer)
+            raise
+
+    def __exit__(self, *_: object) -> None:
+        _move_to(*self.outer)
+
+
+def _move_to(blas_limit: int | None, budget: int | None) -> None:
+    changes = blas_limit != _this_thread.blas_limit
+    _this_thread.blas_limit, _this_thread.budget = blas_limit, budget
+    if changes:
+        _gate.switch(blas_limit)
 
 
 def own_pool(budget: int | None = None) -> AbstractContextManager[None]:
     """For the compiled steps, which split their work over `count()` threads of their own."""
+    if budget is None and _this_thread.blas_limit == 1:
+        return _NO_CHANGE
     select_kernel()
-    return _turn(1, budget or count())
+    return _Turn(1, budget or count())
 
 
 def blas_pool(size: int) -> AbstractContextManager[None]:
     """For LAPACK on a matrix of this size; small ones are faster on one thread."""
     if size < 400 and 1 in (_this_thread.blas_limit, _this_thread.budget):
         return _NO_CHANGE
-    return _turn(count() if size >= 400 else 1, count())
+    return _Turn(count() if size >= 400 else 1, count())
 
 
 def no_pool() -> AbstractContextManager[None]:
     """For matrices so small that BLAS would not thread, and limiting it would only cost time."""
-    return _turn(None, 1)
+    return _Turn(None, 1)
 
 
 def released() -> AbstractContextManager[None]:
     """For code that is not ours: operators, callbacks and Dask's scheduler."""
-    return _turn(None, None)
+    return _Turn(None, None)
 
 
 def matmul(a: Array, b: Array) -> Array:

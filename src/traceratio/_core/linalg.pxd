@@ -3,7 +3,9 @@ include "blas_int.pxi"
 
 cdef extern from "parallel.h" nogil:
     ctypedef void (*tr_task)(void *job, int part, int n_parts) noexcept nogil
-    void tr_run_parts(tr_task task, void *job, int n_parts)
+
+# Runs each part of a job on a thread of its own, with BLAS held to that thread.
+cdef void run_parts(tr_task task, void *job, int n_parts) noexcept nogil
 
 cdef int parts_for(double flops, int threads) noexcept nogil
 

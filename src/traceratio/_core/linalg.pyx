@@ -9,6 +9,10 @@ from .kernels cimport TR_MAX_NARROW, TR_NARROW_BUFFER, current_kernel, tr_narrow
 
 import numpy as np
 
+
+cdef extern from "parallel.h" nogil:
+    void tr_run_parts(tr_task task, void *job, int n_parts)
+
 # Less work than this does not repay starting a thread.
 cdef double FLOPS_PER_THREAD = 5e6
 # A narrow product repays its set-up on this many lines, this long, that outgrow the cache.
@@ -22,6 +26,36 @@ ctypedef struct Product:
     const double *b
     double *c
     double *partial
+
+ctypedef struct Task:
+    tr_task run
+    void *job
+
+ctypedef void (*Setter)(int limit) noexcept nogil
+
+cdef Setter setters[8]
+cdef int n_setters = 0
+
+
+def limit_helpers_with(addresses):
+    """Takes the functions that set one thread's BLAS limit, which no new thread inherits."""
+    global n_setters
+    for index, address in enumerate(addresses[:8]):
+        setters[index] = <Setter><size_t>address
+    n_setters = len(addresses[:8])
+
+
+cdef void run_limited(void *task, int part, int n_parts) noexcept nogil:
+    cdef int index
+    # Part 0 runs on the caller's thread.
+    for index in range(n_setters if part else 0):
+        setters[index](1)
+    (<Task *>task).run((<Task *>task).job, part, n_parts)
+
+
+cdef void run_parts(tr_task task, void *job, int n_parts) noexcept nogil:
+    cdef Task limited = Task(task, job)
+    tr_run_parts(run_limited, &limited, n_parts)
 
 
 cdef int check_info(blas_int info, const char *routine) except -1 nogil:
@@ -132,7 +166,7 @@ cdef void gemm(char op_a, char op_b, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, d
     if n_parts > 1 and k > 4 * max(m, n):
         # Without this memory, splitting the result instead is slower but still right.
         p.partial = <double *>malloc((n_parts - 1) * m * n * sizeof(double))
-    tr_run_parts(multiply_part, &p, n_parts)
+    run_parts(multiply_part, &p, n_parts)
     if p.partial:
         for part in range(n_parts - 1):
             for j in range(n):

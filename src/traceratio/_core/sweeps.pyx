@@ -10,7 +10,7 @@ from .kernels cimport (
     TR_GROUP, TR_MAX_PANEL, TR_PAD, TR_U8, current_kernel, tr_csr, tr_dense, tr_kernel, tr_product,
     tr_rounding,
 )
-from .linalg cimport blas_int, check_size, gemm, parts_for, tr_run_parts
+from .linalg cimport blas_int, check_size, gemm, parts_for, run_parts
 
 import numpy as np
 
@@ -82,7 +82,7 @@ cdef tuple run_apart(Sweep sweep, Py_ssize_t n_rows, double row_flops, int threa
     while sweep.end < n_rows:
         sweep.begin, sweep.end = sweep.end, min(sweep.end + slab, n_rows)
         with nogil:
-            tr_run_parts(run_part, &sweep, n_parts)
+            run_parts(run_part, &sweep, n_parts)
         PyErr_CheckSignals()
     return out, totals
 

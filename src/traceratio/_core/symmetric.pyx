@@ -2,7 +2,7 @@
 
 from scipy.linalg.cython_blas cimport dsyrk
 
-from .linalg cimport blas_int, check_size, mirror, parts_for, tr_run_parts
+from .linalg cimport blas_int, check_size, mirror, parts_for, run_parts
 
 import numpy as np
 
@@ -40,7 +40,7 @@ def inner_products(columns, int threads):
     cdef double[::1, :, :] sums = result
     cdef Gram job = Gram(op, size, length, stored.shape[0], &stored[0, 0], &sums[0, 0, 0])
     with nogil:
-        tr_run_parts(sum_part, &job, n_parts)
+        run_parts(sum_part, &job, n_parts)
         for part in range(1, n_parts):
             for j in range(size):
                 for i in range(j, size):
