@@ -112,20 +112,31 @@ def test_no_component_where_the_data_do_not_vary(kind, method, store):
         )
 
 
-def test_matrix_free_route_excludes_what_it_can_and_warns_of_the_rest():
-    model = tr.TraceRatioLDA(6, shrinkage=0.1, precompute=False)
-    assert not model.fit(*degenerate_data("constant")).components_[:, -2:].any()
-    X, y = degenerate_data("wide")
-    assert null_part(model.fit(X, y), X) < 1e-7
-    with pytest.warns(UserWarning, match="do not vary"):
-        model.fit(*degenerate_data("collinear"))
+@pytest.mark.parametrize("kind", ["constant", "duplicated", "collinear", "wide"])
+@pytest.mark.filterwarnings("error")
+def test_matrix_free_route_also_keeps_to_where_the_data_vary(kind):
+    X, y = degenerate_data(kind)
+    free, formed = (tr.TraceRatioLDA(6, shrinkage=0.1, precompute=p) for p in (False, True))
+    assert null_part(free.fit(X, y), X) < 1e-7
+    assert free.result_.rho == pytest.approx(formed.fit(X, y).result_.rho, 1e-9)
 
 
+@every_estimator
 @pytest.mark.parametrize("shrinkage", [None, 1e-12])
-def test_stray_direction_that_tied_components_share_is_noticed(shrinkage):
+@pytest.mark.parametrize("copies", [1, 4, 40])
+@pytest.mark.filterwarnings("error")
+def test_stray_directions_that_tied_components_share_are_avoided(Estimator, shrinkage, copies):
     X, y = load_iris(return_X_y=True)
+    X = np.c_[X, X[:, np.arange(copies) % 4]]
+    free, formed = (Estimator(shrinkage=shrinkage, precompute=p).fit(X, y) for p in (False, True))
+    assert_allclose(free.predict_proba(X), formed.predict_proba(X), atol=1e-5)
+
+
+def test_more_stray_directions_than_can_be_set_aside_are_warned_of():
+    X, y = classes(700, 10)
+    X = np.tile(X, 60)
     with pytest.warns(UserWarning, match="do not vary"):
-        tr.TraceRatioLDA(shrinkage=shrinkage, precompute=False).fit(np.c_[X, X[:, 0]], y)
+        tr.TraceRatioLDA(6, shrinkage=0.1, precompute=False).fit(X, y)
 
 
 @every_estimator

@@ -8,7 +8,6 @@ import polars as pl
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.covariance import ledoit_wolf_shrinkage
 from sklearn.neighbors import kneighbors_graph
 
 import datasets
@@ -100,7 +99,10 @@ def test_shrinkage_is_scale_free():
 def test_estimated_shrinkage_is_ledoit_and_wolfs(p, accuracy):
     X, y = datasets.correlated(400, p, 3, decay=0.7)
     centred = X - tr.scatter(X, y).means[y]
-    wanted = ledoit_wolf_shrinkage(centred / centred.std(axis=0), assume_centered=True)
+    Z, apart = centred / centred.std(axis=0), ~np.eye(p, dtype=bool)
+    correlations = Z.T @ Z / 400
+    variances = ((Z**2).T @ Z**2 / 400 - correlations**2) / 400
+    wanted = variances[apart].sum() / np.square(correlations[apart]).sum()
     shrunk = dense(tr.scatter(X, y, shrinkage="auto", precompute=False).within)
     within = reference.scatter_matrices(X, y)[1]
     assert 1 - shrunk[0, 1] / within[0, 1] == pytest.approx(wanted, accuracy)

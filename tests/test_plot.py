@@ -36,8 +36,10 @@ def test_projection(ax, n_classes):
         assert_allclose(np.array(ax.collections[1].get_offsets()), model.transform(X)[y == 1, :2])
 
 
-def test_shrinkage_path(ax):
-    model = tr.TraceRatioLDA().fit(*classes())
+@pytest.mark.parametrize("Estimator", [tr.TraceRatioLDA, tr.FisherLDA])
+def test_shrinkage_path(ax, Estimator):
+    model = Estimator().fit(*classes())
     assert_allclose(tr.plot.shrinkage_path(model, ax=ax).lines[0].get_ydata(), model.cv_scores_)
+    assert_allclose(ax.figure.axes[1].lines[0].get_ydata(), model.cv_log_losses_)
     with pytest.raises(ValueError, match="shrinkage='cv'"):
-        tr.plot.shrinkage_path(tr.FisherLDA().fit(*classes()))
+        tr.plot.shrinkage_path(Estimator(shrinkage=0.1).fit(*classes()))

@@ -21,6 +21,8 @@ _WORK = {"products": "n_matvec", "passes": "n_passes"}
 _QUANTITIES = {"residual": "residual norm", "rho": "error in rho"}
 # With more classes than this, each is named at its centre, as no legend could tell them apart.
 _LEGEND_CLASSES = 10
+# A logit axis has no place for 1.
+_LARGEST_DRAWN = 0.9999
 
 
 def convergence(
@@ -111,11 +113,11 @@ def projection(
 
 
 def shrinkage_path(estimator: Any, *, ax: Axes | None = None) -> Axes:
-    """Plot the accuracy at each amount that ``shrinkage="cv"`` tried, and mark its choice.
+    """Plot the accuracy and the log loss at each amount that a fit tried, and mark its choice.
 
     Parameters
     ----------
-    estimator : TraceRatioLDA or FisherLDA, fitted with ``shrinkage="cv"``
+    estimator : TraceRatioLDA or FisherLDA, fitted with ``shrinkage="auto"`` or ``"cv"``
     ax : matplotlib.axes.Axes, optional
 
     Returns
@@ -123,12 +125,20 @@ def shrinkage_path(estimator: Any, *, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
     """
     if not hasattr(estimator, "cv_scores_"):
-        raise ValueError("The estimator has no path. Fit it with shrinkage='cv' and no alpha.")
+        raise ValueError(
+            "The estimator has no path. Call fit with shrinkage='cv' or 'auto', and no alpha."
+        )
     ax, chosen = _axes(ax), estimator.shrinkage_
-    ax.plot(estimator.cv_shrinkages_, estimator.cv_scores_, marker="o")
-    ax.axvline(chosen, color="grey", linestyle="--", label=f"chosen: {chosen:g}")
+    amounts = estimator.cv_shrinkages_.clip(max=_LARGEST_DRAWN)
+    lines = ax.plot(amounts, estimator.cv_scores_, marker="o", label="accuracy")
     ax.set(xlabel="shrinkage", ylabel="held-out accuracy", xscale="logit")
-    ax.legend()
+    if hasattr(estimator, "cv_log_losses_"):
+        right = ax.twinx()
+        lines += right.plot(amounts, estimator.cv_log_losses_, "C1.-", label="log loss")
+        right.set_ylabel("held-out log loss")
+    mark = ax.axvline(min(chosen, _LARGEST_DRAWN), color="grey", linestyle="--")
+    mark.set_label(f"chosen: {chosen:.3g}")
+    ax.legend(handles=[*lines, mark])
     return ax
 
 

@@ -41,7 +41,7 @@ configure_file(
 )
 
 modules = ['kernels', 'linalg', 'eigen', 'projected', 'space', 'canonical', 'sweeps']
-modules += ['symmetric']
+modules += ['symmetric', 'folds', 'margins', 'left_out', 'ratio_path']
 foreach name : modules
   py.extension_module(
     name,

@@ -4,7 +4,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from .. import _costs, _threads
+from .. import _threads
 from .._core.sweeps import DenseSweeps, subtract_symmetrised
 from .._typing import Array
 from .local import LocalRows
@@ -99,12 +99,6 @@ class DenseRows(LocalRows):
 
     def combination(self, scores: Array, centre: Array) -> Array:
         return self._unlabelled_sweeps(centre).combination(scores)
-
-    def pass_cost(self, width: int) -> float:
-        return _costs.dense_pass(len(self.active), self.n_features, width)
-
-    def gram_cost(self) -> float:
-        return _costs.dense_gram(len(self.active), self.n_features)
 
     @cached_property
     def _order(self) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _costs, _machine, _threads
+from .. import _threads
 from .._typing import Array
 from .blocks import Block, compute, dask, paired_blocks, whole_rows
 from .inputs import as_data, as_weights, stored_precision
@@ -21,10 +21,6 @@ from .storage import Storage
 
 # How many partial results one task of the reduction adds.
 _FAN_IN = 8
-# Scheduling one block, and sending one number between workers, as in `_costs`.
-_TASK_COST, _TRANSFER_COST = 3e8, 1e3
-# Blocks may come from disk or be computed anew, so reading them is priced this many times higher.
-_READ_PENALTY = 4
 
 
 def dask_rows(X: Any, y: Any, sample_weight: Any) -> tuple["DaskRows", Array]:
@@ -80,6 +76,10 @@ class DaskRows(Rows):
         gram = _compute_tree(self._tasks("gram", _bare(about)), operator.add)
         return np.require(gram, requirements=["F", "W"])
 
+    def rough_gram(self, about: ClassStatistics) -> Array:
+        gram = _compute_tree(self._tasks("rough_gram", _bare(about)), operator.add)
+        return np.require(gram, requirements=["F", "W"])
+
     def fourth_moment(self, scale: Array, about: ClassStatistics) -> float:
         return _compute_tree(self._tasks("fourth_moment", scale, _bare(about)), operator.add)
 
@@ -107,20 +107,6 @@ class DaskRows(Rows):
             return dataclasses.replace(self, blocks=blocks)
 
         return side(0), side(1)
-
-    def pass_cost(self, width: int) -> float:
-        compute = _costs.dense_pass(self._n_rows, self.n_features, width)
-        return compute + self._overhead(self.n_features * width)
-
-    def gram_cost(self) -> float:
-        if not _machine.fits_in_memory(8 * self.n_features**2 * 2 * _FAN_IN, 0.5):
-            return np.inf
-        compute = _costs.dense_gram(self._n_rows, self.n_features)
-        return compute + self._overhead(self.n_features**2)
-
-    def _overhead(self, result_size: int) -> float:
-        reading = _READ_PENALTY * _costs.READ * self._n_rows * self.n_features
-        return reading + len(self.blocks) * (_TASK_COST + _TRANSFER_COST * result_size)
 
     def _tasks(self, method: str, *arguments: Any) -> list[Any]:
         # One node for what all blocks share, so that it travels to each worker once.

@@ -53,12 +53,8 @@ class LocalRows(Rows):
         return counts, np.bincount(self.codes, self.weights, self.n_classes).astype(np.float64)
 
     def split(self, fold: Fold) -> tuple[Self, Self]:
-        by_class = self.active[np.argsort(self.codes[self.active], kind="stable")]
-        codes = self.codes[by_class]
-        ranks = np.arange(len(codes)) - np.searchsorted(codes, codes)
         held_out = np.zeros(len(self.codes))
-        is_due = (ranks + fold.start[codes]) % fold.period[codes] == 0
-        held_out[by_class] = fold.eligible[codes] & is_due
+        held_out[self.active] = fold.holds(self.codes[self.active])
         weights = 1.0 if self.weights is None else self.weights
         return (
             dataclasses.replace(self, weights=weights * (1 - held_out)),

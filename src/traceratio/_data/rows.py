@@ -3,7 +3,11 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+import numpy as np
+
+from .._core.folds import every_nth
 from .._typing import Array
+from .implicit import ImplicitRows
 from .statistics import ClassStatistics
 from .storage import Storage
 
@@ -19,6 +23,10 @@ class Fold:
     period: Array
     start: Array
     eligible: Array
+
+    def holds(self, codes: Array) -> Array:
+        """Which of the rows with these codes, in order."""
+        return every_nth(codes, np.where(self.eligible, -self.start % self.period, -1), self.period)
 
 
 class Rows(ABC):
@@ -65,13 +73,12 @@ class Rows(ABC):
     def centred(self, about: ClassStatistics) -> tuple[Array, Array, Array]:
         """A dense copy of d for each row with weight, with the rows' codes and weights."""
 
-    @abstractmethod
-    def pass_cost(self, width: int) -> float:
-        """The price of `product`, as in `_costs`."""
-
-    @abstractmethod
-    def gram_cost(self) -> float:
-        """The price of `gram`."""
+    def centred_in(
+        self, units: Array, about: ClassStatistics
+    ) -> tuple[Array | ImplicitRows, Array, Array]:
+        """`centred`, with each column multiplied by its unit. Sparse rows stay sparse."""
+        rows, codes, weights = self.centred(about)
+        return rows if (units == 1).all() else np.multiply(rows, units, out=rows), codes, weights
 
     def rough_gram(self, about: ClassStatistics) -> Array:
         """`gram`, perhaps with errors of single precision relative to its diagonal."""

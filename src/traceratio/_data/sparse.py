@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .. import _costs, _threads
+from .. import _threads
 from .._core.sweeps import SparseSweeps
 from .._typing import Array
+from .implicit import ImplicitRows
 from .local import LocalRows
 from .statistics import ClassStatistics
 from .storage import Storage
@@ -61,6 +62,12 @@ class SparseRows(LocalRows):
         codes, weights = self._active_labels()
         return self.X[self.active].toarray() - about.means[codes], codes, weights
 
+    def centred_in(self, units: Array, about: ClassStatistics) -> tuple[ImplicitRows, Array, Array]:
+        (X, means), (codes, weights) = self._implicit(about), self._active_labels()
+        X = X[self.active]
+        X.data = X.data * units[X.indices]
+        return ImplicitRows(X, means * units, codes), codes, weights
+
     def scores(self, block: Array, centre: Array) -> Array:
         X = self.X if self.weights is None else self.X[self.active]
         return X @ block - centre @ block
@@ -71,12 +78,6 @@ class SparseRows(LocalRows):
     def recentred(self, about: ClassStatistics) -> tuple[LocalRows, Array]:
         X, means = self._implicit(about)
         return dataclasses.replace(self, X=X), means[0]
-
-    def pass_cost(self, width: int) -> float:
-        return _costs.sparse_pass(self.X.nnz, self.n_features, width)
-
-    def gram_cost(self) -> float:
-        return _costs.sparse_gram(self.X.nnz, *self.X.shape)
 
     def _sweeps(self, X: Any) -> SparseSweeps:
         return SparseSweeps(X, self.codes, self.weights, self.n_classes, _threads.count())

@@ -41,11 +41,14 @@ class ClassStatistics:
         return origin + np.einsum("c,cj->j", self.weights / self.total_weight, self.means - origin)
 
     @cached_property
+    def offsets(self) -> Array:
+        """The class means less the mean."""
+        return self.means - self.mean
+
+    @cached_property
     def between_factor(self) -> Array:
         """H with S_B = H H', a column for each class."""
-        factor = self.means - self.mean
-        factor *= np.sqrt(self.weights / self.total_weight)[:, None]
-        return factor.T
+        return self.offsets.T * np.sqrt(self.weights / self.total_weight)
 
     @cached_property
     def within_variances(self) -> Array:
@@ -57,13 +60,18 @@ class ClassStatistics:
         return self.within_variances + self._without_rounding(between)
 
     @property
+    def mean_variance(self) -> float:
+        """tr(S_W) / p; or the total variance's, where the classes do not vary at all."""
+        return float(self.within_variances.sum() or self.total_variances.sum()) / len(self.squares)
+
+    @property
     def rounding_variances(self) -> Array:
         """A generous bound on what storing the rows has added to each column's variance."""
         return 2 * ((self.precision * self.mean) ** 2 + self.precision**2 * self.total_variances)
 
     @cached_property
     def near_common_mean(self) -> bool:
-        return self._near(self.means - self.mean)
+        return self._near(self.offsets)
 
     @cached_property
     def near_origin(self) -> bool:

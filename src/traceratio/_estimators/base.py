@@ -3,9 +3,10 @@
 import copy
 import functools
 import warnings
-from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Self
 
+import numpy as np
 from sklearn.base import (
     BaseEstimator,
     ClassifierMixin,
@@ -13,57 +14,40 @@ from sklearn.base import (
     TransformerMixin,
 )
 from sklearn.exceptions import DataConversionWarning, NotFittedError
-from sklearn.metrics import accuracy_score
-from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .. import _threads
-from .._data import Rows, header, in_memory, labelled_rows, settled
-from .._data.inputs import as_data, is_dask
+from .._data import Rows, labelled_rows, settled
 from .._data.labels import require_classes
-from .._operators.regularisation import check_amounts
-from .._operators.within import Precompute, WithinCore, check_precompute
-from .._solvers.options import Options, check_count
+from .._operators.within import Precompute, WithinCore
+from .._solvers.options import Options
 from .._typing import Array
-from .fitting import FITTED, check_request, fitted_attributes
+from .face import LinearFace
+from .fitting import FITTED, fitted_attributes
+from .linear import LinearModel, projected
+from .request import Request
 from .rule import Rule
-from .running import Running, as_core, as_running, merged
-from .training import Request
-
-# Up to this many features, `fit` keeps a formed S_W so that `partial_fit` can carry on from it.
-_KEPT_FEATURES = 1024
+from .running import Running, as_core, kept_by_fit, merged
+from .stored import FORMAT, chooser_for, upgraded
 
 
+@dataclass(eq=False, repr=False)
 class Discriminant(
-    ClassNamePrefixFeaturesOutMixin, ClassifierMixin, TransformerMixin, BaseEstimator
+    LinearFace, ClassNamePrefixFeaturesOutMixin, ClassifierMixin, TransformerMixin, BaseEstimator
 ):
     _pencil: ClassVar[bool]
 
-    def __init__(
-        self,
-        n_components: int | None = None,
-        *,
-        shrinkage: float | str | None = "auto",
-        alpha: float | None = None,
-        priors: Any = None,
-        method: str = "auto",
-        precompute: Precompute = "auto",
-        rtol: float | None = None,
-        atol: float = 0.0,
-        max_iter: int | None = None,
-        progress: bool = False,
-        random_state: Any = None,
-    ) -> None:
-        self.n_components = n_components
-        self.shrinkage = shrinkage
-        self.alpha = alpha
-        self.priors = priors
-        self.method = method
-        self.precompute = precompute
-        self.rtol = rtol
-        self.atol = atol
-        self.max_iter = max_iter
-        self.progress = progress
-        self.random_state = random_state
+    n_components: int | None = None
+    _: KW_ONLY
+    shrinkage: float | str | None = "auto"
+    alpha: float | None = None
+    priors: Any = None
+    method: str = "auto"
+    precompute: Precompute = "auto"
+    rtol: float | None = None
+    atol: float = 0.0
+    max_iter: int | None = None
+    progress: bool = False
+    random_state: Any = None
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Find the components and the classification rule.
@@ -85,8 +69,7 @@ class Discriminant(
             require_classes(classes)
             core = WithinCore.of(rows, self.precompute)
             fitted = fitted_attributes(core, request)
-        if core.is_formed and core.size <= _KEPT_FEATURES:
-            fitted["_after_fit"] = as_running(classes, core)
+            fitted["_after_fit"] = kept_by_fit(classes, core)
         self._check_features(X, reset=True)
         return self._replace_state(classes_=classes, **fitted)
 
@@ -94,14 +77,16 @@ class Discriminant(
         """Take in a batch of rows. The components are found when they are next needed.
 
         The estimator keeps S_W, a p x p matrix. A batch that is refused changes nothing. As the
-        rows are gone when it solves, shrinkage "auto" and "cv" assume Gaussian classes.
+        rows are gone when it solves, shrinkage "auto" is the formula alone, "cv" assumes Gaussian
+        classes, and the probabilities are not calibrated.
 
         Parameters
         ----------
         X, y, sample_weight
             As for `fit`.
         classes : array-like, optional
-            All the labels there may be. Without it, classes join as they appear.
+            All the labels there may be, in this batch and later ones. If it has never been given,
+            classes join as they appear.
 
         Returns
         -------
@@ -119,9 +104,9 @@ class Discriminant(
             self._check_features(X, reset=False)
         with _threads.own_pool():
             rows, found = self._rows(X, y, sample_weight)
-            running = merged(old, as_running(found, WithinCore.of(rows, True)), classes)
-        n_classes = None if classes is None else len(running["classes"])
-        check_request(request, rows.n_features, n_classes)
+            running = merged(old, found, WithinCore.of(rows, True), classes)
+        n_classes = len(running["classes"]) if running["is_closed"] else None
+        request.check_early(n_classes, rows.n_features)
         # The solve comes later, but must not see parameters that are set in between.
         running["parameters"] = self.get_params()
         if old is None:
@@ -147,44 +132,35 @@ class Discriminant(
         -------
         array of shape (n, n_components)
         """
-        return self._apply(Rule.transform, X)
-
-    def predict(self, X: Any) -> Any:
-        """The most probable class of each row of X, judged within the components."""
-        check_is_fitted(self)
-        return self._apply(functools.partial(Rule.labels, classes=self.classes_), X)
-
-    def decision_function(self, X: Any) -> Any:
-        """``X @ coef_.T + intercept_``, of shape (n, n_classes), or (n,) for two classes."""
-        return self._apply(Rule.decisions, X)
-
-    def predict_proba(self, X: Any) -> Any:
-        """The probability of each class for each row of X, of shape (n, n_classes)."""
-        return self._apply(Rule.probabilities, X)
-
-    def predict_log_proba(self, X: Any) -> Any:
-        """The logarithm of `predict_proba`, without underflow."""
-        return self._apply(Rule.log_probabilities, X)
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The share of the rows of X, by weight, for which `predict` gives the label in y."""
-        predicted, y, sample_weight = in_memory(self.predict(X), y, sample_weight)
-        return accuracy_score(y, predicted, sample_weight=sample_weight)
+        self._require_fitted()
+        project = functools.partial(projected, vectors=self.components_.T, centre=self.xbar_)
+        return self._apply(project, X)
 
     def __getattr__(self, name: str) -> Any:
         state = self.__dict__
         if name in FITTED and "_running" in state and "components_" not in state:
-            state.update(self._solved(state["_running"]))
+            state.update(self._solved(state["_running"]) | state)
             return getattr(self, name)
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__(), _format=1)
+        state = dict(super().__getstate__(), _format=FORMAT)
         state.pop("_after_fit", None)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({name: value for name, value in state.items() if name != "_format"})
+        super().__setstate__(upgraded(state))
+
+    def __copy__(self) -> Self:
+        """Unlike a pickle, a copy keeps all that `partial_fit` needs."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__dict__.update(copy.deepcopy(self.__dict__, memo))
+        return twin
 
     def __sklearn_is_fitted__(self) -> bool:
         return "classes_" in self.__dict__
@@ -198,23 +174,20 @@ class Discriminant(
     def _n_features_out(self) -> int:
         return len(self.components_)
 
+    def _model(self) -> LinearModel:
+        self._require_fitted()
+        rule = Rule(self.components_.T, self.xbar_, self._slopes, self._offsets)
+        return LinearModel(np.asarray(self.coef_), np.asarray(self.intercept_), rule)
+
     def _request(self) -> Request:
-        if self.n_components is not None:
-            check_count("n_components", self.n_components)
-        check_amounts(self.alpha, None, ())
-        check_amounts(None, self.shrinkage, ("auto", "cv"))
-        check_precompute(self.precompute)
         options = Options(
-            self.method,
-            self.rtol,
-            self.atol,
-            max_iter=self.max_iter,
-            progress=self.progress,
+            self.method, self.rtol, self.atol, max_iter=self.max_iter, progress=self.progress,
             seed=self.random_state,
-        )
+        )  # fmt: skip
         return Request(
-            self._pencil, self.n_components, self.shrinkage, self.alpha, self.priors, options
-        )
+            self._pencil, self.n_components, self.shrinkage, self.alpha, self.priors,
+            self.precompute, options,
+        )  # fmt: skip
 
     def _solved(self, running: Running) -> dict[str, Any]:
         if (running["statistics"]["counts"] > 0).sum() < 2:
@@ -222,7 +195,7 @@ class Discriminant(
         request = copy.copy(self).set_params(**running.get("parameters", {}))._request()
         try:
             with _threads.own_pool():
-                return fitted_attributes(as_core(running), request)
+                return fitted_attributes(as_core(running), request, chooser_for(running))
         except ValueError as error:
             # Also an AttributeError, so that hasattr and a notebook's display still work.
             raise NotFittedError(f"The batches so far cannot be fitted. {error}") from error
@@ -242,24 +215,8 @@ class Discriminant(
             warnings.warn(message, DataConversionWarning, stacklevel=3)
         return rows, classes
 
-    def _check_features(self, X: Any, reset: bool) -> None:
-        validate_data(self, header(X), reset=reset, skip_check_array=True)
-
     def _replace_state(self, **state: Any) -> Self:
         for name in (*FITTED, "_running", "_after_fit"):
             self.__dict__.pop(name, None)
         self.__dict__.update(state)
         return self
-
-    def _apply(self, method: Callable[..., Array], X: Any) -> Any:
-        check_is_fitted(self)
-        rule = Rule(self.components_.T, self.xbar_, self._slopes, self._offsets)
-        if is_dask(X):
-            from .._data.distributed import lazy_map
-
-            X = settled(X)
-            self._check_features(X, reset=False)
-            return lazy_map(functools.partial(method, rule), X)
-        data = as_data(X)
-        self._check_features(X, reset=False)
-        return method(rule, data)

@@ -1,11 +1,11 @@
 """The two public estimators."""
 
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
 
-from .._operators.within import Precompute
 from .base import Discriminant
 
 
+@dataclass(eq=False, repr=False)
 class FisherLDA(Discriminant):
     """Fisher's linear discriminant analysis, as a transformer and a classifier.
 
@@ -62,10 +62,10 @@ class FisherLDA(Discriminant):
     (178, 2)
     """
 
-    __module__ = "traceratio"
     _pencil = True
 
 
+@dataclass(eq=False, repr=False)
 class TraceRatioLDA(Discriminant):
     """The orthonormal components that maximise the ratio of between to within-class variance.
 
@@ -104,34 +104,11 @@ class TraceRatioLDA(Discriminant):
     True
     """
 
-    __module__ = "traceratio"
     _pencil = False
 
-    def __init__(
-        self,
-        n_components: int | None = None,
-        *,
-        shrinkage: float | str | None = "cv",
-        alpha: float | None = None,
-        priors: Any = None,
-        method: str = "auto",
-        precompute: Precompute = "auto",
-        rtol: float | None = None,
-        atol: float = 0.0,
-        max_iter: int | None = None,
-        progress: bool = False,
-        random_state: Any = None,
-    ) -> None:
-        super().__init__(
-            n_components,
-            shrinkage=shrinkage,
-            alpha=alpha,
-            priors=priors,
-            method=method,
-            precompute=precompute,
-            rtol=rtol,
-            atol=atol,
-            max_iter=max_iter,
-            progress=progress,
-            random_state=random_state,
-        )
+    _: KW_ONLY
+    shrinkage: float | str | None = "cv"
+
+
+# Pickles name the public path, which stays put. The dataclass decorator needs the real one.
+FisherLDA.__module__ = TraceRatioLDA.__module__ = "traceratio"

@@ -1,20 +1,15 @@
 """Linear discriminant analysis within a subspace: the paper's classification rule."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import scipy.special
+from scipy.linalg import lapack
 
-from .. import _threads
 from .._data import ClassStatistics
-from .._data.inputs import as_data
-from .._data.sources import unlabelled_rows
+from .._threads import matmul
 from .._typing import EPS, Array
-from .training import Components
-
-# Scores that `predict` holds at a time.
-_SLAB_ENTRIES = 1 << 22
+from .components import Components
+from .request import Request
 
 
 @dataclass(frozen=True)
@@ -27,57 +22,58 @@ class Rule:
     offsets: Array
 
     @classmethod
-    def of(cls, components: Components, statistics: ClassStatistics, priors: Array) -> "Rule":
-        n_rows, n_classes = statistics.effective_count, np.count_nonzero(statistics.weights)
-        unbiased = components.spread * n_rows / max(n_rows - n_classes, 1)
-        pooled = components.scale * unbiased + components.shifted
-        centre = statistics.mean + priors @ (statistics.means - statistics.mean)
-        centroids = _threads.matmul(statistics.means - centre, components.vectors)
-        slopes = _threads.matmul(centroids, _inverse(pooled))
-        with np.errstate(divide="ignore"):
-            offsets = np.log(priors) - np.einsum("ck,ck->c", slopes, centroids) / 2
-        return cls(components.vectors, centre, slopes, offsets)
+    def of(
+        cls,
+        components: Components,
+        blend: tuple[float, float],
+        statistics: ClassStatistics,
+        priors: Array,
+        sharpness: float = 1.0,
+    ) -> "Rule":
+        """`sharpness` multiplies the log likelihoods, but not the log priors."""
+        vectors, middle = components.result.vectors, matmul(priors[None], statistics.offsets)
+        centroids = matmul(statistics.offsets, vectors)
+        centroids -= matmul(priors[None], centroids)
+        pooled = blend[0] * components.spread + blend[1] * components.shifted
+        slopes = matmul(centroids, sharpness * _inverse(pooled))
+        offsets = np.log(priors, out=np.full(len(priors), -np.inf), where=priors > 0)
+        offsets -= np.einsum("ck,ck->c", slopes, centroids) / 2
+        return cls(vectors, statistics.mean + middle[0], slopes, offsets)
 
-    def transform(self, X: Any) -> Array:
-        with _threads.own_pool():
-            rows = unlabelled_rows(as_data(X, allow_empty=True))
-            projected = rows.scores(self.vectors, self.centre)
-        if not np.isfinite(projected).all():
-            raise ValueError("X contains NaN or infinity. Impute or drop those values first.")
-        return projected
+    def linear_form(self) -> tuple[Array, Array]:
+        """The weights of x - centre, and the offsets. Two classes have one score between them."""
+        return matmul(self.vectors, contrasted(self.slopes).T).T, contrasted(self.offsets)
 
-    def scores(self, X: Any) -> Array:
-        return self._scores_of(self.transform(X))
+    def scores(self, projected: Array) -> Array:
+        return matmul(self.slopes, projected.T).T + self.offsets
 
-    def decisions(self, X: Any) -> Array:
-        scores = self.scores(X)
-        return scores[:, 1] - scores[:, 0] if len(self.offsets) == 2 else scores
 
-    def log_probabilities(self, X: Any) -> Array:
-        return scipy.special.log_softmax(self.scores(X), axis=1)
+def contrasted(values: Array) -> Array:
+    return values[1:] - values[:1] if len(values) == 2 else values
 
-    def probabilities(self, X: Any) -> Array:
-        return scipy.special.softmax(self.scores(X), axis=1)
 
-    def labels(self, X: Any, classes: Array) -> Array:
-        return classes[self.codes_of(self.transform(X))]
-
-    def codes_of(self, projected: Array) -> Array:
-        n_slabs = 1 + len(projected) * len(self.offsets) // _SLAB_ENTRIES
-        slabs = np.array_split(projected, n_slabs)
-        return np.concatenate([self._scores_of(slab).argmax(axis=1) for slab in slabs])
-
-    def _scores_of(self, projected: Array) -> Array:
-        with _threads.own_pool():
-            scores = _threads.matmul(self.slopes, projected.T).T
-        scores += self.offsets
-        return scores
+def blend_of(request: Request, statistics: ClassStatistics, amount: float) -> tuple[float, float]:
+    """How much of the components' `spread` and `shifted` make up the rule's covariance."""
+    n_rows, n_classes = statistics.effective_count, np.count_nonzero(statistics.weights)
+    unbiased = n_rows / max(n_rows - n_classes, 1)
+    if request.pencil or request.alpha is not None or not 0 < amount < 1:
+        return unbiased, 1.0
+    # Choosing orthonormal directions takes far more shrinkage than estimating a k x k
+    # covariance does. The rule keeps only as much as the ratio p / n calls for.
+    share = min(1, len(statistics.squares) / n_rows * (1 - amount) / amount)
+    total = 1 - amount + share * amount
+    return unbiased / total, share / total
 
 
 def _inverse(covariance: Array) -> Array:
     """Directions without spread get a very large weight: they separate the classes perfectly."""
     variances = covariance.diagonal()
-    scale = 1 / np.sqrt(variances.clip(EPS**2 * variances.max() or 1))
-    values, vectors = np.linalg.eigh(covariance * scale * scale[:, None])
+    scale = 1 / np.sqrt(np.maximum(variances, EPS**2 * variances.max() or 1))
+    standard = covariance * scale * scale[:, None]
+    factor, info = lapack.dpotrf(standard, lower=True)
+    if not info and factor.diagonal().min() > 1e-5:
+        root = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0] * scale
+        return matmul(root.T, root)
+    values, vectors = np.linalg.eigh(standard)
     vectors *= scale[:, None]
-    return _threads.matmul(vectors / values.clip(1e-13), vectors.T)
+    return matmul(vectors / values.clip(1e-13), vectors.T)

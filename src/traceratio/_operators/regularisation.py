@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data import ClassStatistics
 from .._typing import Array
 from .base import Operator
 from .cores import Core
@@ -14,7 +15,9 @@ from .within import WithinCore
 _EXACT_COLUMNS = 128
 _PROBES = 8
 # Keeps B definite when the estimate is zero, as it is for very few rows.
-_LEAST_AMOUNT = 1e-6
+LEAST_AMOUNT = 1e-6
+# Squared correlations that sum to less than this for each column are rounding errors.
+_ROUNDING = 1e-12
 
 
 def check_amounts(alpha: Any, shrinkage: Any, names: tuple[str, ...]) -> None:
@@ -43,34 +46,39 @@ def with_fixed_amount(core: Core, alpha: float | None, shrinkage: float | None) 
     return regularised(core, shrinkage, float(diagonal.mean()))
 
 
-def diagonal_target(core: WithinCore) -> Array:
+def diagonal_target(statistics: ClassStatistics) -> Array:
     """The diagonal of S_W, with stand-ins for its zeros so that the target is definite."""
-    within, total = core.statistics.within_variances, core.statistics.total_variances
+    within = statistics.within_variances
+    if within.all():
+        return within
     # A column that is constant within classes but not between them separates them perfectly.
-    target = np.where(within > 0, within, _LEAST_AMOUNT * total)
+    target = np.where(within > 0, within, LEAST_AMOUNT * statistics.total_variances)
     return np.where(target > 0, target, target.mean() or 1)
 
 
-def estimated_amount(core: WithinCore) -> float:
-    """Ledoit and Wolf's amount for the pooled, standardised rows: toward the diagonal of S_W.
+def estimated_amount(core: WithinCore, standardised: Array | None = None) -> float:
+    """Ledoit and Wolf's amount toward the diagonal of S_W: the correlations' noise over their size.
 
-    The probes are fixed, so every route and every storage format gives the same amount.
+    `standardised` is the rows' correlation matrix in any orthonormal basis, if it is at hand.
     """
     variances = core.statistics.within_variances
-    varying = np.flatnonzero(variances)
-    inverse = np.zeros(core.size)
-    inverse[varying] = 1 / variances[varying]
-    signal = _squared_correlations(core, varying, np.sqrt(inverse[varying]))
-    squared_norm = signal + len(varying)
-    fourth = core.fourth_moment(inverse)
+    size = np.count_nonzero(variances)
+    if standardised is None:
+        signal = squared_correlations(core)
+    else:
+        signal = float(np.einsum("ij,ij->", standardised, standardised)) - size
+    if signal <= _ROUNDING * size:
+        return 1.0
+    fourth = core.fourth_moment(1 / np.where(variances > 0, variances, np.inf))
     if fourth is None:
-        fourth = len(varying) ** 2 + 2 * squared_norm  # its value for Gaussian rows
-    noise = (fourth - squared_norm) / core.statistics.effective_count
-    return max(_LEAST_AMOUNT, noise / signal) if noise < signal else 1.0
+        fourth = size * (size - 1) + 2 * signal  # its value for Gaussian rows
+    return min(max(LEAST_AMOUNT, (fourth / signal - 1) / core.statistics.effective_count), 1.0)
 
 
-def _squared_correlations(core: Core, varying: Array, scale: Array) -> float:
-    """The sum of the squared off-diagonal correlations, by deflated random probes (Hutch++)."""
+def squared_correlations(core: WithinCore) -> float:
+    """Their sum off the diagonal, by deflated probes (Hutch++), which are the same on each call."""
+    varying = np.flatnonzero(core.diagonal())
+    scale = 1 / np.sqrt(core.diagonal()[varying])
 
     def off_diagonal(block: Array) -> Array:
         whole = np.zeros((core.size, block.shape[1]), order="F")

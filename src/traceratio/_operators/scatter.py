@@ -138,5 +138,7 @@ def _regularised_within(
     core: WithinCore, alpha: float | None, shrinkage: float | str | None
 ) -> Operator:
     if isinstance(shrinkage, str):
-        return regularised(core.simplest(), estimated_amount(core), diagonal_target(core))
+        return regularised(
+            core.simplest(), estimated_amount(core), diagonal_target(core.statistics)
+        )
     return with_fixed_amount(core.simplest(), alpha, shrinkage)

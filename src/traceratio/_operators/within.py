@@ -4,7 +4,6 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .. import _threads
 from .._data import ClassStatistics, Rows
 from .._planning.outline import CoreOutline
 from .._typing import Array
@@ -28,10 +27,9 @@ class WithinCore(Core):
     ) -> None:
         self.statistics, self.rows, self.may_form = statistics, rows, may_form
         self.size = len(statistics.squares)
-        self.is_settled = False
-        """Whether products use the formed matrix."""
+        self.is_explicit = matrix is not None
         if matrix is not None:
-            self.settle(matrix)
+            self.formed = MatrixCore(matrix, True, self.max_rank())
 
     @classmethod
     def of(cls, rows: Rows, precompute: Precompute) -> "WithinCore":
@@ -39,29 +37,26 @@ class WithinCore(Core):
         statistics.require_in_range()
         core = cls(statistics, rows, bool(precompute))
         if precompute and precompute != "auto":
-            core.settle()
+            return cls(statistics, rows, matrix=core.formed.matrix)
         return core
-
-    def settle(self, matrix: Array | None = None) -> None:
-        """From now on, multiplies by S_W itself, which is formed unless it is given."""
-        self.formed = self.formed if matrix is None else self._wrap_formed(matrix)
-        self.is_settled = True
 
     @property
     def is_formed(self) -> bool:
         return "formed" in vars(self)
 
+    has_rough = False
+
     def simplest(self) -> "WithinCore | MatrixCore":
-        return self.formed if self.is_settled else self
+        return self.formed if self.is_explicit else self
 
     def apply(self, block: Array) -> Array:
-        if self.rows is None or self.is_settled:
+        if self.rows is None or self.is_explicit:
             return self.formed.apply(block)
         product = self.rows.product(block, self.statistics)
         return np.divide(product, self.statistics.total_weight, order="F")
 
     def outline(self) -> CoreOutline:
-        if self.rows is None or self.is_settled:
+        if self.rows is None or self.is_explicit:
             return self.formed.outline()
         return CoreOutline("rows", self.size, self.rows.storage, may_form=self.may_form)
 
@@ -87,24 +82,17 @@ class WithinCore(Core):
         return matrix
 
     def fourth_moment(self, scale: Array) -> float | None:
-        """The mean of (scale . d**2)**2 over the centred rows d, if they are at hand."""
+        """The mean over the rows of what `Rows.fourth_moment` sums, if they are at hand."""
         if self.rows is None:
             return None
         return self.rows.fourth_moment(scale, self.statistics) / self.statistics.total_weight
 
-    def merged_matrix(self, other: "WithinCore") -> Array:
-        """S_W of both sets of rows together."""
-        mine, theirs = self.statistics, other.statistics
-        factor = mine.merging_factor(theirs)
-        matrix = _threads.matmul(factor, factor.T)
-        matrix += mine.total_weight * self.formed.matrix
-        matrix += theirs.total_weight * other.formed.matrix
-        matrix /= mine.total_weight + theirs.total_weight
-        return matrix
 
-
-def between_operator(statistics: ClassStatistics) -> Operator:
+def between_operator(statistics: ClassStatistics, columns: Array | None = None) -> Operator:
+    """With zeros outside `columns`, a mask."""
     factor = statistics.between_factor
+    if columns is not None and not columns.all():
+        factor = factor * columns[:, None]
     size, n_classes = factor.shape
     rank = int(np.count_nonzero(statistics.weights)) - 1
     if n_classes > 2 * size:

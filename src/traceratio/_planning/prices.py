@@ -44,6 +44,16 @@ def gram_price(storage: Storage) -> float:
     return n_entries * (2 * READ + size) + 4 * READ * size**2 + _scheduling(storage, size**2)
 
 
+def row_gram_price(storage: Storage) -> float:
+    """Of the inner products of the rows with each other."""
+    n_rows, size, n_entries = storage.n_rows, storage.n_columns, storage.n_entries
+    if storage.kind == "sparse":
+        # Text has common columns, which meet far more often than their density suggests.
+        return n_entries * (2e3 + 2e3 * n_entries / size) + 40 * READ * n_rows**2
+    fetching = _scheduling(storage, n_entries // storage.n_blocks)
+    return n_entries * (6 * READ + n_rows) + fetching
+
+
 def product_price(core: CoreOutline, width: int) -> float:
     if core.rows is not None:
         passing = pass_price(core.rows, width)

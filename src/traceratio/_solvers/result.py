@@ -99,10 +99,17 @@ class Result:
             array.flags.writeable = False
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"format": 1} | {field.name: getattr(self, field.name) for field in fields(self)}
+        # Only plain values, which any library that stores models can rebuild.
+        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        history = {name: np.array(self.history[name]) for name in self.history.dtype.names or ()}
+        return state | {"format": 2, "status": self.status.value, "history": history}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({field.name: state[field.name] for field in fields(self)})
+        if state["format"] > 1:
+            columns = state["history"]
+            history = np.rec.fromarrays(list(columns.values()), names=list(columns))
+            vars(self).update(status=Status(state["status"]), history=history)
         self.__post_init__()
 
     def __repr__(self) -> str:

@@ -15,6 +15,10 @@ _REGULARISE = "Regularise it: give scatter or the estimator an alpha or a shrink
 _CLEAR_PIVOT = 1e-6
 
 
+class SingularError(ValueError):
+    """B vanishes where it must not."""
+
+
 def check_ranks(problem: Problem) -> None:
     """The checks that ranks and diagonals allow."""
     _check(problem, _evident_nullity)
@@ -65,10 +69,10 @@ def degenerate(problem: Problem, name: str, evidence: str) -> ValueError:
             "Add a small multiple of the identity."
         )
     if problem.pencil:
-        return ValueError(
+        return SingularError(
             f"B is singular, but fisher needs it positive definite: it {evidence}. {_REGULARISE}"
         )
-    return ValueError(
+    return SingularError(
         f"The trace ratio is unbounded or undefined for k={problem.k}: B is singular and "
         f"{evidence}. {_REGULARISE}"
     )
@@ -77,7 +81,7 @@ def degenerate(problem: Problem, name: str, evidence: str) -> ValueError:
 def vanishing(problem: Problem, name: str) -> ValueError:
     """Found during a run, where a matrix that is merely badly scaled looks the same."""
     error = degenerate(problem, name, "vanishes, to rounding, on the best subspace")
-    return ValueError(
+    return type(error)(
         f"{error} If it only looks singular because its features are in very different units, "
         "bring them to one scale instead, or try method='dense'."
     )

@@ -1,0 +1,3 @@
+from .._typing import Array
+
+def every_nth(codes: Array, waits: Array, periods: Array) -> Array: ...

@@ -1,0 +1,183 @@
+"""Fisher's rule for each row as if it had been left out of the fit, at many amounts.
+
+Take a row x of class c, with r = x - m_c, and let G be the inverse of the regularised S_W. Leaving
+the row out takes a r r' from that matrix and moves m_c, so its squared distance to class j becomes
+
+    u'Gu + a (u'Gr)^2 / (1 - a r'Gr),    with u = x - m_j, or u = kappa r for j = c.
+"""
+
+from cpython.exc cimport PyErr_CheckSignals
+from libc.math cimport sqrt
+from scipy.linalg.cython_lapack cimport dormtr, dsytrd
+
+from .eigen cimport Eigensolver
+from .linalg cimport blas_int, check_info, check_size, gemm
+from .margins cimport Margins
+
+import numpy as np
+
+# What is left of a row's own direction, 1 - a r'Gr, is never known more closely than this.
+cdef double LEAST_LEFT = 1e-14
+
+
+cdef class LeftOut(Margins):
+    """`stack` holds the rows r, the means of their classes, and all the means, one to a row.
+
+    `kappas` and `downdates` (a, before the amount scales S_W) have an entry for each row. Where k
+    is positive, the rule keeps only the k leading components; `shares` weight the means for that.
+    """
+
+    cdef readonly object stack
+    cdef const double[::1] kappas, downdates, shares
+    cdef Py_ssize_t[::1] own_column
+    cdef double[::1] norms, products, scores, centroids, projected
+    cdef Py_ssize_t size, height, n_columns, k
+
+    def __init__(self, Py_ssize_t n_amounts, rows, codes, means, kappas, downdates, shares,
+                 Py_ssize_t k):
+        Margins.__init__(self, n_amounts, codes, len(means))
+        if not (len(rows) == len(kappas) == len(downdates) == self.n_rows
+                and len(shares) == self.n_classes and 0 <= k <= min(means.shape)):
+            raise ValueError("The arrays do not match the rows.")
+        is_present = np.bincount(codes, minlength=self.n_classes) > 0
+        self.own_column = self.n_rows - 1 + is_present.cumsum()[codes]
+        self.stack = np.asfortranarray(np.concatenate([rows, means[is_present], means]))
+        self.height, self.size = self.stack.shape
+        check_size(max(self.height, self.size))
+        self.n_columns, self.k = self.height - self.n_classes, k
+        self.kappas, self.downdates, self.shares = kappas, downdates, shares
+        self.norms, self.scores = np.empty(self.height), np.empty(self.n_classes)
+        self.products = np.empty(self.n_classes * self.n_columns)
+        self.centroids, self.projected = np.empty(k * self.n_classes), np.empty(2 * k)
+
+    def add_whitened(self, Py_ssize_t amount, const double[::1, :] whitened, double scale):
+        """Scores one amount, given `stack` times the inverse transposed Cholesky factor."""
+        if not (0 <= amount < self.n_amounts and whitened.shape[0] == self.height
+                and whitened.shape[1] == self.size):
+            raise ValueError("The whitened rows do not match the stack.")
+        self.score(amount, &whitened[0, 0], scale)
+
+    def add_path(self, double[::1, :] matrix, const double[::1] scales, const double[::1] shifts):
+        """Scores scale * matrix + shift * I for every amount. Destroys `matrix` and `stack`.
+
+        In tridiagonal form, which costs a third of the spectrum, each factor is bidiagonal.
+        """
+        if not (matrix.shape[0] == matrix.shape[1] == self.size
+                and scales.shape[0] == shifts.shape[0] == self.n_amounts):
+            raise ValueError("The matrix or the amounts do not match the stack.")
+        cdef blas_int n = self.size, m = self.height, info
+        cdef blas_int lwork = 64 * max(m, n) + 4224
+        cdef double[::1, :] stack = self.stack, whitened = np.empty((m, n), order="F")
+        cdef double[::1] space = np.empty(3 * n + lwork)
+        cdef double *d = &space[0]
+        cdef Py_ssize_t amount
+        with nogil:
+            dsytrd("L", &n, &matrix[0, 0], &n, d, d + n, d + 2 * n, d + 3 * n, &lwork, &info)
+            check_info(info, "dsytrd")
+            dormtr("R", "L", "N", &m, &n, &matrix[0, 0], &n, d + 2 * n, &stack[0, 0], &m,
+                   d + 3 * n, &lwork, &info)
+            check_info(info, "dormtr")
+        for amount in range(self.n_amounts):
+            with nogil:
+                whiten(d, d + n, n, scales[amount], shifts[amount], &stack[0, 0], m,
+                       &whitened[0, 0])
+            self.score(amount, &whitened[0, 0], scales[amount])
+            PyErr_CheckSignals()
+
+    cdef int score(self, Py_ssize_t amount, const double *whitened, double scale) except -1:
+        cdef Py_ssize_t g = self.n_classes, m = self.height, row, i, j
+        cdef double *norms = &self.norms[0]
+        if self.k:
+            self.find_centroids(whitened + self.n_columns)
+        with nogil:
+            for i in range(m):
+                norms[i] = 0
+            for j in range(self.size):
+                for i in range(m):
+                    norms[i] += whitened[j * m + i] * whitened[j * m + i]
+            gemm(b'N', b'T', g, self.n_columns, self.size, 1, whitened + self.n_columns, m,
+                 whitened, m, 0, &self.products[0], g, 1)
+            for row in range(self.n_rows):
+                self.score_row(row, scale * self.downdates[row])
+                if self.k:
+                    self.truncate()
+                self.record(amount, row, &self.scores[0])
+        return 0
+
+    cdef void score_row(self, Py_ssize_t row, double a) noexcept nogil:
+        cdef Py_ssize_t g = self.n_classes, own = self.codes[row], j
+        cdef const double *with_row = &self.products[row * g]
+        cdef const double *with_own = &self.products[self.own_column[row] * g]
+        cdef const double *lengths = &self.norms[self.n_columns]
+        cdef double *scores = &self.scores[0]
+        cdef double h = self.norms[row], kappa = self.kappas[row], along, apart
+        cdef double gain = a / max(1 - a * h, LEAST_LEFT), own_along = with_row[own]
+        cdef double own_length = lengths[own]
+        # Less the part that all classes share, h + gain h^2, which may be huge.
+        for j in range(g):
+            along, apart = own_along - with_row[j], own_length + lengths[j] - 2 * with_own[j]
+            scores[j] = -0.5 * (apart + 2 * along + gain * along * (along + 2 * h))
+        scores[own] = -0.5 * (kappa * kappa - 1) * h * (1 + gain * h)
+
+    cdef int find_centroids(self, const double *means) except -1:
+        """The means in the k leading components, through the smaller Gram matrix."""
+        cdef Py_ssize_t g = self.n_classes, r = self.size, n = min(g, r), k = self.k, i, j
+        cdef double[::1] space = np.empty(g * r + n * n + n * k + k)
+        cdef double *weighted = &space[0]
+        cdef double *gram = weighted + g * r
+        cdef double *vectors = gram + n * n
+        cdef double *values = vectors + n * k
+        cdef double *centroids = &self.centroids[0]
+        cdef Eigensolver eigensolver = Eigensolver(n)
+        with nogil:
+            for j in range(r):
+                for i in range(g):
+                    weighted[j * g + i] = sqrt(self.shares[i]) * means[j * self.height + i]
+            if g <= r:
+                gemm(b'N', b'T', g, g, r, 1, weighted, g, weighted, g, 0, gram, g, 1)
+            else:
+                gemm(b'T', b'N', r, r, g, 1, weighted, g, weighted, g, 0, gram, r, 1)
+            eigensolver.leading(gram, n, k, values, vectors)
+            if g > r:
+                gemm(b'N', b'N', g, k, r, 1, means, self.height, vectors, r, 0, centroids, g, 1)
+            for j in range(k):
+                self.projected[k + j] = 1 / values[j] if values[j] > 1e-14 * values[0] else 0
+                for i in range(g if g <= r else 0):
+                    centroids[j * g + i] = (
+                        vectors[j * g + i] * sqrt(max(values[j], 0.0) / self.shares[i])
+                    )
+        return 0
+
+    cdef void truncate(self) noexcept nogil:
+        """Regresses the scores on the centroids to place the row, and scores that place."""
+        cdef Py_ssize_t g = self.n_classes, k = self.k, i, j
+        cdef const double *centroids = &self.centroids[0]
+        cdef double *scores = &self.scores[0]
+        cdef double place
+        for i in range(g):
+            scores[i] = self.shares[i] * (scores[i] + 0.5 * self.norms[self.n_columns + i])
+        for j in range(k):
+            place = 0
+            for i in range(g):
+                place += scores[i] * centroids[j * g + i]
+            self.projected[j] = place * self.projected[k + j]
+        for i in range(g):
+            scores[i] = 0
+        for j in range(k):
+            for i in range(g):
+                scores[i] += centroids[j * g + i] * (self.projected[j] - centroids[j * g + i] / 2)
+
+
+cdef void whiten(const double *d, const double *e, Py_ssize_t n, double scale, double shift,
+                 const double *rows, Py_ssize_t m, double *whitened) noexcept nogil:
+    """Solves with the Cholesky factor of scale * T + shift * I, for all m rows at once."""
+    cdef double inverse = 0, below = 0
+    cdef const double *last = rows
+    cdef Py_ssize_t i, j
+    for j in range(n):
+        below = scale * e[j - 1] * inverse if j else 0
+        # T is semidefinite, so only rounding can take a pivot below the shift.
+        inverse = 1 / sqrt(max(scale * d[j] + shift - below * below, shift))
+        for i in range(m):
+            whitened[i] = (rows[i] - below * last[i]) * inverse
+        last, rows, whitened = whitened, rows + m, whitened + m

@@ -1,0 +1,133 @@
+"""Chooses the amount of shrinkage, and how sure its rule may be, from held-out rows."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._data import ClassStatistics
+from .._operators.regularisation import diagonal_target, estimated_amount
+from .._typing import Array
+from .coordinates import Coordinates, coordinates_of
+from .scoring import Evidence, evidence_for
+from .simulation import simulated_accuracies
+
+# What "auto" tries beside its estimate, as odds s / (1 - s).
+_ODDS = np.array([100, 10, 3, 1, 0.3, 0.1, 0.03, 1e-2, 3e-3, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8])
+# A rough S_W says nothing of amounts below this.
+_LEAST_ROUGH = 1e-5
+# What "cv" tries: nearly even in those odds, and then in decades as far as the columns need.
+_AMOUNTS = [0.9999, 0.9995, 0.999, 0.998, 0.995, 0.99, 0.98, 0.95, 0.9, 0.75, 0.5, 0.25, 0.1, 0.03]
+_MOST_DECADES = 30
+# Log losses within this factor are equal, and the larger amount is the safer.
+_EQUAL_LOSS = 1.001
+# Accuracies within this many standard errors are tied.
+_TIED = 2
+# With the mean variance this far above the median, "cv" for Fisher tries the diagonal too.
+_UNEVEN = 100
+
+
+@dataclass(frozen=True)
+class Choice:
+    coordinates: Coordinates
+    amount: float
+    sharpness: float | None = None
+    """The factor on the log likelihoods, if there were rows to calibrate them on."""
+    path: dict[str, Array] = field(default_factory=dict)
+    """The attributes that show what was tried."""
+    blend: tuple[float, float] | None = None
+    """That of the rule which was calibrated, if it is not the textbook's."""
+    loss: float = math.inf
+    loss_error: float = 0.0
+
+
+def choose_amount(coordinates: Coordinates, k: int) -> Choice:
+    request, core = coordinates.request, coordinates.core
+    if request.search is None:
+        return Choice(coordinates, request.amount)
+    if request.search == "auto":
+        return _checked_estimate(coordinates, k)
+    choice = _most_accurate(coordinates, k)
+    variances = core.statistics.within_variances[coordinates.varying]
+    if request.pencil and choice.sharpness and variances.mean() > _UNEVEN * np.median(variances):
+        diagonal = coordinates_of(core, request, coordinates.plan, diagonal_target(core.statistics))
+        other = _most_accurate(diagonal, k)
+        return other if other.loss < choice.loss - choice.loss_error else choice
+    return choice
+
+
+def path_amounts(statistics: ClassStatistics) -> Array:
+    """Amounts far below the smallest variance, or above the sum of all, change nothing more."""
+    variances = statistics.within_variances
+    least = 1e-3 * variances[variances > 0].min(initial=np.inf) / (variances.mean() or 1)
+    decades = math.floor(-math.log10(min(max(least, 1e-300), 1e-2)))
+    exponents = range(2, decades + 1, math.ceil(decades / _MOST_DECADES))
+    amounts = np.array([*_AMOUNTS, *(float(f"1e-{exponent}") for exponent in exponents)])
+    return amounts[amounts <= 1 - 1 / (len(variances) + 100)]
+
+
+def _checked_estimate(coordinates: Coordinates, k: int) -> Choice:
+    """Ledoit and Wolf's amount, unless another is clearly better."""
+    core, reduction, plan = coordinates.core, coordinates.reduction, coordinates.plan
+    if core.rows is None:
+        return Choice(coordinates, estimated_amount(core))
+    is_at_hand = reduction is not None and coordinates.is_standardised
+    estimate = estimated_amount(core, reduction.within if reduction and is_at_hand else None)
+    odds = _ODDS
+    if plan.tries_few:
+        own = estimate / max(1 - estimate, 1 / _ODDS[0])
+        odds = np.array([10 * own, min(own / 30, 1e-2)])
+    others = odds / (1 + odds)
+    others = others[others >= _LEAST_ROUGH] if plan.is_rough else others
+    amounts = np.sort(np.append(others[others != estimate], estimate))[::-1].copy()
+    evidence = evidence_for(coordinates, amounts, k)
+    if evidence is None:
+        return Choice(coordinates, estimate)
+    losses = evidence.mean(evidence.losses)
+    best, own_index = _least(losses), int(np.argmax(amounts == estimate))
+    if not evidence.is_clearly_better(best, own_index):
+        return _choice(coordinates, evidence, own_index)
+    if best == len(amounts) - 1 and reduction and (plan.is_rough or plan.tries_few):
+        return _checked_estimate(coordinates.thorough(), k)  # less may be better still
+    return _choice(coordinates, evidence, best)
+
+
+def _most_accurate(coordinates: Coordinates, k: int) -> Choice:
+    """Log loss decides among ties, as when the classes are too unequal for accuracy to tell."""
+    amounts = path_amounts(coordinates.core.statistics)
+    if isinstance(coordinates.target, np.ndarray):
+        amounts = _ODDS / (1 + _ODDS)
+    evidence = None if coordinates.core.rows is None else evidence_for(coordinates, amounts, k)
+    if evidence is None:
+        return simulated_choice(coordinates, amounts, k)
+    losses, accuracies = evidence.mean(evidence.losses), evidence.mean(evidence.right)
+    deficits = accuracies.max() - accuracies - 1e-12
+    first = _least(np.where(deficits <= 0, losses, np.inf))
+    is_tied = deficits <= _TIED * evidence.error(evidence.right - evidence.right[first])
+    best = _least(np.where(is_tied, losses, np.inf))
+    return _choice(
+        coordinates, evidence, best if evidence.is_clearly_better(best, first) else first
+    )
+
+
+def simulated_choice(coordinates: Coordinates, amounts: Array, k: int) -> Choice:
+    accuracies = simulated_accuracies(coordinates, amounts, k)
+    path = {"cv_shrinkages_": amounts, "cv_scores_": accuracies}
+    return Choice(coordinates, float(amounts[accuracies.argmax()]), path=path)
+
+
+def _least(losses: Array) -> int:
+    return int(np.argmax(losses <= _EQUAL_LOSS * losses.min()))
+
+
+def _choice(coordinates: Coordinates, evidence: Evidence, index: int) -> Choice:
+    losses = evidence.mean(evidence.losses)
+    path = {
+        "cv_shrinkages_": evidence.amounts,
+        "cv_scores_": evidence.mean(evidence.right).round(12),
+        "cv_log_losses_": losses,
+    }
+    amount, sharpness = float(evidence.amounts[index]), float(evidence.sharpness[index])
+    error = float(evidence.error(evidence.losses[index]))
+    blend = (1.0, 1.0) if coordinates.plan.scoring == "left out" else None
+    return Choice(coordinates, amount, sharpness, path, blend, float(losses[index]), error)

@@ -1,0 +1,72 @@
+"""What every estimator does with new rows, in memory or lazily."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from sklearn.metrics import accuracy_score
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .._data import header, in_memory, settled
+from .._data.inputs import as_data, is_dask
+from .._typing import Array
+from .linear import LinearModel
+
+
+class LinearFace:
+    """A classifier whose model is `coef_` and `intercept_`."""
+
+    classes_: Array
+    coef_: Array
+    intercept_: Array
+
+    def predict(self, X: Any) -> Any:
+        """The most probable class of each row of X."""
+        return self._apply(functools.partial(self._model().labels, classes=self.classes_), X)
+
+    def decision_function(self, X: Any) -> Any:
+        """``X @ coef_.T + intercept_``, of shape (n, n_classes), or (n,) for two classes."""
+        return self._apply(self._model().decisions, X)
+
+    def predict_proba(self, X: Any) -> Any:
+        """The probability of each class for each row of X, of shape (n, n_classes)."""
+        return self._apply(self._model().probabilities, X)
+
+    def predict_log_proba(self, X: Any) -> Any:
+        """The logarithm of `predict_proba`, without underflow."""
+        return self._apply(self._model().log_probabilities, X)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The share of the rows of X, by weight, for which `predict` gives the label in y."""
+        predicted, y, sample_weight = in_memory(self.predict(X), y, sample_weight)
+        return accuracy_score(y, predicted, sample_weight=sample_weight)
+
+    def _model(self) -> LinearModel:
+        self._require_fitted()
+        return LinearModel(np.asarray(self.coef_), np.asarray(self.intercept_))
+
+    def _require_fitted(self) -> None:
+        if "classes_" not in self.__dict__:
+            check_is_fitted(self)
+
+    def _check_features(self, X: Any, reset: bool) -> None:
+        state = self.__dict__
+        # For a plain array, asking scikit-learn takes longer than predicting a row.
+        if type(X) is np.ndarray and X.ndim == 2 and "feature_names_in_" not in state:
+            if reset:
+                state["n_features_in_"] = X.shape[1]
+            if state.get("n_features_in_") == X.shape[1]:
+                return
+        validate_data(self, header(X), reset=reset, skip_check_array=True)
+
+    def _apply(self, function: Callable[[Any], Array], X: Any) -> Any:
+        if is_dask(X):
+            from .._data.distributed import lazy_map
+
+            X = settled(X)
+            self._check_features(X, reset=False)
+            return lazy_map(function, X)
+        data = as_data(X)
+        self._check_features(X, reset=False)
+        return function(data)

@@ -1,0 +1,117 @@
+"""Scores, classes and probabilities from `coef_` and `intercept_`, whatever the user has set."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _threads
+from .._core import linalg
+from .._data.inputs import as_data
+from .._data.sources import unlabelled_rows
+from .._typing import EPS, Array
+from .rule import Rule, contrasted
+
+# Scores that `labels` holds at a time.
+_SLAB_ENTRIES = 1 << 22
+# Up to this many multiplications or rows, a plain product beats setting up the kernel.
+_FEW_PRODUCTS, _FEW_ROWS = 1 << 17, 2
+# Below this size of intercept, cancellation against X @ coef_.T costs no digit that matters.
+_NEAR_ORIGIN = 1e3
+
+
+@dataclass(frozen=True)
+class LinearModel:
+    """`rule` is what the fit found. Where it still agrees, it is the faster or more exact form."""
+
+    coef: Array
+    intercept: Array
+    rule: Rule | None = None
+
+    def decisions(self, X: Any) -> Array:
+        X = as_data(X, allow_empty=True)
+        scores = self._form(X.shape[0]).scores(X)
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def log_probabilities(self, X: Any) -> Array:
+        scores = self.decisions(X)
+        if scores.ndim == 1:
+            return -np.logaddexp(0, np.column_stack([scores, -scores]))
+        scores -= scores.max(axis=1, keepdims=True, initial=-np.inf)
+        return scores - np.log(np.exp(scores).sum(axis=1, keepdims=True))
+
+    def probabilities(self, X: Any) -> Array:
+        scores = self.decisions(X)
+        if scores.ndim == 1:
+            return np.exp(-np.logaddexp(0, np.column_stack([scores, -scores])))
+        scores -= scores.max(axis=1, keepdims=True, initial=-np.inf)
+        np.exp(scores, out=scores)
+        return np.divide(scores, scores.sum(axis=1, keepdims=True), out=scores)
+
+    def labels(self, X: Any, classes: Array) -> Array:
+        X = as_data(X, allow_empty=True)
+        form, n_rows, step = self._form(X.shape[0]), X.shape[0], _SLAB_ENTRIES // len(classes) + 1
+        slabs = [X] if n_rows <= step else (X[i : i + step] for i in range(0, n_rows, step))
+        codes = [
+            (scores[:, 0] > 0).view(np.uint8) if scores.shape[1] == 1 else scores.argmax(axis=1)
+            for scores in map(form.scores, slabs)
+        ]
+        return classes[codes[0] if len(codes) == 1 else np.concatenate(codes)]
+
+    def _form(self, n_rows: int) -> "_Form":
+        coef, intercept, rule = self.coef, self.intercept, self.rule
+        if rule is None or coef.shape != (
+            len(offsets := contrasted(rule.offsets)),
+            len(rule.centre),
+        ):
+            return _Form(coef.T, None, None, intercept)
+        (size, k), n_scores = rule.vectors.shape, len(coef)
+        is_thin = 2 * k * (size + n_scores) < size * n_scores and n_rows > 4 * k + 100
+        if not is_thin and np.abs(intercept).max() < _NEAR_ORIGIN:
+            return _Form(coef.T, None, None, intercept)
+        at_centre = intercept + np.einsum("cj,j->c", coef, rule.centre)
+        rounding = 16 * EPS * np.einsum("cj,j->c", np.abs(coef), np.abs(rule.centre))
+        with np.errstate(invalid="ignore"):  # a class without prior has an infinite offset
+            at_centre = np.where(np.abs(at_centre - offsets) <= rounding, offsets, at_centre)
+        if is_thin:
+            with _threads.own_pool():
+                errors = np.abs(rule.linear_form()[0] - coef).max(axis=0)
+            if (errors <= 1e-13 * np.abs(coef).max(axis=0)).all():
+                return _Form(rule.vectors, rule.centre, rule.slopes, at_centre)
+        return _Form(coef.T, rule.centre, None, at_centre)
+
+
+@dataclass(frozen=True)
+class _Form:
+    """(x - centre)' vectors slopes' + offsets."""
+
+    vectors: Array
+    centre: Array | None
+    slopes: Array | None
+    offsets: Array
+
+    def scores(self, X: Any) -> Array:
+        scores = _projected(X, self.vectors, self.centre)
+        if self.slopes is not None:
+            with _threads.own_pool():
+                scores = _threads.matmul(self.slopes, scores.T).T
+        scores += self.offsets
+        return scores
+
+
+def projected(X: Any, vectors: Array, centre: Array | None) -> Array:
+    """(X - centre) @ vectors, without copying a large X."""
+    return _projected(as_data(X, allow_empty=True), vectors, centre)
+
+
+def _projected(X: Any, vectors: Array, centre: Array | None) -> Array:
+    is_few = X.shape[0] <= _FEW_ROWS or X.shape[0] * vectors.size <= _FEW_PRODUCTS
+    if is_few and isinstance(X, np.ndarray):
+        scores = linalg.matmul(vectors.T, (X if centre is None else X - centre).T, 1).T
+    else:
+        with _threads.own_pool():
+            centre = np.zeros(len(vectors)) if centre is None else centre
+            scores = unlabelled_rows(X).scores(vectors, centre)
+    if not np.isfinite(scores).all():
+        raise ValueError("X contains NaN or infinity. Impute or drop those values first.")
+    return scores

@@ -1,0 +1,82 @@
+"""An estimator's parameters, checked on their own and against the data's sizes."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._operators.regularisation import check_amounts
+from .._operators.within import Precompute, check_precompute
+from .._solvers.options import Options, check_count
+from .._typing import Array
+
+
+@dataclass(frozen=True)
+class Request:
+    pencil: bool
+    """Fisher's problem, rather than the trace ratio."""
+    n_components: int | None
+    shrinkage: float | str | None
+    alpha: float | None
+    priors: Any
+    precompute: Precompute
+    options: Options
+
+    def __post_init__(self) -> None:
+        if self.n_components is not None:
+            check_count("n_components", self.n_components)
+        check_amounts(self.alpha, None, ())
+        check_amounts(None, self.shrinkage, ("auto", "cv"))
+        check_precompute(self.precompute)
+
+    @property
+    def search(self) -> str | None:
+        """ "auto" or "cv", if the amount is to be chosen."""
+        return self.shrinkage if self.alpha is None and isinstance(self.shrinkage, str) else None
+
+    @property
+    def amount(self) -> float:
+        """The amount, if it is given."""
+        return float((self.shrinkage if self.alpha is None else self.alpha) or 0)
+
+    def wanted_components(self, n_classes: int, n_features: int) -> int:
+        rank = min(n_classes - 1, n_features)
+        k = self.n_components or rank
+        if k > n_features:
+            raise ValueError(
+                f"n_components={k} must not exceed the number of features, {n_features}."
+            )
+        if self.pencil and k > rank:
+            raise ValueError(
+                f"n_components={k} is more than FisherLDA can give. The between-class scatter has "
+                f"rank at most n_classes - 1 = {rank}, so further directions would be arbitrary. "
+                "Ask for fewer, or use TraceRatioLDA."
+            )
+        return k
+
+    def class_priors(self, weights: Array) -> Array:
+        if self.priors is None:
+            return weights / weights.sum()
+        priors = self._checked_priors(weights)
+        if abs(priors.sum() - 1) > 1e-5:
+            warnings.warn("The priors do not sum to 1, so they are rescaled.", stacklevel=4)
+        priors[weights == 0] = 0
+        return priors / priors.sum()
+
+    def check_early(self, n_classes: int | None, n_features: int) -> None:
+        """Refuses what no later rows could make right. `n_classes` is None if more may come."""
+        self.wanted_components(n_features + 1 if n_classes is None else n_classes, n_features)
+        if n_classes is not None and self.priors is not None:
+            self._checked_priors(np.ones(n_classes))
+
+    def _checked_priors(self, weights: Array) -> Array:
+        priors = np.array(self.priors, np.float64)
+        if priors.shape != weights.shape:
+            raise ValueError(
+                f"priors has shape {priors.shape}; it needs one for each of the {len(weights)} "
+                "classes. A class whose rows all have weight zero does not count."
+            )
+        if not (np.isfinite(priors).all() and priors.min() >= 0 and priors[weights > 0].any()):
+            raise ValueError("priors must be finite and non-negative, and not all zero.")
+        return priors
