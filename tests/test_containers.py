@@ -183,6 +183,13 @@ def test_strings_in_any_container(wrap, table):
     assert_allclose(S.means, tr.scatter(X, y).means)
 
 
+@pytest.mark.parametrize("wrap", [np.asarray, in_dask])
+def test_score_of_long_strings_and_one_weight_for_all(wrap):
+    labels = wrap(LABELS["StringDType"]()[y])
+    model = tr.FisherLDA(shrinkage=0.1).fit(wrap(X), labels, da.ones(()))
+    assert model.score(wrap(X), labels) == tr.FisherLDA(shrinkage=0.1).fit(X, y).score(X, y)
+
+
 @pytest.mark.parametrize("names", [[-1, 2**63, 2**63 + 1], ["a", "a\0", "b"]])
 def test_labels_that_numpy_would_merge(names):
     S = tr.scatter(X, [names[code] for code in y])
@@ -222,7 +229,8 @@ def test_numbers_among_bytes_are_refused():
     ],
 )
 def test_rounding_of_collinear_columns_is_not_taken_for_signal(store, dtype):
-    free = classes(90, 5, 3)[0]
+    # The offset makes float32 round coarsely enough to matter; float16 does so without.
+    free = classes(90, 5, 3)[0] + (0 if "f2" in str(dtype) else 300)
     collinear = np.column_stack([free, free[:, 0] + free[:, 1]])
     wanted = tr.TraceRatioLDA(shrinkage=None).fit(collinear, y).coef_
     found = tr.TraceRatioLDA(shrinkage=None).fit(store(collinear, dtype), y).coef_

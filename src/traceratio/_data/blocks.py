@@ -61,6 +61,8 @@ def whole_rows(X: Any) -> Any:
 
 def paired_blocks(X: Any, y: Any, sample_weight: Any) -> list[Block]:
     """The blocks that have rows. X is in memory, or a Dask collection of whole rows."""
+    if getattr(sample_weight, "ndim", None) == 0:
+        sample_weight = compute(sample_weight)[0]
     given = {"X": X, "y": y, "sample_weight": sample_weight}
     given = {name: _collection(v, name) if is_dask(v) else v for name, v in given.items()}
     lazy = {name: values for name, values in given.items() if is_dask(values)}
@@ -123,7 +125,7 @@ def _collection(values: Any, name: str) -> Any:
 def _parts(values: Any, optimise: bool) -> list[Any]:
     if not isinstance(values, dask.array.Array):
         return values.to_delayed(optimize_graph=optimise)
-    values = values if values.ndim == 1 else whole_rows(values)
+    values = whole_rows(values) if values.ndim == 2 else values
     return list(values.to_delayed(optimize_graph=optimise).ravel())
 
 

@@ -74,6 +74,12 @@ def class_codes(labels: Array, classes: Array) -> Array:
     return classes[:-1].searchsorted(labels)
 
 
+def for_metrics(labels: Any) -> Any:
+    """scikit-learn's metrics do not take StringDType."""
+    is_string = isinstance(labels, np.ndarray) and labels.dtype.kind == "T"
+    return labels.astype(object) if is_string else labels
+
+
 def require_classes(classes: Array) -> None:
     if len(classes) < 2:
         raise ValueError(

@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._data import header, in_memory, settled
 from .._data.inputs import as_data, is_dask
+from .._data.labels import for_metrics
 from .._typing import Array
 from .linear import LinearModel
 
@@ -40,7 +41,7 @@ class LinearFace:
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The share of the rows of X, by weight, for which `predict` gives the label in y."""
         predicted, y, sample_weight = in_memory(self.predict(X), y, sample_weight)
-        return accuracy_score(y, predicted, sample_weight=sample_weight)
+        return accuracy_score(for_metrics(y), for_metrics(predicted), sample_weight=sample_weight)
 
     def _model(self) -> LinearModel:
         self._require_fitted()
