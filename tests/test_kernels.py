@@ -12,6 +12,7 @@ from traceratio import _machine, _threads
 from traceratio._core import linalg
 from traceratio._core.projected import DenseProblem
 from traceratio._core.space import SearchSpace
+from traceratio._core.sweeps import DenseSweeps
 from traceratio._data import labelled_rows
 
 LAYOUTS = {
@@ -55,6 +56,7 @@ def check_sweeps(X, stored, y, weights, width, rng):
             2 * w @ (terms[:, 1:] * terms.cumsum(1)[:, :-1]).sum(1),
         )
         check(rows.scores(block, means[0]), (X - means[0])[w > 0] @ block)
+        check(rows.centred(about)[0], centred[w > 0])
         if X.shape[1] < 1000:
             check(rows.gram(about), weighted.T @ centred)
             assert gram_error(rows.rough_gram(about), weighted.T @ centred, floor=1e-9) < 2e-6
@@ -62,7 +64,7 @@ def check_sweeps(X, stored, y, weights, width, rng):
 
 @given(
     n=st.integers(1, 90),
-    p=st.integers(1, 70),
+    p=st.integers(1, 70) | st.integers(250, 270),
     width=st.sampled_from([*range(1, 19), 25, 41]),
     n_classes=st.integers(1, 9),
     dtype=st.sampled_from(DTYPES[:3] * 3 + DTYPES),
@@ -97,8 +99,8 @@ def test_distant_classes_do_not_cancel(kernel, layout, rng):
 @pytest.mark.parametrize("layout", ["rows", "columns"])
 @pytest.mark.parametrize("weight", [None, 1e-60, 1e60])
 def test_rough_gram_of_data_that_floats_cannot_hold(kernel, layout, weight, rng):
-    n, units = 40_000, 10.0 ** np.linspace(-100, 100, 21)
-    X, y = (rng.normal(size=(n, 21)) + 1e9) * units, rng.integers(3, size=n)
+    n, units = 18_000, 10.0 ** np.linspace(-100, 100, 259)
+    X, y = (rng.normal(size=(n, 259)) + 1e9) * units, rng.integers(3, size=n)
     X[:, 4], X[:, 17] = 1e200, y
     weights = weight and weight * 10 ** rng.uniform(-50, 0, n)
     with _threads.own_pool():
@@ -109,9 +111,8 @@ def test_rough_gram_of_data_that_floats_cannot_hold(kernel, layout, weight, rng)
 
 def test_rough_gram_carries_long_sums_in_doubles():
     X = np.tile([[1.1, 0.7], [-1.1, -0.7]], (2_000_000, 1))
-    with _threads.own_pool(1):
-        rows = labelled_rows(X, np.arange(len(X)) // 2 % 2, None)[0]
-        assert gram_error(rows.rough_gram(rows.statistics()), X.T @ X) < 1e-5
+    lower = DenseSweeps(X, None, None, None, np.zeros((1, 2)), 1).rough_gram(np.ones(2), 1, 1)
+    assert_allclose(np.tril(lower), np.tril(X.T @ X), rtol=1e-5)
 
 
 @pytest.mark.parametrize("layout", ["rows", "columns"])
@@ -119,7 +120,7 @@ def test_rough_gram_carries_long_sums_in_doubles():
 def test_gram_of_bytes_is_as_accurate_as_doubles(kernel, layout, dtype, rng):
     n, limits = 9001, np.iinfo(dtype)
     y = rng.integers(3, size=n)
-    X = rng.integers(limits.min, limits.max + 1, (n, 67))
+    X = rng.integers(limits.min, limits.max + 1, (n, 259))
     # The largest sums, about class means that all but cancel them.
     X[:, :30] = np.where(y[:, None] == 0, limits.max, limits.min + 1)
     X[:, 1:30] -= rng.random((n, 29)) < 1e-3
@@ -128,9 +129,9 @@ def test_gram_of_bytes_is_as_accurate_as_doubles(kernel, layout, dtype, rng):
         about = rows.statistics()
         # A block of the rows, whose own means are not those of `about`.
         block = labelled_rows(LAYOUTS[layout](X[:5000].astype(dtype)), y[:5000], None)[0]
-        centred = (X - about.means[y]).astype(np.longdouble)
+        centred = (X - about.means[y])[:, :40].astype(np.longdouble)
         for part, d in ((rows, centred), (block, centred[:5000])):
-            assert gram_error(part.gram(about), d.T @ d) < 1e-14
+            assert gram_error(part.gram(about)[:40, :40].copy("F"), d.T @ d) < 1e-14
 
 
 def test_more_than_two_billion_entries(rng):

@@ -17,6 +17,33 @@ INLINE group take_columns(const tr_dense *X, ptrdiff_t first, ptrdiff_t row, ptr
     return g;
 }
 
+/* The interleaved scores of rows [row, row + length), in the scratch space. */
+static void score_panel(const tr_dense *X, ptrdiff_t row, ptrdiff_t length, const tr_product *job) {
+    const ptrdiff_t p = X->n_columns, width = job->width;
+    double *scores = job->scratch, *factors = scores + job->panel * width, centre[TR_GROUP];
+    memset(scores, 0, length * width * sizeof(double));
+    for (ptrdiff_t first = 0; first < p; first += TR_GROUP) {
+        for (ptrdiff_t j = 0; j < width; j++)
+            for (int r = 0; r < TR_GROUP; r++)
+                factors[j * TR_GROUP + r] = first + r < p ? job->in[(first + r) * width + j] : 0;
+        group g = take_columns(X, first, row, length, TR_GROUP, centre);
+        tiles[COLUMNS][X->dtype].update(&g, factors, width, scores);
+    }
+}
+
+static void column_scores(const tr_dense *X, ptrdiff_t begin, ptrdiff_t end, const tr_product *job,
+                          double *scores) {
+    const ptrdiff_t width = job->width;
+    for (ptrdiff_t row = begin; row < end; row += job->panel) {
+        const ptrdiff_t length = least(job->panel, end - row);
+        score_panel(X, row, length, job);
+        for (ptrdiff_t i = 0; i < length; i++) {
+            const double *score = job->scratch + i / STEP * STEP * width + i % STEP;
+            for (ptrdiff_t j = 0; j < width; j++) scores[(row + i) * width + j] = score[j * STEP];
+        }
+    }
+}
+
 static void column_product(const tr_dense *X, ptrdiff_t begin, ptrdiff_t end,
                            const tr_product *job) {
     const tile_pair tile = tiles[COLUMNS][X->dtype];
@@ -24,16 +51,9 @@ static void column_product(const tr_dense *X, ptrdiff_t begin, ptrdiff_t end,
     double *scores = job->scratch, *sums = scores + job->panel * width, centre[TR_GROUP];
     for (ptrdiff_t row = begin; row < end; row += job->panel) {
         const ptrdiff_t length = least(job->panel, end - row);
-        memset(scores, 0, length * width * sizeof(double));
-        for (ptrdiff_t first = 0; first < p; first += TR_GROUP) {
-            for (ptrdiff_t j = 0; j < width; j++)
-                for (int r = 0; r < TR_GROUP; r++)
-                    sums[j * TR_GROUP + r] = first + r < p ? job->in[(first + r) * width + j] : 0;
-            group g = take_columns(X, first, row, length, TR_GROUP, centre);
-            tile.update(&g, sums, width, scores);
-        }
+        score_panel(X, row, length, job);
         for (ptrdiff_t i = 0; i < length; i++) {
-            const ptrdiff_t of_class = X->codes[row + i] * width;
+            const ptrdiff_t of_class = (X->codes ? X->codes[row + i] : 0) * width;
             double *score = scores + i / STEP * STEP * width + i % STEP;
             for (ptrdiff_t j = 0; j < width; j++, score += STEP) {
                 *score -= job->offsets[of_class + j];

@@ -3,6 +3,7 @@
 #define TR_BY_ROWS_H
 
 #include "tiles.h"
+#include "visits.h"
 
 /* Rows of V or W that stay in the first-level cache while a crowded panel's groups go by. */
 enum { CHUNK = 192 };
@@ -23,12 +24,11 @@ static ptrdiff_t take_panel(const tr_dense *X, ptrdiff_t at, ptrdiff_t end, ptrd
                             row_panel *panel) {
     for (panel->n_groups = 0; panel->n_groups * TR_GROUP < n_rows && at < end;) {
         row_group *g = &panel->groups[panel->n_groups++];
-        g->code = X->codes[X->order[at]];
+        g->code = code_at(X, at);
         for (int r = 0; r < TR_GROUP; r++) {
-            if (at < end && X->codes[X->order[at]] == g->code) {
-                ptrdiff_t row = X->order[at++];
-                g->rows[r] = X->data + row * X->row_stride;
-                g->weights[r] = X->weights ? X->weights[row] : 1;
+            if (at < end && code_at(X, at) == g->code) {
+                g->rows[r] = items_at(X, at);
+                g->weights[r] = weight_at(X, at++);
             } else {
                 g->rows[r] = g->rows[0];
                 g->weights[r] = 0;
@@ -126,42 +126,6 @@ static void row_scores(const tr_dense *X, ptrdiff_t begin, ptrdiff_t end, const 
         row_panel *done = now;
         now = next, next = done;
     }
-}
-
-INLINE void row_moments_of(const tr_dense *X, ptrdiff_t begin, ptrdiff_t end, double *sums,
-                           double *squares, const int dtype) {
-    const ptrdiff_t p = X->n_columns, whole = p / LANES * LANES, size = item_size(dtype);
-    row_panel panels[2], *now = panels, *next = panels + 1;
-    begin = take_panel(X, begin, end, TR_GROUP, now);
-    while (now->n_groups) {
-        begin = take_panel(X, begin, end, TR_GROUP, next);
-        const row_group g = now->groups[0], later = next->n_groups ? next->groups[0] : g;
-        const double *centre = X->centres + g.code * p;
-        double *class_sums = sums + g.code * p;
-        for (ptrdiff_t at = 0; at < whole; at += LANES) {
-            vec sum = splat(0), square = splat(0);
-            UNROLL for (int r = 0; r < TR_GROUP; r++) {
-                PREFETCH(later.rows[r] + at * size);
-                vec d = load_items(g.rows[r] + at * size, dtype) - load(centre + at);
-                vec weighted = d * splat(g.weights[r]);
-                sum += weighted, square += weighted * d;
-            }
-            store(class_sums + at, load(class_sums + at) + sum);
-            store(squares + at, load(squares + at) + square);
-        }
-        for (ptrdiff_t at = whole; at < p; at++)
-            for (int r = 0; r < TR_GROUP; r++) {
-                double d = read_item(g.rows[r] + at * size, dtype) - centre[at];
-                class_sums[at] += g.weights[r] * d, squares[at] += g.weights[r] * d * d;
-            }
-        row_panel *done = now;
-        now = next, next = done;
-    }
-}
-
-static void row_moments(const tr_dense *X, ptrdiff_t begin, ptrdiff_t end, double *sums,
-                        double *squares) {
-    WITH_SWEPT_TYPE(X->dtype, row_moments_of, X, begin, end, sums, squares)
 }
 
 #endif

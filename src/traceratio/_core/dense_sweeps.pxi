@@ -2,17 +2,8 @@
 
 # What a thread tries to keep in its second-level cache.
 cdef Py_ssize_t CACHE_BYTES = 1 << 19
-
-
-cdef inline double weight_at(const tr_dense *X, Py_ssize_t visit) noexcept nogil:
-    return X.weights[X.order[visit]] if X.weights else 1
-
-
-cdef Py_ssize_t pack_next(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
-    """Packs the next panel into the scratch space and returns its number of rows."""
-    cdef Py_ssize_t count = min(s.job.panel, end - begin)
-    s.kernel.pack(&s.dense, begin, begin + count, s.job.scratch)
-    return count
+# The fewest entries of a contiguous column to read at a time.
+cdef Py_ssize_t COLUMN_RUN = 64
 
 
 cdef void row_product(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
@@ -27,6 +18,10 @@ cdef void column_product(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept no
     s.kernel.column_product(&s.dense, begin, end, &s.job)
 
 
+cdef void column_scores(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
+    s.kernel.column_scores(&s.dense, begin, end, &s.job, s.scores)
+
+
 cdef void panel_product(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
     cdef Py_ssize_t p = s.dense.n_columns, width = s.job.width, count, i, j
     cdef double *scores = s.job.scratch + s.job.panel * p
@@ -36,7 +31,7 @@ cdef void panel_product(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nog
         if s.dense.weights:
             for j in range(width):
                 for i in range(count):
-                    scores[j * count + i] *= weight_at(&s.dense, begin + i)
+                    scores[j * count + i] *= s.dense.weights[row_at(&s.dense, begin + i)]
         gemm(b'N', b'N', p, width, count, 1, s.job.scratch, p, scores, count, 1, s.job.out, p, 1)
         begin += count
 
@@ -60,84 +55,71 @@ cdef void panel_combination(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept
 
 
 cdef void panel_copy(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
-    s.kernel.pack(&s.dense, begin, end, s.scores + begin * s.dense.n_columns)
+    pack_into(s, begin, end, s.scores + begin * s.dense.n_columns)
 
 
-cdef void row_moments(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
-    s.kernel.row_moments(&s.dense, begin, end, s.job.totals, s.job.out)
-
-
-cdef void panel_moments(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
-    cdef Py_ssize_t p = s.dense.n_columns, count, i, j
-    cdef double weight, d
-    cdef double *sums
-    cdef double *squares = s.job.out
-    cdef const double *row
+cdef void moments(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
+    cdef tr_dense rows
+    cdef Py_ssize_t count
     while begin < end:
-        count = pack_next(s, begin, end)
-        for i in range(count):
-            weight, row = weight_at(&s.dense, begin + i), s.job.scratch + i * p
-            sums = s.job.totals + s.dense.codes[s.dense.order[begin + i]] * p
-            for j in range(p):
-                d = row[j]
-                sums[j] += weight * d
-                squares[j] += weight * d * d
+        count = next_rows(s, begin, end, &rows)
+        s.kernel.moments(&rows, count, s.job.totals, s.job.out)
         begin += count
 
 
-cdef void row_fourth_moment(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
-    s.job.out[0] += s.kernel.row_fourth_moment(&s.dense, begin, end, s.job.block)
-
-
-cdef void panel_fourth_moment(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
-    cdef Py_ssize_t p = s.dense.n_columns, count, i
+cdef void fourth_moment(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
+    cdef tr_dense rows
+    cdef Py_ssize_t count
     while begin < end:
-        count = pack_next(s, begin, end)
-        for i in range(count):
-            s.job.out[0] += weight_at(&s.dense, begin + i) * s.kernel.packed_fourth_moment(
-                s.job.scratch + i * p, s.job.offsets, s.job.block, p)
+        count = next_rows(s, begin, end, &rows)
+        s.job.out[0] += s.kernel.fourth_moment(&rows, count, s.job.block)
         begin += count
 
 
 cdef class DenseSweeps(Labelled):
-    """Sums over the rows `order` of X, where d is a row less its class's row of `centres`."""
+    """Sums over the rows `order` of X, where d is a row less its class's row of `centres`.
+
+    An `order` of None visits every row in turn, and `codes` of None put them all in one class.
+    """
 
     cdef object X, centres
     cdef const Py_ssize_t[::1] order
     cdef int threads
     cdef Py_ssize_t n_visited
     cdef tr_dense dense
-    cdef readonly bint contiguous_rows, contiguous_columns
+    cdef readonly bint contiguous_rows, contiguous_columns, short_rows
 
     def __init__(self, X, order, codes, weights, centres, int threads):
         self.centres = np.ascontiguousarray(centres, np.float64)
         self.label(X.shape, codes, weights, len(centres))
         check_shape(self.centres, (self.n_classes, self.n_columns))
-        if len(order) and not 0 <= order.min() <= order.max() < self.n_rows:
+        self.X, self.order, self.threads = X, order, threads
+        self.n_visited = self.n_rows if order is None else len(order)
+        if order is not None and not all_below(self.order, self.n_rows):
             raise ValueError("A row index is out of range.")
-        self.X, self.order, self.n_visited = X, order, len(order)
-        self.threads = threads
         self.dense = tr_dense(
             <char *>address(X), X.strides[0], X.strides[1], self.n_columns, DTYPES.index(X.dtype),
-            &self.order[0], &self.codes[0], <double *>address(weights),
+            <Py_ssize_t *>address(order), <Py_ssize_t *>address(codes), <double *>address(weights),
             <double *>address(self.centres),
         )
         self.contiguous_rows = self.dense.dtype <= TR_U8 and X.strides[1] == X.itemsize
         self.contiguous_columns = self.dense.dtype <= TR_U8 and X.strides[0] == X.itemsize
+        self.short_rows = self.n_columns <= longest_short_row()
 
     cdef Sweep start(self, Step step, Py_ssize_t width, Py_ssize_t least_panel) except *:
         cdef Sweep sweep = new_sweep(step)
-        sweep.dense, sweep.job.width = self.dense, width
+        cdef Py_ssize_t in_cache = min(CACHE_BYTES // (8 * self.n_columns), 1024)
+        sweep.dense, sweep.job.width, sweep.packing.stride = self.dense, width, self.n_columns
         if abs(self.dense.row_stride) < abs(self.dense.column_stride):
-            least_panel = max(least_panel, 64)
-        sweep.job.panel = max(least_panel, min(CACHE_BYTES // (8 * self.n_columns), 1024))
-        sweep.job.panel = max(1, min(sweep.job.panel, self.n_visited))
+            least_panel = max(least_panel, COLUMN_RUN)
+        sweep.job.panel = max(1, min(max(least_panel, in_cache), self.n_visited))
+        if not self.contiguous_rows:
+            sweep.staged_rows = min(sweep.job.panel, max(COLUMN_RUN, in_cache // 4))
         return sweep
 
-    cdef tuple run_packed(self, Sweep sweep, Py_ssize_t out_size, Py_ssize_t totals_size=0):
+    cdef tuple run_packed(self, Sweep sweep, Py_ssize_t out_size):
         return run(sweep, self.n_visited, self.n_columns * (READ_FLOPS + 4 * sweep.job.width),
-                   self.threads, out_size, sweep.job.panel * (self.n_columns + sweep.job.width),
-                   totals_size)
+                   self.threads, out_size, sweep.job.panel * (self.n_columns + sweep.job.width), 0)
 
     cdef run_fused(self, Step step, block, double *scores):
         """Runs a step of the row kernel, which returns a product unless it is given `scores`."""
@@ -162,31 +144,39 @@ cdef class DenseSweeps(Labelled):
 
     def moments(self):
         """The weighted sum of d for each class, and of d**2 over all classes."""
-        cdef Sweep sweep = self.start(row_moments if self.contiguous_rows else panel_moments, 0, 1)
-        squares, sums = self.run_packed(sweep, self.n_columns, self.n_classes * self.n_columns)
-        return sums.reshape(self.n_classes, self.n_columns), squares
+        cdef Py_ssize_t p = self.n_columns
+        squares, sums = run(self.start(moments, 0, 1), self.n_visited, p * READ_FLOPS, self.threads,
+                            p, 0, self.n_classes * p)
+        return sums.reshape(self.n_classes, p), squares
 
     def fourth_moment(self, const double[::1] scale):
         """The weighted sum of t_i t_j over i != j, with t = scale * d**2."""
         check_shape(np.asarray(scale), (self.n_columns,))
-        cdef Sweep sweep = self.start(
-            row_fourth_moment if self.contiguous_rows else panel_fourth_moment, 0, 1)
-        zeros = np.zeros(self.n_columns)
-        sweep.job.block, sweep.job.offsets = &scale[0], <double *>address(zeros)
-        return float(self.run_packed(sweep, 1)[0][0])
+        cdef Sweep sweep = self.start(fourth_moment, 0, 1)
+        sweep.job.block = &scale[0]
+        out, _ = run(sweep, self.n_visited, self.n_columns * READ_FLOPS, self.threads, 1, 0, 0)
+        return float(out[0])
 
     def gram(self, int threads):
         """The lower triangle of the weighted sum of d d', on `threads` accumulators."""
         cdef Py_ssize_t p = self.n_columns
         cdef Sweep sweep = self.start(panel_gram, 0, GRAM_PANEL)
-        out, _ = run(sweep, self.n_visited, p * (READ_FLOPS + p), threads, p * p,
-                     sweep.job.panel * p, 0)
-        return (out.copy() if threads > 1 else out).reshape(p, p).T
+        sweep.packing.unit_weight = 1
+        if self.short_rows:
+            # An odd number of cache lines spreads a column of the panel over all the cache's sets.
+            sweep.step, sweep.packing.stride = short_gram, whole_lines(p) | 8
+            sweep.job.panel = min(sweep.job.panel, SHORT_PANEL)
+            sweep.staged_rows = min(sweep.staged_rows, sweep.job.panel)
+        cdef Py_ssize_t stride = sweep.packing.stride
+        out, _ = run(sweep, self.n_visited, p * (READ_FLOPS + p), threads, stride * stride,
+                     sweep.job.panel * stride, 0)
+        square = out.reshape(stride, stride)[:p, :p]
+        return (square.copy() if threads > 1 or stride > p else square).T
 
     def rough_gram(self, units, double unit_weight, int threads):
         """`gram` in single precision, given the typical size of each column's d and of a weight."""
         cdef Sweep sweep = self.start(NULL, 0, 2 * GRAM_PANEL)
-        sweep.rounding.unit_weight = unit_weight if self.dense.weights else 1
+        sweep.packing.unit_weight = unit_weight if self.dense.weights else 1
         sweep.longest_run = ROUGH_RUN
         return run_rounded_gram(sweep, self.n_visited, units, threads)
 
@@ -194,7 +184,7 @@ cdef class DenseSweeps(Labelled):
         """`gram` in single precision, and exact: for no weights and whole d from -128 to 127."""
         cdef Sweep sweep = self.start(NULL, 0, 1)
         sweep.job.panel = min(EXACT_RUN // 2, self.n_visited)
-        sweep.rounding.unit_weight, sweep.longest_run = 1, EXACT_RUN
+        sweep.packing.unit_weight, sweep.longest_run = 1, EXACT_RUN
         return run_rounded_gram(sweep, self.n_visited, np.ones(self.n_columns), threads)
 
     def row_product(self, block):
@@ -209,25 +199,46 @@ cdef class DenseSweeps(Labelled):
         self.run_fused(row_scores, block, <double *>address(scores))
         return scores
 
+    cdef Sweep start_on_columns(self, Step step, Py_ssize_t width) except *:
+        cdef Sweep sweep = self.start(step, width, 1)
+        if not self.contiguous_columns:
+            raise ValueError("The columns are not contiguous.")
+        sweep.unit, sweep.staged_rows = TR_PAD, 0
+        # Long runs of each column matter more than finding the panel in cache again.
+        sweep.job.panel = 256 if self.n_columns <= 1024 and width <= 2 else 1024
+        return sweep
+
+    cdef tuple run_on_columns(self, Sweep sweep, Py_ssize_t out_size, Py_ssize_t totals_size):
+        cdef Py_ssize_t width = sweep.job.width
+        return run(sweep, self.n_rows // TR_PAD * TR_PAD, self.n_columns * (READ_FLOPS + 4 * width),
+                   self.threads, out_size, (sweep.job.panel + TR_GROUP * sweep.kernel.step) * width,
+                   totals_size)
+
+    def column_scores(self, block):
+        """`panel_scores` by the column kernel. Needs contiguous columns, and one class of rows."""
+        cdef Py_ssize_t width = block.shape[1], whole = self.n_rows // TR_PAD * TR_PAD
+        cdef Sweep sweep = self.start_on_columns(column_scores, width)
+        if self.n_classes != 1 or self.dense.order:
+            raise ValueError("The rows are of several classes, or not all visited in turn.")
+        by_rows, scores = padded(block, self.n_columns, width), np.empty((self.n_rows, width))
+        sweep.job.block, sweep.scores = <double *>address(by_rows), <double *>address(scores)
+        self.run_on_columns(sweep, 0, 0)
+        left_over = DenseSweeps(self.X[whole:], None, None, None, self.centres, 1)
+        scores[whole:] = left_over.panel_scores(block)
+        return scores
+
     def column_product(self, block, centre, offsets):
         """Like `SparseSweeps.product`, for X - centre. Needs contiguous columns.
 
         It visits every row up to the last multiple of 16, whatever `order` says.
         """
         cdef Py_ssize_t p = self.n_columns, width = block.shape[1]
-        cdef Sweep sweep = self.start(column_product, width, 1)
-        if not self.contiguous_columns:
-            raise ValueError("The columns are not contiguous.")
+        cdef Sweep sweep = self.start_on_columns(column_product, width)
         block, centre = padded(block, p, width), padded(centre[None], 1, p)
         offsets = padded(offsets, self.n_classes, width)
         sweep.job.block, sweep.job.offsets = <double *>address(block), <double *>address(offsets)
-        sweep.dense.centres, sweep.unit = <double *>address(centre), TR_PAD
-        # Long runs of each column matter more than finding the panel in cache again.
-        sweep.job.panel = 256 if p <= 1024 and width <= 2 else 1024
-        out, totals = run(sweep, self.n_rows // TR_PAD * TR_PAD, p * (READ_FLOPS + 4 * width),
-                          self.threads, p * width,
-                          (sweep.job.panel + TR_GROUP * sweep.kernel.step) * width,
-                          self.n_classes * width)
+        sweep.dense.centres = <double *>address(centre)
+        out, totals = self.run_on_columns(sweep, p * width, self.n_classes * width)
         return out.reshape(p, width), totals.reshape(self.n_classes, width)
 
     def panel_product(self, block):
@@ -242,7 +253,8 @@ cdef class DenseSweeps(Labelled):
         """d' block for each visited row. Any layout."""
         cdef Py_ssize_t width = block.shape[1]
         cdef Sweep sweep = self.start(panel_scores, width, min(4 * width, 256))
-        block, scores = padded(block.T, width, self.n_columns), np.empty((self.n_visited, width))
+        block, scores = np.asfortranarray(block, np.float64), np.empty((self.n_visited, width))
+        check_shape(block, (self.n_columns, width))
         sweep.job.block, sweep.scores = <double *>address(block), <double *>address(scores)
         self.run_packed(sweep, 0)
         return scores
@@ -261,5 +273,5 @@ cdef class DenseSweeps(Labelled):
         cdef Sweep sweep = self.start(panel_copy, 0, 1)
         rows = np.empty((self.n_visited, self.n_columns))
         sweep.scores = <double *>address(rows)
-        self.run_packed(sweep, 0)
+        run(sweep, self.n_visited, self.n_columns * READ_FLOPS, self.threads, 0, 0, 0)
         return rows

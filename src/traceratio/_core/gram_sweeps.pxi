@@ -6,25 +6,33 @@
 
 # The fewest rows in a panel of doubles: BLAS reads and writes the whole matrix for each panel.
 cdef Py_ssize_t GRAM_PANEL = 384
+# Rows in a panel for our own tiles, a band of which stays in the first-level cache.
+cdef Py_ssize_t SHORT_PANEL = 96
 # Rows summed in floats. Beyond BLAS's own few hundred, more of them add little error.
 cdef Py_ssize_t ROUGH_RUN = 8192
 # Sums of this many products of signed bytes stay within 2**24, so floats hold them exactly.
 cdef Py_ssize_t EXACT_RUN = 1024
 
 
+cdef Py_ssize_t longest_short_row() noexcept:
+    """Up to this length our own tiles beat BLAS, in doubles, and about match it in floats."""
+    return 256 if current_kernel().step >= 8 else 32
+
+
 cdef void panel_gram(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
     cdef blas_int p = s.dense.n_columns, count
-    cdef Py_ssize_t i, j
-    cdef double one = 1, root
+    cdef double one = 1
     while begin < end:
         count = pack_next(s, begin, end)
-        if s.dense.weights:
-            for i in range(count):
-                root = sqrt(weight_at(&s.dense, begin + i))
-                if root != 1:
-                    for j in range(p):
-                        s.job.scratch[i * p + j] *= root
         dsyrk("L", "N", &p, &count, &one, s.job.scratch, &p, &one, s.job.out, &p)
+        begin += count
+
+
+cdef void short_gram(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
+    cdef Py_ssize_t count
+    while begin < end:
+        count = pack_next(s, begin, end)
+        s.kernel.short_gram(s.job.scratch, count, s.dense.n_columns, s.packing.stride, s.job.out)
         begin += count
 
 
@@ -51,11 +59,10 @@ cdef void rounded_gram(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogi
     cdef float *panel = <float *>s.job.scratch
     cdef double *rows_in_floats = s.job.totals
     while begin < end:
-        count = min(s.job.panel, end - begin)
+        count = pack_next(s, begin, end)
         if rows_in_floats[0] + count > s.longest_run:
             carry(s.job.out, p)
             rows_in_floats[0] = 0
-        s.kernel.pack_rounded(&s.dense, begin, begin + count, &s.rounding, panel)
         ssyrk("L", "N", &p, &count, &one, panel, &p, &one, <float *>s.job.out, &p)
         rows_in_floats[0] += count
         begin += count
@@ -77,7 +84,7 @@ cdef run_rounded_gram(Sweep sweep, Py_ssize_t n_rows, units, int threads):
     cdef Py_ssize_t p = sweep.dense.n_columns, size = triangle_start(p) + p * (p + 1) // 2, part
     check_shape(units, (p,))
     scale = 1 / units
-    sweep.step, sweep.rounding.scale = rounded_gram, <double *>address(scale)
+    sweep.step, sweep.packing.scale = rounded_gram, <double *>address(scale)
     cdef double[:, ::1] out = run_apart(sweep, n_rows, p * (READ_FLOPS + p / 2), threads, size,
                                         (sweep.job.panel * p + 1) // 2, 1)[0]
     parts = np.asarray(out)
@@ -88,7 +95,7 @@ cdef run_rounded_gram(Sweep sweep, Py_ssize_t n_rows, units, int threads):
             parts[0, triangle_start(p):] += parts[part, triangle_start(p):]
     cdef const double[::1] unit_view = units
     with nogil:
-        unpack_triangle(&out[0, 0], unit_view, sweep.rounding.unit_weight)
+        unpack_triangle(&out[0, 0], unit_view, sweep.packing.unit_weight)
     return first_square(parts, p)
 
 

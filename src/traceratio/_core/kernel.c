@@ -2,6 +2,7 @@
 #include "by_columns.h"
 #include "by_rows.h"
 #include "csr.h"
+#include "gram.h"
 #include "moments.h"
 #include "narrow.h"
 #include "packing.h"
@@ -17,12 +18,13 @@ const tr_kernel KERNEL_CALLED(TR_KERNEL) = {
     .row_product = row_product,
     .row_scores = row_scores,
     .column_product = column_product,
+    .column_scores = column_scores,
     .csr_product = csr_product,
-    .row_moments = row_moments,
+    .gather = gather,
+    .moments = moments,
+    .fourth_moment = fourth_moment,
     .pack = pack,
-    .pack_rounded = pack_rounded,
-    .row_fourth_moment = row_fourth_moment,
-    .packed_fourth_moment = packed_fourth_moment,
+    .short_gram = short_gram,
     .narrow_dots = narrow_dots,
     .narrow_update = narrow_update,
 };

@@ -4,7 +4,7 @@
 
 #include <stddef.h>
 
-/* The sweeps read the first three directly; `pack` reads them all. */
+/* The sweeps read the first three directly; `gather` reads them all. */
 enum { TR_F64, TR_F32, TR_U8, TR_I8, TR_U16, TR_I16, TR_U32, TR_I32, TR_U64, TR_I64 };
 
 enum {
@@ -20,17 +20,18 @@ typedef struct {
     ptrdiff_t row_stride, column_stride; /* in bytes */
     ptrdiff_t n_columns;
     int dtype;
-    const ptrdiff_t *order; /* the rows to visit */
-    const ptrdiff_t *codes; /* each row's class */
+    const ptrdiff_t *order; /* the rows to visit, or NULL for each in turn */
+    const ptrdiff_t *codes; /* each row's class, or NULL if there is one */
     const double *weights;  /* each row's weight, or NULL */
     const double *centres;  /* classes x columns: what is subtracted from each row */
 } tr_dense;
 
-/* A centred row is multiplied by scale * sqrt(weight / unit_weight) before it becomes floats. */
+/* How centred rows are written to a row-major panel. */
 typedef struct {
-    const double *scale;
-    double unit_weight;
-} tr_rounding;
+    ptrdiff_t stride;    /* in numbers */
+    double unit_weight;  /* unless it is 0, rows are multiplied by sqrt(weight / unit_weight) */
+    const double *scale; /* unless it is NULL, columns are multiplied by it and rounded to floats */
+} tr_packing;
 
 typedef struct {
     const void *values, *indices, *indptr;
@@ -71,21 +72,21 @@ typedef struct {
                        double *scores);
     /* Contiguous columns, rows begin to end (a multiple of TR_PAD), less one common centre. */
     void (*column_product)(const tr_dense *, ptrdiff_t begin, ptrdiff_t end, const tr_product *);
+    void (*column_scores)(const tr_dense *, ptrdiff_t begin, ptrdiff_t end, const tr_product *,
+                          double *scores);
     /* Width is 1, 2, 4 or a multiple of 8. */
     void (*csr_product)(const tr_csr *, ptrdiff_t begin, ptrdiff_t end, const tr_product *);
-    /* Adds weight * d to sums[class] and weight * d^2 to squares, for contiguous rows. */
-    void (*row_moments)(const tr_dense *, ptrdiff_t begin, ptrdiff_t end, double *sums,
-                        double *squares);
-    /* Writes the centred rows order[begin:end], of any layout and type, to a row-major panel. */
-    void (*pack)(const tr_dense *, ptrdiff_t begin, ptrdiff_t end, double *panel);
-    void (*pack_rounded)(const tr_dense *, ptrdiff_t begin, ptrdiff_t end, const tr_rounding *,
-                         float *panel);
-    /* The weighted sum of t_i t_j over i != j, with t = scale * d^2, for contiguous rows. */
-    double (*row_fourth_moment)(const tr_dense *, ptrdiff_t begin, ptrdiff_t end,
-                                const double *scale);
-    /* The same for one row of a panel. */
-    double (*packed_fourth_moment)(const double *row, const double *zeros, const double *scale,
-                                   ptrdiff_t n_columns);
+    /* Copies the first rows visited, of any layout and type, for the three loops below. */
+    void (*gather)(const tr_dense *, ptrdiff_t count, double *panel);
+    /* Adds weight * d to sums[class] and weight * d^2 to squares. */
+    void (*moments)(const tr_dense *, ptrdiff_t count, double *sums, double *squares);
+    /* The weighted sum of t_i t_j over i != j, with t = scale * d^2. */
+    double (*fourth_moment)(const tr_dense *, ptrdiff_t count, const double *scale);
+    void (*pack)(const tr_dense *, ptrdiff_t count, const tr_packing *, void *panel);
+    /* Adds panel' panel to the lower triangle of `out`, and some of it above. The panel's rows and
+     * the square `out` are padded to `stride`, a multiple of 8. */
+    void (*short_gram)(const double *panel, ptrdiff_t count, ptrdiff_t n_columns, ptrdiff_t stride,
+                       double *out);
     /* small += alpha * lines' block */
     void (*narrow_dots)(const tr_narrow *, double *buffer);
     /* block += alpha * lines small */

@@ -1,5 +1,6 @@
 cdef extern from "kernel.h" nogil:
     enum:
+        TR_F64
         TR_U8
         TR_GROUP
         TR_MAX_PANEL
@@ -16,9 +17,10 @@ cdef extern from "kernel.h" nogil:
         const double *weights
         const double *centres
 
-    ctypedef struct tr_rounding:
-        const double *scale
+    ctypedef struct tr_packing:
+        Py_ssize_t stride
         double unit_weight
+        const double *scale
 
     ctypedef struct tr_csr:
         const void *values
@@ -51,14 +53,14 @@ cdef extern from "kernel.h" nogil:
         void row_scores(const tr_dense *, Py_ssize_t, Py_ssize_t, const tr_product *,
                         double *) nogil
         void column_product(const tr_dense *, Py_ssize_t, Py_ssize_t, const tr_product *) nogil
+        void column_scores(const tr_dense *, Py_ssize_t, Py_ssize_t, const tr_product *,
+                           double *) nogil
         void csr_product(const tr_csr *, Py_ssize_t, Py_ssize_t, const tr_product *) nogil
-        void row_moments(const tr_dense *, Py_ssize_t, Py_ssize_t, double *, double *) nogil
-        void pack(const tr_dense *, Py_ssize_t, Py_ssize_t, double *) nogil
-        void pack_rounded(const tr_dense *, Py_ssize_t, Py_ssize_t, const tr_rounding *,
-                          float *) nogil
-        double row_fourth_moment(const tr_dense *, Py_ssize_t, Py_ssize_t, const double *) nogil
-        double packed_fourth_moment(const double *, const double *, const double *,
-                                    Py_ssize_t) nogil
+        void gather(const tr_dense *, Py_ssize_t, double *) nogil
+        void moments(const tr_dense *, Py_ssize_t, double *, double *) nogil
+        double fourth_moment(const tr_dense *, Py_ssize_t, const double *) nogil
+        void pack(const tr_dense *, Py_ssize_t, const tr_packing *, void *) nogil
+        void short_gram(const double *, Py_ssize_t, Py_ssize_t, Py_ssize_t, double *) nogil
         void narrow_dots(const tr_narrow *, double *) nogil
         void narrow_update(const tr_narrow *, double *) nogil
 

@@ -2,7 +2,59 @@
 #ifndef TR_MOMENTS_H
 #define TR_MOMENTS_H
 
-#include "simd.h"
+#include "visits.h"
+
+/* Rows that share each load and store of the sums of squares. */
+enum { MOMENT_ROWS = 4 };
+
+INLINE void add_moments(const tr_dense *X, ptrdiff_t first, ptrdiff_t later_first, double *sums,
+                        double *squares, const int dtype, const int n) {
+    const ptrdiff_t p = X->n_columns, size = item_size(dtype);
+    const char *items[MOMENT_ROWS], *later[MOMENT_ROWS];
+    const double *centres[MOMENT_ROWS];
+    double *class_sums[MOMENT_ROWS], weights[MOMENT_ROWS];
+    UNROLL for (int r = 0; r < n; r++) {
+        const ptrdiff_t of_class = code_at(X, first + r) * p;
+        items[r] = items_at(X, first + r), later[r] = items_at(X, later_first + r);
+        centres[r] = X->centres + of_class, class_sums[r] = sums + of_class;
+        weights[r] = weight_at(X, first + r);
+    }
+    ptrdiff_t at = 0;
+    for (; at + LANES <= p; at += LANES) {
+        vec square = splat(0);
+        UNROLL for (int r = 0; r < n; r++) {
+            PREFETCH(later[r] + at * size);
+            const vec d = load_items(items[r] + at * size, dtype) - load(centres[r] + at);
+            const vec weighted = d * weights[r];
+            store(class_sums[r] + at, load(class_sums[r] + at) + weighted);
+            square += weighted * d;
+        }
+        store(squares + at, load(squares + at) + square);
+    }
+    for (; at < p; at++) {
+        double square = 0;
+        UNROLL for (int r = 0; r < n; r++) {
+            const double d = read_item(items[r] + at * size, dtype) - centres[r][at];
+            class_sums[r][at] += weights[r] * d, square += weights[r] * d * d;
+        }
+        squares[at] += square;
+    }
+}
+
+INLINE void moments_of(const tr_dense *rows, ptrdiff_t count, double *sums, double *squares,
+                       const int dtype) {
+    const tr_dense copy = *rows, *X = &copy; /* which no store to the sums can alias */
+    const ptrdiff_t lookahead = MOMENT_ROWS - 1 + rows_ahead(X->n_columns * item_size(dtype));
+    ptrdiff_t i = 0;
+    for (; i + MOMENT_ROWS <= count; i += MOMENT_ROWS)
+        add_moments(X, i, least(i + lookahead, count - MOMENT_ROWS), sums, squares, dtype,
+                    MOMENT_ROWS);
+    for (; i < count; i++) add_moments(X, i, i, sums, squares, dtype, 1);
+}
+
+static void moments(const tr_dense *X, ptrdiff_t count, double *sums, double *squares) {
+    WITH_SWEPT_TYPE(X->dtype, moments_of, X, count, sums, squares)
+}
 
 /* The sum of t_i t_j over i < j, with t = scale * d^2. Each term meets the sum of those before it,
  * so nothing cancels when one of them dominates. */
@@ -28,27 +80,19 @@ INLINE double pair_sum(const char *row, const char *later, const double *centre,
     return total;
 }
 
-INLINE void fourth_moment_of(const tr_dense *X, ptrdiff_t begin, ptrdiff_t end,
-                             const double *scale, double *total, const int dtype) {
+INLINE void fourth_moment_of(const tr_dense *X, ptrdiff_t count, const double *scale,
+                             double *total, const int dtype) {
     const ptrdiff_t p = X->n_columns, lookahead = rows_ahead(p * item_size(dtype));
-    for (ptrdiff_t i = begin; i < end; i++) {
-        const ptrdiff_t row = X->order[i], later = X->order[least(i + lookahead, end - 1)];
-        *total += (X->weights ? X->weights[row] : 1) *
-                  pair_sum(X->data + row * X->row_stride, X->data + later * X->row_stride,
-                           X->centres + X->codes[row] * p, scale, p, dtype);
-    }
+    for (ptrdiff_t i = 0; i < count; i++)
+        *total += weight_at(X, i) *
+                  pair_sum(items_at(X, i), items_at(X, least(i + lookahead, count - 1)),
+                           X->centres + code_at(X, i) * p, scale, p, dtype);
 }
 
-static double row_fourth_moment(const tr_dense *X, ptrdiff_t begin, ptrdiff_t end,
-                                const double *scale) {
+static double fourth_moment(const tr_dense *X, ptrdiff_t count, const double *scale) {
     double total = 0;
-    WITH_SWEPT_TYPE(X->dtype, fourth_moment_of, X, begin, end, scale, &total)
+    WITH_SWEPT_TYPE(X->dtype, fourth_moment_of, X, count, scale, &total)
     return 2 * total;
-}
-
-static double packed_fourth_moment(const double *row, const double *zeros, const double *scale,
-                                   ptrdiff_t p) {
-    return 2 * pair_sum((const char *)row, (const char *)row, zeros, scale, p, TR_F64);
 }
 
 #endif

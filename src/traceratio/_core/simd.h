@@ -63,9 +63,6 @@ typedef double vec;
     default: WITH_SWEPT_TYPE(dtype, function, __VA_ARGS__) \
     }
 
-/* How far ahead to fetch rows of this size: about what memory delivers during its own latency. */
-INLINE ptrdiff_t rows_ahead(ptrdiff_t row_bytes) { return 1 + 2048 / row_bytes; }
-
 INLINE ptrdiff_t least(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
 
 INLINE ptrdiff_t item_size(int dtype) {

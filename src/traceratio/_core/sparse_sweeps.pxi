@@ -83,7 +83,7 @@ cdef class SparseSweeps(Labelled):
     cdef tr_csr csr
     cdef double row_length
 
-    def __init__(self, X, codes, weights, Py_ssize_t n_classes, int threads):
+    def __init__(self, X, codes not None, weights, Py_ssize_t n_classes, int threads):
         self.label(X.shape, codes, weights, n_classes)
         if X.indices.dtype != X.indptr.dtype or X.dtype not in DTYPES[:TR_U8 + 1]:
             raise TypeError("The matrix's index or value type is not one that the kernel reads.")

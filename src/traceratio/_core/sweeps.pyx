@@ -1,14 +1,14 @@
 """Passes over the rows of X. Each thread takes a fixed share and has its own accumulators."""
 
+from cpython.buffer cimport PyBUF_STRIDED_RO, PyBuffer_Release, PyObject_GetBuffer
 from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t, uint8_t
 from libc.string cimport memset
 from scipy.linalg.cython_blas cimport dsyr2k, dsyrk, ssyrk
 
 from .kernels cimport (
-    TR_GROUP, TR_MAX_PANEL, TR_PAD, TR_U8, current_kernel, tr_csr, tr_dense, tr_kernel, tr_product,
-    tr_rounding,
+    TR_F64, TR_GROUP, TR_MAX_PANEL, TR_PAD, TR_U8, current_kernel, tr_csr, tr_dense, tr_kernel,
+    tr_packing, tr_product,
 )
 from .linalg cimport blas_int, check_size, gemm, parts_for, run_parts
 
@@ -31,8 +31,11 @@ ctypedef struct Sweep:
     tr_dense dense
     tr_csr csr
     tr_product job
-    tr_rounding rounding
+    tr_packing packing
     Py_ssize_t longest_run
+    # Room for rows that must be gathered before they are read, with their weights and codes.
+    double *staging
+    Py_ssize_t staged_rows
     double *scores
     Py_ssize_t begin, end, unit
     Py_ssize_t out_stride, scratch_stride, totals_stride
@@ -43,13 +46,25 @@ cdef void run_part(void *shared, int part, int n_parts) noexcept nogil:
     cdef Py_ssize_t units = (mine.end - mine.begin) // mine.unit
     mine.job.out += part * mine.out_stride
     mine.job.scratch += part * mine.scratch_stride
+    mine.staging += part * mine.scratch_stride
     mine.job.totals += part * mine.totals_stride
     mine.step(&mine, mine.begin + units * part // n_parts * mine.unit,
               mine.begin + units * (part + 1) // n_parts * mine.unit)
 
 
 cdef void *address(array) except? NULL:
-    return NULL if array is None else <void *><size_t>array.__array_interface__["data"][0]
+    cdef Py_buffer view
+    if array is None:
+        return NULL
+    PyObject_GetBuffer(array, &view, PyBUF_STRIDED_RO)
+    cdef void *data = view.buf
+    PyBuffer_Release(&view)
+    return data
+
+
+cdef inline Py_ssize_t whole_lines(Py_ssize_t size) noexcept nogil:
+    """This many doubles, rounded up to fill their cache lines."""
+    return (size + 7) // 8 * 8
 
 
 cdef aligned_zeros(Py_ssize_t n_parts, Py_ssize_t size, bint on_huge_pages=False):
@@ -57,7 +72,7 @@ cdef aligned_zeros(Py_ssize_t n_parts, Py_ssize_t size, bint on_huge_pages=False
 
     NumPy asks for huge pages from 4 MB up. They spread an array evenly over the cache's sets.
     """
-    cdef Py_ssize_t stride = (size + 7) // 8 * 8
+    cdef Py_ssize_t stride = whole_lines(size)
     cdef size_t boundary = HUGE_PAGE if on_huge_pages else 64
     flat = np.zeros(n_parts * stride + (2 * boundary if on_huge_pages else boundary) // 8)
     cdef Py_ssize_t skip = (boundary - <size_t>address(flat) % boundary) % boundary // 8
@@ -74,10 +89,15 @@ cdef tuple run_apart(Sweep sweep, Py_ssize_t n_rows, double row_flops, int threa
     cdef Py_ssize_t whole = max(sweep.job.panel, 1) * sweep.unit
     cdef Py_ssize_t slab = (<Py_ssize_t>(SLAB_FLOPS / row_flops) // whole + 1) * whole * n_parts
     out = aligned_zeros(n_parts, out_size, sweep.job.crowded)
-    scratch, totals = aligned_zeros(n_parts, scratch_size), aligned_zeros(n_parts, totals_size)
-    sweep.job.out, sweep.out_stride = <double *>address(out), out.shape[1]
-    sweep.job.totals, sweep.totals_stride = <double *>address(totals), totals.shape[1]
-    sweep.job.scratch, sweep.scratch_stride = <double *>address(scratch), scratch.shape[1]
+    totals = aligned_zeros(n_parts, totals_size) if totals_size else out[:, :0]
+    sweep.job.out, sweep.out_stride = <double *>address(out), whole_lines(out_size)
+    sweep.job.totals, sweep.totals_stride = <double *>address(totals), whole_lines(totals_size)
+    scratch_size = whole_lines(scratch_size)
+    sweep.scratch_stride = scratch_size + whole_lines(
+        sweep.staged_rows * (sweep.dense.n_columns + 2))
+    scratch = aligned_zeros(n_parts, sweep.scratch_stride)
+    sweep.job.scratch = <double *>address(scratch)
+    sweep.staging = sweep.job.scratch + scratch_size
     sweep.end = 0
     while sweep.end < n_rows:
         sweep.begin, sweep.end = sweep.end, min(sweep.end + slab, n_rows)
@@ -123,6 +143,14 @@ cdef int check_shape(array, tuple shape) except -1:
     return 0
 
 
+cdef bint all_below(const Py_ssize_t[::1] indices, size_t limit) noexcept:
+    cdef Py_ssize_t i
+    for i in range(indices.shape[0]):
+        if <size_t>indices[i] >= limit:
+            return False
+    return True
+
+
 cdef class Labelled:
     """Each row's class and weight, checked once so that the loops can trust them."""
 
@@ -133,15 +161,18 @@ cdef class Labelled:
     cdef int label(self, shape, codes, weights, Py_ssize_t n_classes) except -1:
         self.n_rows, self.n_columns = shape
         check_size(self.n_columns)
-        check_shape(codes, (self.n_rows,))
-        if self.n_rows and not 0 <= codes.min() <= codes.max() < n_classes:
+        self.codes, self.weights, self.n_classes = codes, weights, n_classes
+        if codes is not None:
+            check_shape(codes, (self.n_rows,))
+        if not (n_classes > 0 if codes is None else all_below(self.codes, n_classes)):
             raise ValueError("A class code is out of range.")
         if weights is not None:
             check_shape(weights, (self.n_rows,))
-        self.codes, self.weights, self.n_classes = codes, weights, n_classes
         return 0
 
 
+include "classes.pxi"
+include "panels.pxi"
 include "gram_sweeps.pxi"
 include "dense_sweeps.pxi"
 include "sparse_sweeps.pxi"

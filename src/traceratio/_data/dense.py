@@ -5,7 +5,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from .. import _threads
-from .._core.sweeps import DenseSweeps, subtract_symmetrised
+from .._core.sweeps import DenseSweeps, census, move_to_means, subtract_symmetrised
 from .._typing import Array
 from .local import LocalRows
 from .statistics import ClassStatistics
@@ -15,10 +15,13 @@ from .storage import Storage
 _WIDEST_FUSED = 40
 # Rows are grouped by class only within windows of this size, so that a file is read in order.
 _WINDOW_BYTES = 1 << 23
+# Statistics take the rows as they come while the classes' sums stay in cache.
+_CACHED_CLASS_BYTES = 1 << 20
+# Fewer rows than this do not repay rearranging a block for our own kernels.
+_FEWEST_FUSED_ROWS = 64
 # The column kernel takes rows in multiples of this.
 _COLUMN_UNIT = 16
-# Summing bytes in single precision repays taking the class means out afterwards from these sizes.
-_BYTE_GRAM_COLUMNS = 64
+# Rows to a class from which summing bytes in floats repays taking the class means out afterwards.
 _BYTE_GRAM_CLASS_ROWS = 32
 
 
@@ -31,24 +34,17 @@ class DenseRows(LocalRows):
         return Storage("dense", n_rows, size, n_rows * size, is_bytes=self.X.itemsize == 1)
 
     def statistics(self) -> ClassStatistics:
-        counts, weights = self.class_sizes()
+        counts, weights, heaviest = census(self.codes, self.weights, self.n_classes)
         # One pass, about a row of each class: nothing cancels, and constants come out exactly.
-        members = np.zeros(self.n_classes, np.intp)
-        if self.weights is None:
-            members[self.codes] = self.active
-        else:
-            lightest_first = np.argsort(self.weights, kind="stable")
-            members[self.codes[lightest_first]] = lightest_first
-        origins = np.zeros((self.n_classes, self.n_features))
-        origins[counts > 0] = self.X[members[counts > 0]]
-        sums, squares = self._sweeps(origins).moments()
-        with np.errstate(invalid="ignore", over="ignore"):
-            shifts = sums / np.where(counts > 0, weights, 1)[:, None]
-            squares = squares - np.einsum("cj,cj->j", shifts, sums)
-            return ClassStatistics(counts, weights, origins + shifts, squares, self.precision)
+        origins = self.X[heaviest] if len(self.X) else np.zeros((self.n_classes, self.n_features))
+        means = np.ascontiguousarray(origins, np.float64)
+        order = self._by_class if means.nbytes > _CACHED_CLASS_BYTES else self._in_turn
+        sums, squares = self._sweeps(means, order).moments()
+        move_to_means(means, squares, sums, weights)
+        return ClassStatistics(counts, weights, means, squares, self.precision)
 
     def product(self, block: Array, about: ClassStatistics) -> Array:
-        sweeps = self._sweeps(about.means)
+        sweeps = self._sweeps(about.means, self._by_class)
         if block.shape[1] <= _WIDEST_FUSED:
             if sweeps.contiguous_rows:
                 return sweeps.row_product(block)
@@ -60,21 +56,21 @@ class DenseRows(LocalRows):
         return sweeps.panel_product(block)
 
     def gram(self, about: ClassStatistics) -> Array:
-        if (
-            self.X.itemsize == 1
-            and self.weights is None
-            and self.n_features >= _BYTE_GRAM_COLUMNS
-            and len(self.X) >= _BYTE_GRAM_CLASS_ROWS * self.n_classes
-        ):
+        sweeps = self._sweeps(about.means, self._in_turn)
+        is_whole = self.X.itemsize == 1 and self.weights is None
+        has_large_classes = len(self.X) >= _BYTE_GRAM_CLASS_ROWS * self.n_classes
+        if is_whole and has_large_classes and not sweeps.short_rows:
             return self._symmetric_gram(partial(self._byte_gram, about))
-        return self._symmetric_gram(self._sweeps(about.means, self.active).gram)
+        return self._symmetric_gram(sweeps.gram)
 
     def rough_gram(self, about: ClassStatistics) -> Array:
-        sweeps = self._sweeps(about.means, self.active)
+        sweeps = self._sweeps(about.means, self._in_turn)
+        if sweeps.short_rows:
+            return self._symmetric_gram(sweeps.gram)
         return self._symmetric_gram(partial(sweeps.rough_gram, *_typical_sizes(about)))
 
     def fourth_moment(self, scale: Array, about: ClassStatistics) -> float:
-        return self._sweeps(about.means, self.active).fourth_moment(scale)
+        return self._sweeps(about.means, self._in_turn).fourth_moment(scale)
 
     def sample(self, count: int, draw: int, about: ClassStatistics) -> Array:
         chosen = self.active
@@ -88,35 +84,41 @@ class DenseRows(LocalRows):
         return rows
 
     def centred(self, about: ClassStatistics) -> tuple[Array, Array, Array]:
-        return self._sweeps(about.means, self.active).copy(), *self._active_labels()
+        return self._sweeps(about.means, self._in_turn).copy(), *self._active_labels()
 
     def scores(self, block: Array, centre: Array) -> Array:
         sweeps = self._unlabelled_sweeps(centre)
-        # Each score ends in a sum across a register, which only long rows repay for wide blocks.
-        if sweeps.contiguous_rows and block.shape[1] <= np.clip(self.n_features // 12, 16, 64):
-            return sweeps.row_scores(block)
+        if len(self.X) >= _FEWEST_FUSED_ROWS:
+            width = block.shape[1]
+            # Each score ends in a sum across a register, which wide blocks repay only on long rows.
+            if sweeps.contiguous_rows and width <= min(max(self.n_features // 12, 16), 64):
+                return sweeps.row_scores(block)
+            if sweeps.contiguous_columns and self.weights is None and width <= _WIDEST_FUSED:
+                return sweeps.column_scores(block)
         return sweeps.panel_scores(block)
 
     def combination(self, scores: Array, centre: Array) -> Array:
         return self._unlabelled_sweeps(centre).combination(scores)
 
+    @property
+    def _in_turn(self) -> Array | None:
+        return None if self.weights is None else self.active
+
     @cached_property
-    def _order(self) -> Array:
+    def _by_class(self) -> Array | None:
         """Class by class, so that the rows of a group share one mean; if rows are contiguous."""
         if self.X.strides[1] != self.X.itemsize:
-            return self.active
+            return self._in_turn
         window = max(_WINDOW_BYTES // (self.n_features * self.X.itemsize), 64 * self.n_classes)
         keys = self.active // window * self.n_classes + self.codes[self.active]
         keys = keys.astype(np.min_scalar_type(keys.max(initial=0)))  # short keys sort by radix
         return self.active[np.argsort(keys, kind="stable")]
 
-    def _sweeps(self, centres: Array, order: Array | None = None) -> DenseSweeps:
-        order = self._order if order is None else order
+    def _sweeps(self, centres: Array, order: Array | None) -> DenseSweeps:
         return DenseSweeps(self.X, order, self.codes, self.weights, centres, _threads.count())
 
     def _unlabelled_sweeps(self, centre: Array) -> DenseSweeps:
-        codes = np.zeros_like(self.codes)
-        return DenseSweeps(self.X, self.active, codes, None, centre[None], _threads.count())
+        return DenseSweeps(self.X, self._in_turn, None, None, centre[None], _threads.count())
 
     def _byte_gram(self, about: ClassStatistics, threads: int) -> Array:
         """Exact about the middle of the type's range, and then about the rounded class means.
@@ -125,8 +127,8 @@ class DenseRows(LocalRows):
         """
         middle = np.full_like(about.means, 128 if self.X.dtype.kind == "u" else 0)
         whole, counts = about.means.round(), self.class_sizes()[0][:, None]
-        sums = self._sweeps(whole).moments()[0]
-        gram = self._sweeps(middle, self.active).byte_gram(threads)
+        sums = self._sweeps(whole, self._in_turn).moments()[0]
+        gram = self._sweeps(middle, self._in_turn).byte_gram(threads)
         shift, fraction = whole - middle, about.means - whole
         for step, midway in ((shift, counts / 2 * shift), (fraction, -counts / 2 * fraction)):
             subtract_symmetrised(gram, sums + midway, np.ascontiguousarray(step))

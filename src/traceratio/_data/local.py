@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import _threads
 from .._core.linalg import mirror_lower
+from .._core.sweeps import census
 from .._typing import EPS, Array
 from .rows import Fold, Rows
 from .statistics import ClassStatistics
@@ -49,8 +50,7 @@ class LocalRows(Rows):
 
     def class_sizes(self) -> tuple[Array, Array]:
         """Each class's number of rows with weight, and their total weight."""
-        counts = np.bincount(self.codes[self.active], minlength=self.n_classes)
-        return counts, np.bincount(self.codes, self.weights, self.n_classes).astype(np.float64)
+        return census(self.codes, self.weights, self.n_classes)[:2]
 
     def split(self, fold: Fold) -> tuple[Self, Self]:
         held_out = np.zeros(len(self.codes))
@@ -65,8 +65,9 @@ class LocalRows(Rows):
         return self.scores(block, centre), *self._active_labels()
 
     def _active_labels(self) -> tuple[Array, Array]:
-        weights = np.ones(len(self.codes)) if self.weights is None else self.weights
-        return self.codes[self.active], weights[self.active]
+        if self.weights is None:
+            return self.codes.copy(), np.ones(len(self.codes))
+        return self.codes[self.active], self.weights[self.active]
 
     def _symmetric_gram(self, lower_triangle: Callable[[int], Array]) -> Array:
         if 8 * self.n_features**2 <= _PRIVATE_GRAM_BYTES:
