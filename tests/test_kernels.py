@@ -134,6 +134,16 @@ def test_gram_of_bytes_is_as_accurate_as_doubles(kernel, layout, dtype, rng):
             assert gram_error(part.gram(about)[:40, :40].copy("F"), d.T @ d) < 1e-14
 
 
+def test_sparse_fourth_moment_of_columns_far_from_zero(rng):
+    X, y = rng.normal(size=(500, 12)), np.arange(500) % 2
+    X[:, ::2] += 700
+    X[:, 1::2] *= rng.random((500, 6)) < 0.3
+    with _threads.own_pool():
+        dense, sparse = (labelled_rows(form, y, None)[0] for form in (X, LAYOUTS["sparse"](X)))
+        arguments = rng.random(12), dense.statistics()
+        assert_allclose(sparse.fourth_moment(*arguments), dense.fourth_moment(*arguments), 1e-9)
+
+
 def test_more_than_two_billion_entries(rng):
     n, p = 2**21 + 64, 1024
     if not _machine.fits_in_memory(2 * n * p):

@@ -37,26 +37,38 @@ cdef void csr_moments(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil
             s.job.out[column] += weight * d * d
 
 
+# Sums of the terms t, and of t**2, over the columns that a row does not store. Each is the sum for
+# a row of zeros less the stored columns' part, which may dwarf the rest. So each square is split
+# into a multiple of the last place of `grid`, whose sums are exact, and a remainder.
+ctypedef struct Absent:
+    double terms, coarse_squares, fine_squares, grid
+
+
 cdef void csr_fourth_moment(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
     cdef const tr_csr *X = &s.csr
     cdef Py_ssize_t row, at, column
-    cdef double total, pairs, d, term, at_zero
+    cdef double stored, pairs, d, term, coarse
     cdef const double *centre
+    cdef Absent absent
     for row in range(begin, end):
         if X.weights and X.weights[row] == 0:
             continue
         centre = s.dense.centres + X.codes[row] * s.job.width
-        total, pairs = s.job.offsets[2 * X.codes[row]], s.job.offsets[2 * X.codes[row] + 1]
+        absent, stored, pairs = (<const Absent *>s.job.offsets)[X.codes[row]], 0, 0
         for at in range(index_at(X, X.indptr, row), index_at(X, X.indptr, row + 1)):
             column = index_at(X, X.indices, at)
             d = value_at(X, at) - centre[column]
             term = s.job.block[column] * d * d
-            at_zero = s.job.block[column] * centre[column] * centre[column]
-            # This column's term replaces the one that it has in a row of zeros.
-            total -= at_zero
-            pairs += (term - at_zero) * total
-            total += term
-        s.job.out[0] += (X.weights[row] if X.weights else 1) * 2 * pairs
+            pairs += term * stored
+            stored += term
+            term = s.job.block[column] * centre[column] * centre[column]
+            coarse = term * term + absent.grid - absent.grid
+            absent.terms -= term
+            absent.coarse_squares -= coarse
+            absent.fine_squares -= term * term - coarse
+        s.job.out[0] += (X.weights[row] if X.weights else 1) * (
+            2 * (pairs + stored * absent.terms)
+            + (absent.terms * absent.terms - absent.coarse_squares - absent.fine_squares))
 
 
 cdef void csr_gram(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
@@ -117,8 +129,10 @@ cdef class SparseSweeps(Labelled):
         centres = padded(centres, self.n_classes, self.n_columns)
         scale = padded(scale[None], 1, self.n_columns)
         terms = scale * centres * centres
-        sums = terms.cumsum(axis=1)
-        at_zero = np.column_stack([sums[:, -1], np.einsum("cj,cj->c", terms[:, 1:], sums[:, :-1])])
+        squares = terms * terms
+        grid = 2 * squares.sum(axis=1, keepdims=True)
+        coarse = squares + grid - grid
+        at_zero = np.column_stack([terms.sum(1), coarse.sum(1), (squares - coarse).sum(1), grid])
         sweep.dense.centres = <double *>address(centres)
         sweep.job.block, sweep.job.offsets = <double *>address(scale), <double *>address(at_zero)
         out, _ = run(sweep, self.n_rows, self.row_length * SCATTER_FLOPS, self.threads, 1, 0, 0)
