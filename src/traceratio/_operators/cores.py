@@ -73,6 +73,11 @@ class Core(ABC):
         require_matrix(self.size)
         return self._wrap_formed(self.form())
 
+    @cached_property
+    def rough(self) -> "MatrixCore":
+        """`formed`, or a cheaper one with errors of single precision relative to its diagonal."""
+        return self.formed
+
     def _wrap_formed(self, matrix: Array) -> "MatrixCore":
         mirror_lower(matrix)
         return MatrixCore(matrix, self.semidefinite, self.max_rank(), self.precision)

@@ -8,7 +8,7 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import blas, cho_solve, cholesky, lapack
@@ -141,45 +141,58 @@ class Factorised(Ladder):
         super().__init__(S, 8 if S.size < 1500 else 15, most)
         self.least_shift = 1e-10 * float(self.diagonal.min())
 
-    def factorise(self, shift: float) -> tuple[Array, Array] | None:
-        """The factor of the matrix scaled on both sides, and that scale; None if indefinite."""
+    def factorise(self, shift: float) -> "Cholesky | None":
         matrix, size = self.core.formed.matrix, self.S.size
         added = shift + self.uneven_shift + 1e-12 * self.diagonal
-        diagonal = matrix.diagonal() + added
-        # Single precision halves the time and the memory, but needs a unit diagonal.
-        if size >= 500 and np.min(added / self.diagonal) > 1e-7 * size:
-            scale = 1 / np.sqrt(self.diagonal + added)
-            scaled = np.empty((size, size), np.float32, order="F")
-            for first in range(0, size, 64):
-                panel = np.s_[first:, first : first + 64]
-                scaled[panel] = matrix[panel] * scale[first:, None] * scale[first : first + 64]
-            if (factor := _cholesky_in_place(scaled, diagonal * scale**2)) is not None:
-                return factor, scale[:, None]
-        factor = _cholesky_in_place(matrix.copy(order="F"), diagonal)
-        return None if factor is None else (factor, np.ones((size, 1)))
+        suits_single = size >= 500 and np.min(added / self.diagonal) > 1e-7 * size
+        single = Cholesky.in_single(matrix, added) if suits_single else None
+        return single or Cholesky.in_double(matrix, added)
 
-    def solve(self, factors: tuple[Array, Array] | None, block: Array) -> Array:
-        if factors is None:  # indefinite, as A may be when minimising
-            return block
-        factor, scale = factors
-        block = block * scale
-        block /= np.abs(block).max(axis=0).clip(1e-300)
-        block = block.astype(factor.dtype, order="F")
+    def solve(self, factors: "Cholesky | None", block: Array) -> Array:
+        return block if factors is None else factors.solve(block)  # A may be indefinite
+
+
+class Cholesky(NamedTuple):
+    """The factor of a matrix with some diagonal added, and then scaled on both sides."""
+
+    factor: Array
+    scale: Array
+
+    @classmethod
+    def in_double(cls, matrix: Array, added: Array) -> "Cholesky | None":
+        """None unless that is definite."""
+        return cls._of(matrix.copy(order="F"), matrix.diagonal() + added, np.ones(len(matrix)))
+
+    @classmethod
+    def in_single(cls, matrix: Array, added: Array | float) -> "Cholesky | None":
+        """In half the time and memory. Scaling to a unit diagonal keeps it in range."""
+        diagonal = matrix.diagonal() + added
+        if not diagonal.min() > 0:
+            return None
+        scale, scaled = 1 / np.sqrt(diagonal), np.empty(matrix.shape, np.float32, order="F")
+        for first in range(0, len(matrix), 64):
+            panel = np.s_[first:, first : first + 64]
+            scaled[panel] = matrix[panel] * scale[first:, None] * scale[first : first + 64]
+        return cls._of(scaled, 1, scale)
+
+    @classmethod
+    def _of(cls, matrix: Array, diagonal: Array | float, scale: Array) -> "Cholesky | None":
+        np.fill_diagonal(matrix, diagonal)
+        potrf = lapack.get_lapack_funcs("potrf", dtype=matrix.dtype)
+        with _threads.blas_pool(len(matrix)):
+            factor, info = potrf(matrix, lower=True, overwrite_a=True, clean=False)
+        return None if info else cls(factor, scale[:, None])
+
+    def solve(self, block: Array) -> Array:
+        factor, block = self.factor, block * self.scale
+        units = np.abs(block).max(axis=0).clip(1e-300)
+        block = (block / units).astype(factor.dtype, order="F")
         if block.shape[1] * factor.itemsize > _FEW_BYTES:
-            return cho_solve((factor, True), block, check_finite=False) * scale
+            return cho_solve((factor, True), block, check_finite=False) * self.scale * units
         trsv = blas.get_blas_funcs("trsv", dtype=factor.dtype)
         for column in block.T:
             column[:] = trsv(factor, trsv(factor, column, lower=True), lower=True, trans=True)
-        return block * scale
-
-
-def _cholesky_in_place(matrix: Array, diagonal: Array) -> Array | None:
-    """Of the lower triangle with this diagonal."""
-    np.fill_diagonal(matrix, diagonal)
-    potrf = lapack.get_lapack_funcs("potrf", dtype=matrix.dtype)
-    with _threads.blas_pool(len(matrix)):
-        factor, info = potrf(matrix, lower=True, overwrite_a=True, clean=False)
-    return None if info else factor
+        return block * self.scale * units
 
 
 def _net(floor: float, shifts: Array) -> Array:

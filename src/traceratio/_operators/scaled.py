@@ -1,11 +1,13 @@
 """An operator in other units: D S D for a diagonal D."""
 
+from functools import cached_property
+
 import numpy as np
 
 from .._planning.outline import CoreOutline
 from .._typing import Array
 from .base import Operator
-from .cores import Core
+from .cores import Core, MatrixCore
 
 
 def rescaled(operator: Operator, units: Array) -> Operator:
@@ -42,5 +44,12 @@ class _ScaledCore(Core):
         return self.core.sample(count, draw) * self.units
 
     def form(self) -> Array:
-        matrix = self.core.formed.matrix * self.units
+        return self._scaled(self.core.formed.matrix)
+
+    @cached_property
+    def rough(self) -> MatrixCore:
+        return self._wrap_formed(self._scaled(self.core.rough.matrix))
+
+    def _scaled(self, matrix: Array) -> Array:
+        matrix = matrix * self.units
         return np.multiply(matrix, self.units[:, None], out=matrix)

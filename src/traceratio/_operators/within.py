@@ -1,10 +1,13 @@
 """S_W and S_B of labelled rows, before any regularisation."""
 
+import copy
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 
 from .._data import ClassStatistics, Rows
+from .._planning.memory import require_matrix
 from .._planning.outline import CoreOutline
 from .._typing import Array
 from .base import Operator
@@ -17,6 +20,7 @@ class WithinCore(Core):
     """S_W of some rows. Without `rows`, it must be given as `matrix`."""
 
     semidefinite = True
+    has_rough = False
 
     def __init__(
         self,
@@ -44,7 +48,20 @@ class WithinCore(Core):
     def is_formed(self) -> bool:
         return "formed" in vars(self)
 
-    has_rough = False
+    @cached_property
+    def rough(self) -> MatrixCore:
+        if self.rows is None or self.is_explicit:
+            return self.formed
+        require_matrix(self.size)
+        matrix = self.rows.rough_gram(self.statistics)
+        matrix /= self.statistics.total_weight
+        return MatrixCore(matrix, True, self.max_rank())
+
+    def with_rough(self) -> "WithinCore":
+        """A copy with which solves count on `rough` as already paid for."""
+        core = copy.copy(self)
+        core.rough, core.has_rough = self.rough, True
+        return core
 
     def simplest(self) -> "WithinCore | MatrixCore":
         return self.formed if self.is_explicit else self
@@ -58,7 +75,7 @@ class WithinCore(Core):
     def outline(self) -> CoreOutline:
         if self.rows is None or self.is_explicit:
             return self.formed.outline()
-        return CoreOutline("rows", self.size, self.rows.storage, may_form=self.may_form)
+        return CoreOutline("rows", self.size, self.rows.storage, 0, self.may_form, self.has_rough)
 
     def max_rank(self) -> int:
         counts = self.statistics.counts

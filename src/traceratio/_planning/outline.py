@@ -4,7 +4,9 @@ from typing import Literal, NamedTuple
 
 from .._data.storage import Storage
 
-Stage = Literal["matrix-free", "sketched", "precomputed", "factorised", "reduced", "dense"]
+Stage = Literal[
+    "matrix-free", "sketched", "precomputed", "factorised", "reduced", "refined", "dense"
+]
 
 
 class CoreOutline(NamedTuple):
@@ -16,6 +18,8 @@ class CoreOutline(NamedTuple):
     n_entries: int = 0
     """Of the sparse matrix, or of the graph on the rows."""
     may_form: bool = True
+    has_rough: bool = False
+    """Whether its matrix is at hand in single precision."""
 
 
 class Outline(NamedTuple):
@@ -29,6 +33,7 @@ class Outline(NamedTuple):
     has_metric: bool = False
     thin_width: int = 0
     """The columns of H, if A = H H' and it is maximised."""
+    thin_rank: int = 0
     n_spanning: int = 0
     """How many vectors span all of the operators but multiples of I; 0 if none are known."""
     stiff: CoreOutline | None = None
@@ -39,6 +44,8 @@ class Outline(NamedTuple):
     """How many of the stiff core's features move with each one, if known."""
     may_precondition: bool = False
     """Whether a sketch or factors of the stiff core may replace its diagonal."""
+    may_round: bool = False
+    """Whether a stiff core in single precision may steer the solve."""
     method: str = "auto"
     min_dim: int | None = None
     max_dim: int | None = None
@@ -89,7 +96,7 @@ class Plan(NamedTuple):
 
     @property
     def is_direct(self) -> bool:
-        return self.stages[-1] in ("reduced", "dense")
+        return self.stages[-1] in ("reduced", "refined", "dense")
 
 
 class Pace(NamedTuple):

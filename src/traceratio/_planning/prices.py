@@ -18,6 +18,8 @@ ITERATION = 1.5e7
 FORMING_WIDTH = 64
 # How many rows a sketch samples for each direction that it keeps.
 ROWS_PER_RANK = 14
+# What arithmetic in single precision costs of that in double, rounding included.
+ROUGH_SHARE = 0.55
 # Scheduling one Dask block, and sending one number between workers.
 _TASK, _TRANSFER = 3e8, 1e3
 # Blocks may come from disk or be computed anew, so reading them costs this many times more.
@@ -52,6 +54,16 @@ def row_gram_price(storage: Storage) -> float:
         return n_entries * (2e3 + 2e3 * n_entries / size) + 40 * READ * n_rows**2
     fetching = _scheduling(storage, n_entries // storage.n_blocks)
     return n_entries * (6 * READ + n_rows) + fetching
+
+
+def rough_price(core: CoreOutline) -> float:
+    """Of its matrix in single precision; infinite where that saves nothing."""
+    if core.has_rough:
+        return 0
+    rows = core.rows if core.kind == "rows" and core.may_form else None
+    if rows is None or rows.kind == "sparse" or rows.is_bytes:
+        return math.inf
+    return gram_price(rows) - (1 - ROUGH_SHARE) * rows.n_entries * rows.n_columns
 
 
 def product_price(core: CoreOutline, width: int) -> float:

@@ -89,9 +89,15 @@ def revised_plan(outline: Outline, plan: Plan, pace: Pace) -> Plan:
             forming, formed = 0, plan._replace(reason=reason)
         offers.append((forming + work.factorised_run(outline, sizes), _factorised(outline, formed)))
     price, best = min(offers, key=lambda offer: offer[0])
-    if outline.method == "auto" and min(work.dense(outline), work.reduced(outline)) < price:
+    if outline.method == "auto" and work.direct(outline) < price:
         return _direct(outline, plan.stages, reason)
     return best
+
+
+def unrounded(outline: Outline) -> Outline:
+    """Once single precision has failed. What is too ill-conditioned for it iterates badly too."""
+    is_dense = outline.pencil and work.may_go_dense(outline)
+    return outline._replace(may_round=False, method="dense" if is_dense else outline.method)
 
 
 def _is_best_solved_directly(outline: Outline, plan: Plan) -> bool:
@@ -101,16 +107,22 @@ def _is_best_solved_directly(outline: Outline, plan: Plan) -> bool:
         iterating *= _RISK
     if work.reduced(outline) < _HIGH_RISK * iterating:
         return True
-    if outline.is_thin_pencil and outline.is_explicit:
+    if outline.is_thin_pencil and (outline.is_explicit or (stiff and stiff.has_rough)):
         iterating *= _HIGH_RISK
     elif outline.thin_width and not outline.pencil:
         step = work.formed_iteration(outline, sizes)
         step += work.triangular_solves(outline.size, sizes.block)
         iterating = min(iterating, work.forming(outline) + _THIN_ITERATIONS * step)
-    return work.dense(outline) < iterating
+    return work.direct(outline) < iterating
 
 
 def _direct(outline: Outline, stages: tuple[Stage, ...], reason: str) -> Plan:
+    if outline.may_round and work.refined(outline) < min(
+        work.dense(outline), work.reduced(outline)
+    ):
+        return Plan(
+            "dense", (*stages, "refined"), "single precision saves more than its passes cost"
+        )
     if outline.size > _ALWAYS_DENSE and work.reduced(outline) < work.dense(outline):
         return Plan(outline.method, (*stages, "reduced"), "there are fewer rows than columns")
     if not outline.may_form:

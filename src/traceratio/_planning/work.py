@@ -13,6 +13,8 @@ _BLIND_ITERATIONS = 22
 _FACTORISED_ITERATIONS = 15
 # The trace ratio's vectors have different shifts, which need about this many factors.
 _FACTORS = 3
+# Passes over the rows that take a single-precision answer to the default tolerance.
+REFINING_PASSES = 2.5
 # A reduction must leave less than this share of the unknowns.
 _REDUCED_SHARE = 0.9
 # Copies of the rows that it holds, should it need QR.
@@ -73,6 +75,18 @@ def dense(outline: Outline) -> float:
     return sum(map(prices.forming_price, outline.cores)) + _dense_solve(outline, outline.size)
 
 
+def refined(outline: Outline) -> float:
+    """Of a pencil's rough B, its factor, and passes as wide as the rank of A."""
+    size, rank = outline.size, outline.thin_rank
+    if not (outline.may_round and outline.stiff and outline.pencil and outline.k <= rank < size):
+        return math.inf
+    if not memory.matrices_fit(2, size):
+        return math.inf
+    step = products(outline, rank) + prices.subspace_step(size, rank, rank)
+    factor = prices.ROUGH_SHARE * prices.cholesky(size)
+    return prices.rough_price(outline.stiff) + factor + REFINING_PASSES * step
+
+
 def reduced(outline: Outline) -> float:
     size, small = outline.size, outline.n_spanning + outline.k + 1
     if not (outline.n_spanning and outline.may_form and small < _REDUCED_SHARE * size):
@@ -80,6 +94,10 @@ def reduced(outline: Outline) -> float:
     if not memory.fits_in_memory(8 * _REDUCTION_COPIES * size * small, memory.OPTIONAL_SHARE):
         return math.inf
     return prices.span(outline.n_spanning, size, outline.k) + _dense_solve(outline, small)
+
+
+def direct(outline: Outline) -> float:
+    return min(dense(outline), refined(outline), reduced(outline))
 
 
 def _dense_solve(outline: Outline, size: int) -> float:

@@ -18,6 +18,7 @@ def outline_of(problem: Problem, options: Options) -> Outline:
         pencil=problem.pencil,
         has_metric=problem.has_metric,
         thin_width=A.factor.shape[1] if is_thin and A.factor is not None else 0,
+        thin_rank=A.factor_rank if is_thin else 0,
         n_spanning=n_spanning(problem),
         method=options.method,
         min_dim=options.min_dim,
@@ -29,9 +30,11 @@ def outline_of(problem: Problem, options: Options) -> Outline:
         return outline
     # The rest takes a look at the data.
     diagonal = stiff.diagonal() if options.preconditions_itself and stiff.scale > 0 else None
+    is_improvable = diagonal is not None and bool(diagonal.min() >= 0 and diagonal.any())
     return outline._replace(
         stiff=stiff.core.outline(),
         n_sampled=stiff.core.n_rows(),
         correlation=stiff.core.correlation,
-        may_precondition=diagonal is not None and bool(diagonal.min() >= 0 and diagonal.any()),
+        may_precondition=is_improvable,
+        may_round=is_improvable and is_thin and options.method == "auto",
     )

@@ -4,10 +4,11 @@ from dataclasses import replace
 
 from .. import _threads
 from .._planning.outline import Outline, Plan
-from .._planning.solves import first_plan
+from .._planning.solves import first_plan, unrounded
 from .coordinates import Coordinates, reduced, standardised
 from .direct.newton import Newton, whole_space
 from .direct.pencils import full_pencil, thin_pencil
+from .direct.refined import refined_pencil
 from .iterative.course import Course
 from .iterative.davidson import davidson
 from .iterative.krylov_schur import newton_krylov_schur
@@ -63,7 +64,12 @@ def solve(problem: Problem, options: Options) -> tuple[Result, bool]:
 
 
 def _run(problem: Problem, options: Options, monitor: Monitor) -> Solution:
-    outline = outline_of(problem, options)
+    return _run_as_planned(problem, options, monitor, outline_of(problem, options))
+
+
+def _run_as_planned(
+    problem: Problem, options: Options, monitor: Monitor, outline: Outline
+) -> Solution:
     plan = first_plan(outline)
     if plan.is_direct:
         return _run_directly(problem, options, monitor, outline, plan)
@@ -82,6 +88,9 @@ def _run_directly(
     monitor.enter(plan.method, plan.stages[-1], plan.reason)
     if plan.stages[-1] == "reduced":
         return _run_in(reduced(problem), problem, options, monitor)
+    if plan.stages[-1] == "refined":
+        solution = refined_pencil(problem, options, monitor)
+        return solution or _run_as_planned(problem, options, monitor, unrounded(outline))
     if not problem.is_explicit:
         if problem.B.opaque:
             monitor.count_copying(problem.size)

@@ -1,0 +1,81 @@
+"""Single precision steers; the answers are those of double precision."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import reference
+import traceratio as tr
+from support import classes, dense, true_residual
+from traceratio._operators.base import Operator
+
+SIZE = 200
+
+
+def correlated(condition, seed=0):
+    X, y = classes(1500, SIZE, 4, seed)
+    rng = np.random.default_rng(seed)
+    left, right = (np.linalg.qr(rng.normal(size=(SIZE, SIZE)))[0] for _ in range(2))
+    return X @ (left * condition ** -np.linspace(0, 0.5, SIZE)) @ right, y
+
+
+def with_rough(X, y, **keywords):
+    S = tr.scatter(X, y, **keywords)
+    return S.between, Operator(S.within.core.with_rough(), S.within.scale, S.within.shift)
+
+
+HARD_IN_SINGLE = {
+    "plain": lambda X: X,
+    "far from the origin": lambda X: X + 1e6,
+    "squares too large": lambda X: X * 1e25,
+    "squares too small": lambda X: X * 1e-25,
+    "mixed units": lambda X: X * np.logspace(-6, 6, SIZE),
+}
+
+
+@pytest.mark.parametrize("change", HARD_IN_SINGLE)
+@pytest.mark.parametrize("shrinkage", [None, 0.1, "auto"])
+@pytest.mark.parametrize("k", [2, 3])
+def test_refined_pencil_matches_double_precision(change, shrinkage, k):
+    X, y = correlated(1e2)
+    A, B = with_rough(HARD_IN_SINGLE[change](X), y, shrinkage=shrinkage)
+    result, wanted = tr.fisher(A, B, k), tr.fisher(A, B, k, method="dense")
+    assert result.route.endswith("refined")
+    assert result.n_passes <= 3
+    assert_allclose(result.eigenvalues, wanted.eigenvalues, rtol=1e-12)
+    assert result.eigengap == pytest.approx(wanted.eigengap, 1e-9)
+    assert_allclose(result.vectors.T @ (B @ result.vectors), np.eye(k), atol=1e-12)
+
+
+def test_reported_residual_is_the_true_one():
+    A, B = with_rough(*correlated(1e3))
+    result = tr.fisher(A, B, 3, rtol=1e-2)
+    assert (result.route, result.n_passes) == ("refined", 1)
+    assert result.residual_norm == pytest.approx(true_residual(A, B, result), 1e-4)
+
+
+@pytest.mark.parametrize("shrinkage", [None, 1e-12])
+def test_pencil_beyond_single_precision_goes_on_in_double(shrinkage):
+    A, B = with_rough(*correlated(1e8), shrinkage=shrinkage)
+    result = tr.fisher(A, B, 3)
+    assert result.route == "refined, dense"
+    assert_allclose(result.eigenvalues, reference.fisher(dense(A), dense(B), 3)[0], rtol=1e-7)
+
+
+def test_rounding_does_not_hide_a_singular_denominator():
+    X, y = correlated(10)
+    with pytest.raises(ValueError, match="singular"):
+        tr.fisher(*with_rough(X - X.mean(axis=1, keepdims=True), y), 3)
+
+
+def test_class_means_of_lower_rank():
+    X, y = correlated(10)
+    A, B = with_rough(np.vstack([X, X[y == 0]]), np.r_[y, np.full(np.sum(y == 0), 4)])
+    assert_allclose(
+        tr.fisher(A, B, 3).eigenvalues, reference.fisher(dense(A), dense(B), 3)[0], rtol=1e-10
+    )
+
+
+@pytest.mark.parametrize("method", ["dense", "accelerated", "subspace"])
+def test_named_methods_stay_in_double_precision(method):
+    assert "refined" not in tr.fisher(*with_rough(*correlated(10)), 3, method=method).route
