@@ -10,10 +10,10 @@ cdef enum:
     RIVALS = 32
     NEWTON_STEPS = 40
 
-# A row loses by at most this multiple of a large margin, or a corrupt one would flatten them all.
-cdef double CAP = 2, LARGE = 0.9
-# The weight, in rows, of a mistake imagined at the median margin: separable data are not certain.
-cdef double IMAGINED = 0.5
+# A row loses by at most this in log odds, or one corrupt row would flatten every probability.
+cdef double CAP = 8
+# Separable data are not certain, so half a mistake is imagined where this many rows are closer.
+cdef double CLOSEST = 10, IMAGINED = 0.5
 # The median margin, in log odds, that scores without any information are left with.
 cdef double FAINTEST = 1e-4
 cdef double TOLERANCE = 0.02
@@ -111,11 +111,11 @@ ctypedef struct Fit:
     Py_ssize_t n_rows, n_rivals
     double *tops
     double *totals
-    double cap, median, slope, curvature
+    double median, imagined, slope, curvature
 
 
 cdef void measure(Fit *fit, double *scratch) noexcept nogil:
-    """Finds each row's worst margin, their median size and the cap."""
+    """Finds each row's worst margin, their median size and that of the imagined mistake."""
     cdef Py_ssize_t n = fit.n_rows, row, slot
     cdef double total = 0, mean = 0
     for row in range(n):
@@ -125,24 +125,23 @@ cdef void measure(Fit *fit, double *scratch) noexcept nogil:
         scratch[row], scratch[n + row] = fabs(fit.tops[row]), fit.weights[row]
         total += fit.weights[row]
         mean += fit.weights[row] * scratch[row]
-    mean /= total
     # Just off the round shares, at which rounding would decide between two rows.
-    fit.median = quantile(scratch, scratch + n, n, (0.5 + 1e-9) * total)
-    fit.cap = CAP * quantile(scratch, scratch + n, n, (LARGE + 1e-9) * total)
-    if not fit.median > 1e-6 * fit.cap:  # most rows say nothing
-        fit.median, fit.cap = mean if mean > 0 else 1, INFINITY
+    fit.median = quantile(scratch, scratch + n, n, 0.500001 * total)
+    fit.imagined = quantile(scratch, scratch + n, n, 1.000002 * min(CLOSEST, total / 2))
+    if not fit.median > 0:  # most rows say nothing
+        fit.median = fit.imagined = mean / total if mean > 0 else 1
 
 
-cdef void evaluate(Fit *fit, double sharpness, double *losses) noexcept nogil:
-    """The log loss's derivatives in the sharpness. A row's loss is `losses` + log(`totals`)."""
+cdef void evaluate(Fit *fit, double sharpness, double *largests) noexcept nogil:
+    """The log loss's derivatives in the sharpness, and the parts of each row's loss."""
     cdef Py_ssize_t row, slot
     cdef double logits[RIVALS]
     cdef double share, largest, total, first, second, term, z
-    cdef double doubt = 1 / (1 + exp(-sharpness * fit.median))
-    fit.slope = IMAGINED * fit.median * doubt
-    fit.curvature = fit.slope * fit.median * (1 - doubt)
+    cdef double doubt = 1 / (1 + exp(-sharpness * fit.imagined))
+    fit.slope = IMAGINED * fit.imagined * doubt
+    fit.curvature = fit.slope * fit.imagined * (1 - doubt)
     for row in range(fit.n_rows):
-        share = fit.cap / fit.tops[row] if fit.tops[row] > fit.cap else 1
+        share = CAP / max(CAP, sharpness * fit.tops[row])
         largest = first = second = 0
         for slot in range(fit.n_rivals):
             logits[slot] = (sharpness * share * fit.margins[row * fit.n_rivals + slot]
@@ -157,7 +156,7 @@ cdef void evaluate(Fit *fit, double sharpness, double *losses) noexcept nogil:
         first /= total
         fit.slope += fit.weights[row] * first
         fit.curvature += fit.weights[row] * (second / total - first * first)
-        losses[row], fit.totals[row] = largest, total
+        largests[row], fit.totals[row] = largest, total
 
 
 cdef double minimise(Fit *fit, double sharpness, double *losses) noexcept nogil:
@@ -188,13 +187,13 @@ def calibrate(const double[:, :, ::1] margins, const int[:, :, ::1] rivals,
     if not (n and codes.shape[0] == weights.shape[0] == rivals.shape[1] == n and width <= RIVALS
             and rivals.shape[0] == n_amounts and rivals.shape[2] == width):
         raise ValueError("The margins do not match the rows.")
-    result = np.empty(n_amounts), np.empty((n_amounts, n)), np.empty((n_amounts, n))
+    result = np.empty(n_amounts), *np.empty((2, n_amounts, n))
     cdef double[::1] factors = result[0], space = np.empty(n * (width + 4))
     cdef double[:, ::1] losses = result[1], right = result[2]
     cdef double *odds = &space[4 * n]
-    cdef Fit fit = Fit(NULL, odds, &weights[0], n, width, &space[0], &space[n], 0, 0, 0, 0)
     cdef Py_ssize_t n_others = log_priors.shape[0] - 1, amount, row, slot
     cdef double crowd = log((n_others - NEAREST) / <double>NEAREST) if n_others > width else 0
+    cdef Fit fit = Fit(NULL, odds, &weights[0], n, width, &space[0], &space[n], 0, 0, 0, 0)
     cdef double typical = 1, prior, lead
     with nogil:
         for amount in range(n_amounts):

@@ -26,6 +26,8 @@ cdef enum:
 
 # A vector is done when its correction promises less than this share of its own denominator.
 cdef double TOLERANCE = 2e-3
+# How far above the ratio a Newton step starts.
+cdef double OVERSHOOT = 5e-3
 # A unit vector that keeps less than this square outside the basis is dropped.
 cdef double DEPENDENT = 1e-9
 
@@ -141,12 +143,22 @@ cdef class RatioPath:
         self.ritz.pose(&self.A[0], &self.B[0], NULL, n, n)
         self.rho = self.measure()
         for _ in range(4 * COLD_STEPS):
-            self.ritz.newton_step(self.rho, self.k, True)
-            self.rho = self.ritz.rho
-            if self.ritz.step <= 10 * TOLERANCE * self.rho:
+            if self.newton_step():
                 break
         memcpy(&self.U[0, 0], &self.ritz.Z[0], n * self.k * sizeof(double))
         return 0
+
+    cdef bint newton_step(self) except -1 nogil:
+        """Says whether the optimum lies within the overshoot.
+
+        One vector of huge variance would hold the ratio at its own, unless the step starts above.
+        """
+        cdef double above = (1 + OVERSHOOT) * self.rho
+        self.ritz.newton_step(above, self.k, True)
+        if self.ritz.rho < (1 - OVERSHOOT) * self.rho:
+            self.ritz.newton_step(self.rho, self.k, True)
+        self.rho = self.ritz.rho
+        return self.rho <= above
 
     cdef int iterate(self) except -1 nogil:
         cdef Py_ssize_t k = self.k, count, step
@@ -224,7 +236,7 @@ cdef class RatioPath:
         cdef Py_ssize_t n = self.size, count = 0, axis, j
         cdef double least = self.theta[0], held
         for j in range(self.k):
-            least = min(least, self.theta[j])
+            least = min(least, self.theta[j] - OVERSHOOT * self.rho * self.work[j])
         for axis in range(n - 1, n - 1 - self.k, -1):
             held = 0
             for j in range(self.k):
@@ -278,8 +290,7 @@ cdef class RatioPath:
         gemm(b'T', b'N', width, width, n, 1, &self.U[0, 0], n, &self.image[0, 0], n, 0,
              &self.B[0], width, 1)
         self.ritz.pose(&self.A[0], &self.B[0], NULL, width, width)
-        self.ritz.newton_step(self.rho, k, True)
-        self.rho = self.ritz.rho
+        self.newton_step()
         gemm(b'N', b'N', n, k, width, 1, &self.U[0, 0], n, &self.ritz.Z[0], width, 0,
              &self.image[0, 0], n, 1)
         memcpy(&self.U[0, 0], &self.image[0, 0], n * k * sizeof(double))

@@ -14,15 +14,11 @@ from .simulation import simulated_accuracies
 
 # What "auto" tries beside its estimate, as odds s / (1 - s).
 _ODDS = np.array([100, 10, 3, 1, 0.3, 0.1, 0.03, 1e-2, 3e-3, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8])
-# A rough S_W says nothing of amounts below this.
-_LEAST_ROUGH = 1e-5
 # What "cv" tries: nearly even in those odds, and then in decades as far as the columns need.
 _AMOUNTS = [0.9999, 0.9995, 0.999, 0.998, 0.995, 0.99, 0.98, 0.95, 0.9, 0.75, 0.5, 0.25, 0.1, 0.03]
 _MOST_DECADES = 30
-# Log losses within this factor are equal, and the larger amount is the safer.
-_EQUAL_LOSS = 1.001
-# Accuracies within this many standard errors are tied.
-_TIED = 2
+# Accuracies within this many standard errors are tied: with the estimate's, and with the best.
+_TIED_AUTO, _TIED_CV = 1, 2
 # With the mean variance this far above the median, "cv" for Fisher tries the diagonal too.
 _UNEVEN = 100
 
@@ -76,15 +72,14 @@ def _checked_estimate(coordinates: Coordinates, k: int) -> Choice:
     odds = _ODDS
     if plan.tries_few:
         own = estimate / max(1 - estimate, 1 / _ODDS[0])
-        odds = np.array([10 * own, min(own / 30, 1e-2)])
+        odds = np.array([10 * own, min(own / 100, 1e-3)])
     others = odds / (1 + odds)
-    others = others[others >= _LEAST_ROUGH] if plan.is_rough else others
-    amounts = np.sort(np.append(others[others != estimate], estimate))[::-1].copy()
+    amounts = np.sort(np.append(others[(others != estimate) & coordinates.resolves(others)], estimate))[::-1].copy()
     evidence = evidence_for(coordinates, amounts, k)
     if evidence is None:
         return Choice(coordinates, estimate)
-    losses = evidence.mean(evidence.losses)
-    best, own_index = _least(losses), int(np.argmax(amounts == estimate))
+    own_index = int(np.argmax(amounts == estimate))
+    best = evidence.least_loss(own_index, _TIED_AUTO)
     if not evidence.is_clearly_better(best, own_index):
         return _choice(coordinates, evidence, own_index)
     if best == len(amounts) - 1 and reduction and (plan.is_rough or plan.tries_few):
@@ -97,14 +92,12 @@ def _most_accurate(coordinates: Coordinates, k: int) -> Choice:
     amounts = path_amounts(coordinates.core.statistics)
     if isinstance(coordinates.target, np.ndarray):
         amounts = _ODDS / (1 + _ODDS)
+    amounts = amounts[coordinates.resolves(amounts)]
     evidence = None if coordinates.core.rows is None else evidence_for(coordinates, amounts, k)
     if evidence is None:
         return simulated_choice(coordinates, amounts, k)
-    losses, accuracies = evidence.mean(evidence.losses), evidence.mean(evidence.right)
-    deficits = accuracies.max() - accuracies - 1e-12
-    first = _least(np.where(deficits <= 0, losses, np.inf))
-    is_tied = deficits <= _TIED * evidence.error(evidence.right - evidence.right[first])
-    best = _least(np.where(is_tied, losses, np.inf))
+    first = evidence.least_loss(int(evidence.mean(evidence.right).argmax()), 0)
+    best = evidence.least_loss(first, _TIED_CV)
     return _choice(
         coordinates, evidence, best if evidence.is_clearly_better(best, first) else first
     )
@@ -114,10 +107,6 @@ def simulated_choice(coordinates: Coordinates, amounts: Array, k: int) -> Choice
     accuracies = simulated_accuracies(coordinates, amounts, k)
     path = {"cv_shrinkages_": amounts, "cv_scores_": accuracies}
     return Choice(coordinates, float(amounts[accuracies.argmax()]), path=path)
-
-
-def _least(losses: Array) -> int:
-    return int(np.argmax(losses <= _EQUAL_LOSS * losses.min()))
 
 
 def _choice(coordinates: Coordinates, evidence: Evidence, index: int) -> Choice:

@@ -17,6 +17,9 @@ from .._threads import matmul
 from .._typing import Array
 from .request import Request
 
+# Where S_W is singular, a shift must be this share of the variances there; or this, if it is rough.
+_LEAST_SHIFT, _LEAST_ROUGH = 1e-10, 1e-5
+
 
 @dataclass(frozen=True, eq=False)
 class Coordinates:
@@ -37,6 +40,20 @@ class Coordinates:
     def shifts(self, amounts: Array) -> Array:
         """What these amounts add to the diagonal in the reduction, where the target is flat."""
         return amounts if self.is_standardised else amounts * self.target
+
+    def resolves(self, amounts: Array) -> Array:
+        """Which of these amounts stand clear of rounding, where S_W is singular."""
+        reduction = self.reduction
+        if self.plan.is_rough:
+            return amounts >= _LEAST_ROUGH
+        if reduction is None or (np.ndim(self.target) and not self.is_standardised):
+            return amounts > 0
+        shifts, variances = self.shifts(amounts), reduction.within.diagonal()
+        if shifts.min() > _LEAST_SHIFT * variances.max():
+            return amounts > 0
+        null = np.linalg.qr(null_space(reduction.within))[0]
+        least = _LEAST_SHIFT * np.einsum("j,jk,jk->", variances, null, null)
+        return shifts >= min(least, shifts.max())
 
     def thorough(self) -> "Coordinates":
         """Without the plan's short cuts, for when they have proved not to be enough."""

@@ -53,6 +53,7 @@ def fitted_attributes(
 def _outline(core: WithinCore, request: Request, k: int) -> FitOutline:
     return FitOutline(
         storage=None if core.rows is None else core.rows.storage,
+        n_rows=int(core.statistics.counts.sum()),
         size=core.size,
         n_classes=int(np.count_nonzero(core.statistics.weights)),
         k=k,

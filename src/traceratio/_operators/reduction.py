@@ -60,7 +60,10 @@ class Reduction:
         """On the orthogonal complement of these independent directions."""
         count = directions.shape[1]
         with _threads.blas_pool(self.size):
-            (reflectors, scalars), _ = scipy.linalg.qr(directions, mode="raw")
+            # Each is reflected onto a coordinate of its own, so that no other is mixed in.
+            places = scipy.linalg.lu(directions, p_indices=True)[0]
+            order = np.argsort(places)
+            (reflectors, scalars), _ = scipy.linalg.qr(directions[order], mode="raw")
 
         def reflect(side: str, transpose: str, block: Array) -> Array:
             work = 64 * max(block.shape) + 4224
@@ -68,17 +71,17 @@ class Reduction:
                 return lapack.dormqr(side, transpose, reflectors, scalars, block, work)[0]
 
         def lower(rows: Array) -> Array:
-            return reflect("R", "N", rows)[:, count:] if len(rows) else rows[:, count:]
+            return reflect("R", "N", rows[:, order])[:, count:] if len(rows) else rows[:, count:]
 
         def lift(vectors: Array) -> Array:
             padded = np.vstack([np.zeros((count, vectors.shape[1])), vectors])
-            return self.lift(reflect("L", "N", padded))
+            return self.lift(reflect("L", "N", padded)[places])
 
         def sample(fold: Fold | None) -> Sample:
             held = self.sample(fold)
             return held._replace(rows=lower(held.rows))
 
-        within = reflect("L", "T", lower(self.within))[count:]
+        within = reflect("L", "T", lower(self.within)[order])[count:]
         within = np.asfortranarray((within + within.T) / 2)
         return Reduction(within, lower(self.means), self.class_weights, lift, sample)
 

@@ -36,6 +36,8 @@ _LEAST_ROUGH_AMOUNT = 1e-4
 class FitOutline(NamedTuple):
     storage: Storage | None
     """None if S_W is given and the rows are gone."""
+    n_rows: int
+    """Those with weight."""
     size: int
     n_classes: int
     k: int
@@ -73,7 +75,7 @@ def plan_fit(fit: FitOutline) -> FitPlan:
     in_full = rank if fit.pencil else fit.k
     if fit.storage is None:
         return FitPlan("columns", None, in_full)
-    n_rows = fit.storage.n_rows
+    n_rows = fit.n_rows
     side, price = _cheaper_side(fit, fit.storage)
     if side is None or not _is_worth_reducing(fit, fit.storage, side, price):
         n_solved = in_full if rank <= max(_ALL_COMPONENTS, 2 * fit.k) else fit.k
@@ -87,6 +89,8 @@ def plan_fit(fit: FitOutline) -> FitPlan:
     if fit.search is None:
         return plan
     size = fit.size if side == "columns" else n_rows
+    # How rows are stored must not change which are scored, so the budget is that of dense ones.
+    price = n_rows * fit.size * (4 * prices.READ + size) + prices.cholesky(size)
     n_scored = _affordable_rows(fit, size, _SCORING_BUDGET[fit.search] * price)
     # With one component, the trace ratio's rule is Fisher's.
     if fit.pencil or (fit.k == 1 and not fit.has_diagonal_target):

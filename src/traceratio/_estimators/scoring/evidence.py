@@ -14,6 +14,8 @@ from ..coordinates import Coordinates
 
 # A fold holds at most one in this many rows of a class.
 _FOLDS = 5
+# Log losses within this factor are equal, and the larger amount is the safer.
+_EQUAL_LOSS = 1.001
 
 
 class Batch(NamedTuple):
@@ -60,6 +62,13 @@ class Evidence:
         """The standard error of `mean`."""
         deviations = (values - self.mean(values)[..., None]) * self.shares
         return np.sqrt(np.einsum("...i,...i,i->...", deviations, deviations, 1 / self.repeats))
+
+    def least_loss(self, standard: int, leeway: float) -> int:
+        """Among the amounts within `leeway` standard errors of the accuracy of `standard`."""
+        deficits = self.right[standard] - self.right
+        is_tied = self.mean(deficits) <= leeway * self.error(deficits) + 1e-12
+        losses = np.where(is_tied, self.mean(self.losses), np.inf)
+        return int(np.argmax(losses <= _EQUAL_LOSS * losses.min()))
 
     def is_clearly_better(self, better: int, worse: int) -> bool:
         """In log loss, by a standard error of the paired differences."""

@@ -32,7 +32,8 @@ def refits(coordinates: Coordinates, amounts: Array, k: int) -> list[Batch]:
         if is_whole or not rest.statistics.total_variances.any():
             continue
         training = coordinates_of(rest, coordinates.request, plan, coordinates.target)
-        batch = _scored(training, held, fold.period, amounts, k, may_stop=not batches)
+        may_stop = coordinates.request.search == "cv" and not batches
+        batch = _scored(training, held, fold.period, amounts, k, may_stop)
         amounts = amounts[: len(batch.margins)]
         batches.append(batch)
     return batches

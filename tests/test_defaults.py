@@ -1,0 +1,173 @@
+"""The defaults on tables that hold a trap, and the honesty of their probabilities."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.datasets import load_digits, load_iris, load_wine
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.metrics import log_loss, roc_auc_score
+from sklearn.model_selection import StratifiedKFold, cross_validate, train_test_split
+
+import traceratio as tr
+from support import classes, every_estimator
+
+pytestmark = pytest.mark.filterwarnings("error")
+every_route = pytest.mark.parametrize("precompute", ["auto", False])
+
+
+def halves(X, y):
+    return train_test_split(X, y, test_size=0.5, random_state=0, stratify=y)
+
+
+def accuracy(model, X, y):
+    X, X_test, y, y_test = halves(X, y)
+    return model.fit(X, y).score(X_test, y_test)
+
+
+def in_four_folds(model, X, y):
+    folds = StratifiedKFold(4, shuffle=True, random_state=0)
+    scoring = ["accuracy", "neg_log_loss"]
+    scores = cross_validate(model, X, y, cv=folds, scoring=scoring, error_score="raise")
+    return scores["test_accuracy"].mean(), -scores["test_neg_log_loss"].mean()
+
+
+def test_columns_of_a_single_one_do_not_drive_the_formula(rng):
+    X, y = rng.normal(size=(100_000, 6)), np.arange(100_000) % 2
+    X[:, 1] = 0.9 * X[:, 0] + np.sqrt(0.19) * X[:, 1]
+    X[:, 0] += 1.05 * y
+    X = np.c_[X, np.eye(100_000, 5)]
+    for fit in ("fit", "partial_fit"):
+        model = getattr(tr.FisherLDA(), fit)(X[:50_000], y[:50_000])
+        assert model.shrinkage_ < 0.01
+        assert model.score(X[50_000:], y[50_000:]) >= 0.88
+    within = tr.scatter(X, y, shrinkage="auto").within @ np.eye(11)
+    assert within[0, 1] == pytest.approx(0.9, abs=0.01)
+
+
+def test_corrupt_row():
+    X, X_test, y, y_test = halves(*load_wine(return_X_y=True))
+    X[0] = -999
+    assert tr.FisherLDA().fit(X, y).score(X_test, y_test) >= 0.97
+
+
+@every_route
+def test_signal_in_a_small_difference(rng, precompute):
+    y, before = np.arange(5200) % 2, rng.normal(80, 15, 5200)
+    X = np.c_[before, before - 2 * y + rng.normal(0, 0.5, 5200), rng.normal(size=(5200, 4))]
+    model = tr.FisherLDA(precompute=precompute).fit(X[:200], y[:200])
+    assert model.score(X[200:], y[200:]) >= 0.97
+
+
+def test_diamonds(load):
+    X, y = load("table", "ggplot2", "diamonds", "cut", "color", "clarity")
+    # A few mistyped diamonds hold any LDA to 0.62 on the whole table.
+    rows = np.random.default_rng(0).permutation(len(y))[:5000]
+    assert in_four_folds(tr.FisherLDA(), X[rows], y[rows])[0] >= 0.65
+    peer = in_four_folds(LinearDiscriminantAnalysis(), X, y)[0]
+    assert in_four_folds(tr.FisherLDA(), X, y)[0] >= peer - 0.002
+
+
+@pytest.mark.parametrize("coding", ["dummy", "one-hot"])
+@pytest.mark.parametrize("shrinkage", ["auto", "cv"])
+@every_estimator
+def test_class_of_one_row_does_not_own_its_dummy(Estimator, shrinkage, coding, rng):
+    y = np.arange(4000) % 2
+    X, level = rng.normal(size=(4000, 4)) + 2.0 * y[:, None], rng.integers(3, size=4000)
+    level[0], level[2000::10], y[0] = 3, 3, 2
+    X = np.c_[X, np.eye(4)[level][:, 3 * (coding == "dummy") :]]
+    model = Estimator(shrinkage=shrinkage).fit(X[:2000], y[:2000])
+    assert model.score(X[2000:], y[2000:]) >= 0.97
+
+
+@every_estimator
+@pytest.mark.parametrize("unit", [1, 1e3, 1e9])
+def test_column_of_unix_times(Estimator, unit, rng):
+    X, y = load_iris(return_X_y=True)
+    X = np.c_[X, unit * rng.uniform(1.5e9, 1.7e9, 150)]
+    assert in_four_folds(Estimator(shrinkage="cv"), X, y)[0] >= 0.95
+
+
+@every_estimator
+@pytest.mark.parametrize("shape", [(80, 400), (400, 60)])
+def test_huge_column_among_many(Estimator, shape, rng):
+    X, y = classes(*shape)
+    plain = accuracy(Estimator(shrinkage="cv"), X, y)
+    X[:, 5] = rng.uniform(1.5e9, 1.7e9, len(y))
+    assert accuracy(Estimator(shrinkage="cv"), X, y) >= plain - 0.03 > 0.9
+
+
+def test_cv_turns_to_the_diagonal_where_no_multiple_of_the_identity_serves():
+    X, y = classes(80, 400)
+    model = tr.FisherLDA(shrinkage="cv")
+    assert accuracy(model, X * np.logspace(-60, 60, 400), y) >= 0.95
+    assert model.shrinkage_target_ == "diagonal"
+    assert model.fit(X, y).shrinkage_target_ == "identity"
+
+
+@every_estimator
+@pytest.mark.parametrize("seed", range(3))
+def test_rare_class_does_not_leave_cv_blind(Estimator, seed):
+    rng, y = np.random.default_rng(seed), np.arange(63_030) % 101 == 0
+    shared = rng.normal(0, 10, len(y))
+    X = np.c_[shared, shared + rng.normal(size=len(y)) + y, rng.normal(size=(len(y), 4))]
+    model = Estimator(shrinkage="cv").fit(X[:3030], y[:3030])
+    assert model.cv_scores_.max() == pytest.approx(100 / 101, abs=1e-3)
+    assert roc_auc_score(y[3030:], model.decision_function(X[3030:])) >= 0.72
+
+
+@pytest.mark.parametrize(
+    ("name", "most"),
+    [("colon", 0.55), ("GLIOMA", 0.65), ("arcene", 0.55), ("Yale", 0.55), ("Isolet", 0.25)],
+)
+def test_log_loss_on_wide_data(load, name, most):
+    assert in_four_folds(tr.FisherLDA(), *load("small", name))[1] <= most
+
+
+def test_log_loss_with_two_rows_a_class():
+    X, y = load_digits(return_X_y=True)
+    model = tr.FisherLDA().fit(X[:20], y[:20])
+    assert log_loss(y[20:], model.predict_proba(X[20:])) <= 1.6
+
+
+def test_log_loss_on_citeseer(load):
+    assert in_four_folds(tr.FisherLDA(), *load("citeseer"))[1] <= 0.9
+
+
+@every_estimator
+@every_route
+@pytest.mark.parametrize("shrinkage", ["auto", "cv"])
+@pytest.mark.parametrize(("n_classes", "k"), [(2, 1), (6, None), (6, 2), (60, None)])
+def test_confidence_matches_accuracy(Estimator, precompute, shrinkage, n_classes, k, rng):
+    y = np.arange(4600) % n_classes
+    X = rng.normal(size=(4600, 300)) + rng.normal(0, 0.06 * n_classes**0.4, (n_classes, 300))[y]
+    model = Estimator(k, shrinkage=shrinkage, precompute=precompute).fit(X[:600], y[:600])
+    probabilities = model.predict_proba(X[600:])
+    assert_array_equal(model.predict(X[600:]), probabilities.argmax(axis=1))
+    assert probabilities.max(axis=1).mean() == pytest.approx(model.score(X[600:], y[600:]), abs=0.1)
+
+
+@every_estimator
+def test_noise_gives_the_base_rates(Estimator, rng):
+    X, y = rng.normal(size=(1200, 500)), np.arange(1200) % 5 == 0
+    probabilities = Estimator().fit(X[:200], y[:200]).predict_proba(X[200:])
+    assert log_loss(y[200:], probabilities) <= log_loss(y[200:], np.full(1000, 0.2)) + 0.03
+
+
+@every_estimator
+def test_priors_act_by_bayes_rule(Estimator):
+    (X, y), priors = classes(60, 100), np.array([0.7, 0.1, 0.1, 0.1])
+    odds = Estimator().fit(X, y).predict_proba(X) * priors
+    wanted = odds / odds.sum(axis=1, keepdims=True)
+    assert_allclose(Estimator(priors=priors).fit(X, y).predict_proba(X), wanted, atol=1e-10)
+
+
+@every_estimator
+@pytest.mark.parametrize("shape", [(40, 300), (9000, 30)])
+def test_same_model_from_any_call_and_storage(Estimator, shape, rng):
+    (X, y), weights = classes(*shape), rng.random(shape[0])
+    X = X.clip(0)
+    first, second = (Estimator().fit(X, y, weights) for _ in range(2))
+    assert_array_equal(first.coef_, second.coef_)
+    sparse = Estimator().fit(scipy.sparse.csr_array(X), y, weights)
+    assert_allclose(sparse.predict_proba(X), first.predict_proba(X), atol=1e-8)
