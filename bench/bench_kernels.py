@@ -1,6 +1,7 @@
-"""One within-class product, in units of one `X @ v`."""
+"""One within-class product, against its limit and its peers; and the Gram matrices."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 import pytest
@@ -8,6 +9,8 @@ import pytest
 import datasets
 import traceratio as tr
 from timing import Race, peak_megabytes
+from traceratio import _threads
+from traceratio._data import labelled_rows
 
 
 @functools.lru_cache(1)
@@ -20,15 +23,51 @@ def block(p: int, width: int) -> np.ndarray:
     return np.random.default_rng(1).random((p, width))
 
 
-@pytest.mark.parametrize(("p", "width"), [(p, w) for p in (784, 5000) for w in (1, 2, 4, 8)])
+@pytest.mark.parametrize("width", [1, 2, 4, 8, 20, 50])
+@pytest.mark.parametrize("p", [617, 784, 3001, 5000, 6052])
 def test_product(race: Race, p: int, width: int) -> None:
+    """The limit is the slower of one `X @ v` and the product's flops at the rate of `X.T @ X`."""
     X, y = uniform(150_000_000 // p, p)
     V, within = block(p, width), tr.scatter(X, y, precompute=False).within
-    v = V[:, 0].copy()
-    race.run(
-        {"X @ v": lambda: X @ v, "NumPy": lambda: X.T @ (X @ V), "ours": lambda: within @ V}, 5, 2
+    v, square = V[:, 0].copy(), block(4000, 2000)
+    entrants = {
+        "X @ v": lambda: X @ v,
+        "Gram": lambda: square.T @ square,
+        "NumPy": lambda: X.T @ (X @ V),
+        "ours": lambda: within @ V,
+    }
+    race.run(entrants, 5, 2)
+    flop_seconds = race.seconds["Gram"] / (square.size * square.shape[1])
+    limit = max(race.seconds["X @ v"], 4 * X.size * width * flop_seconds)
+    race.report(
+        over_limit=round(race.seconds["ours"] / limit, 2),
+        in_units=race.ratio("ours", "X @ v"),
+        faster_than_numpy=race.ratio("NumPy", "ours"),
     )
-    race.report(in_units=race.ratio("ours", "X @ v"), faster_than_numpy=race.ratio("NumPy", "ours"))
+
+
+@pytest.mark.parametrize(("n", "p"), [(10**6, 20), (200_000, 200), (60_000, 784), (8000, 6052)])
+def test_gram(race: Race, n: int, p: int) -> None:
+    X, y = uniform(n, p)
+
+    def job(method: str, data: np.ndarray) -> Callable[[], np.ndarray]:
+        rows = labelled_rows(data, y, None)[0]
+        with _threads.own_pool():
+            about = rows.statistics()
+
+        def run() -> np.ndarray:
+            with _threads.own_pool():
+                return getattr(rows, method)(about)
+
+        return run
+
+    ours = {
+        "bytes": job("gram", (255 * X).astype(np.uint8)),
+        "rough": job("rough_gram", X),
+        "float64": job("gram", X),
+    }
+    race.run({"X.T @ X": lambda: X.T @ X, **ours}, 3)
+    race.report(**{name: race.ratio(name, "X.T @ X") for name in ours})
 
 
 @pytest.mark.parametrize(("p", "width"), [(p, w) for p in (784, 5000) for w in (1, 8)])

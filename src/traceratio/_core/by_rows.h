@@ -5,9 +5,6 @@
 #include "tiles.h"
 #include "visits.h"
 
-/* Rows of V or W that stay in the first-level cache while a crowded panel's groups go by. */
-enum { CHUNK = 192 };
-
 /* Rows of one class. A short group repeats its first row with weight zero. */
 typedef struct {
     const char *rows[TR_GROUP];
@@ -65,7 +62,7 @@ INLINE group slice(const tr_dense *X, const row_group *rows, ptrdiff_t at, ptrdi
 static void sweep_panel(const tr_dense *X, const row_panel *now, const row_panel *next,
                         const tr_product *job, int updating, padded_tail *tail) {
     const ptrdiff_t p = X->n_columns, width = job->width, per_group = TR_GROUP * width;
-    const ptrdiff_t chunk = job->crowded ? CHUNK : p;
+    const ptrdiff_t chunk = job->chunk;
     const tile_pair tile = tiles[job->crowded ? WIDE_ROWS : ROWS][X->dtype];
     double *sums = job->scratch, *scores = sums + job->panel * width * LANES;
     const ptrdiff_t whole = p / STEP * STEP, n_chunks = (whole + chunk - 1) / chunk + (whole < p);

@@ -1,9 +1,30 @@
 # The sweeps of a dense X; part of sweeps.pyx.
 
-# What a thread tries to keep in its second-level cache.
-cdef Py_ssize_t CACHE_BYTES = 1 << 19
+# The size of a packed panel. It decides how sums round, so it is the same on every processor.
+cdef Py_ssize_t PANEL_BYTES = 1 << 19
+# Entries of a normalised block below this could only lead to denormal floats, which are slow.
+cdef double NEGLIGIBLE = 2.0 ** -40
+cdef Py_ssize_t FIRST_CACHE = tr_cache_bytes(1), SECOND_CACHE = tr_cache_bytes(2)
+# Fewer rows do not repay clearing a huge page.
+cdef Py_ssize_t ROWS_FOR_HUGE_PAGES = 2000
+# Shorter chunks of columns do not repay starting a tile.
+cdef Py_ssize_t SHORTEST_CHUNK = 192
 # The fewest entries of a contiguous column to read at a time.
 cdef Py_ssize_t COLUMN_RUN = 64
+
+
+cdef void fit_to_caches(tr_product *job, Py_ssize_t length) noexcept:
+    """Sizes the fused kernel's panels and chunks. No choice here changes the order of any sum."""
+    # Narrow blocks are bound by memory, so reading each panel twice costs them more.
+    cdef Py_ssize_t room = SECOND_CACHE if job.width <= 4 else SECOND_CACHE // 2
+    job.crowded = 16 * length * job.width > room
+    if job.crowded:
+        job.panel = TR_MAX_PANEL
+        job.chunk = max(SHORTEST_CHUNK, FIRST_CACHE // (16 * (job.width + 1)) // TR_PAD * TR_PAD)
+    else:
+        # Short rows go two groups at a time, so that the next ones are fetched far enough ahead.
+        job.panel = TR_GROUP * (1 + (32 * length <= FIRST_CACHE))
+        job.chunk = length
 
 
 cdef void row_product(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
@@ -34,6 +55,27 @@ cdef void panel_product(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nog
                     scores[j * count + i] *= s.dense.weights[row_at(&s.dense, begin + i)]
         gemm(b'N', b'N', p, width, count, 1, s.job.scratch, p, scores, count, 1, s.job.out, p, 1)
         begin += count
+
+
+cdef void rounded_product(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
+    cdef blas_int p = s.dense.n_columns, width = s.job.width, count
+    cdef Py_ssize_t size = s.dense.n_columns * s.job.width, i
+    cdef float one = 1, zero = 0
+    cdef float *panel = <float *>s.job.scratch
+    cdef float *scores = panel + s.job.panel * p
+    cdef float *sums = scores + s.job.panel * width
+    cdef Py_ssize_t summed = 0
+    while begin < end:
+        count = pack_next(s, begin, end)
+        sgemm("T", "N", &count, &width, &p, &one, panel, &p, <float *>s.job.block, &p, &zero,
+              scores, &count)
+        sgemm("N", "N", &p, &width, &count, &one, panel, &p, scores, &count, &one, sums, &p)
+        begin, summed = begin + count, summed + count
+        if begin == end or summed >= s.longest_run:
+            for i in range(size):
+                s.job.out[i] += sums[i]
+                sums[i] = 0
+            summed = 0
 
 
 cdef void panel_scores(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
@@ -88,6 +130,7 @@ cdef class DenseSweeps(Labelled):
     cdef Py_ssize_t n_visited
     cdef tr_dense dense
     cdef readonly bint contiguous_rows, contiguous_columns, short_rows
+    cdef readonly Py_ssize_t widest_fused
 
     def __init__(self, X, order, codes, weights, centres, int threads):
         self.centres = np.ascontiguousarray(centres, np.float64)
@@ -105,10 +148,12 @@ cdef class DenseSweeps(Labelled):
         self.contiguous_rows = self.dense.dtype <= TR_U8 and X.strides[1] == X.itemsize
         self.contiguous_columns = self.dense.dtype <= TR_U8 and X.strides[0] == X.itemsize
         self.short_rows = self.n_columns <= longest_short_row()
+        # Wider blocks are faster by GEMM on packed panels; sooner so with few registers.
+        self.widest_fused = 40 if current_kernel().step >= 16 else 28
 
     cdef Sweep start(self, Step step, Py_ssize_t width, Py_ssize_t least_panel) except *:
         cdef Sweep sweep = new_sweep(step)
-        cdef Py_ssize_t in_cache = min(CACHE_BYTES // (8 * self.n_columns), 1024)
+        cdef Py_ssize_t in_cache = min(PANEL_BYTES // (8 * self.n_columns), 1024)
         sweep.dense, sweep.job.width, sweep.packing.stride = self.dense, width, self.n_columns
         if abs(self.dense.row_stride) < abs(self.dense.column_stride):
             least_panel = max(least_panel, COLUMN_RUN)
@@ -131,11 +176,10 @@ cdef class DenseSweeps(Labelled):
             raise ValueError("The rows are not contiguous.")
         check_shape(block, (p, width))
         runs = padded(block, length, width).reshape(-1, run_length, width).transpose(0, 2, 1)
-        sweep.job.crowded = 16 * p * width > CACHE_BYTES and self.n_visited > 2000
-        # Short rows go two groups at a time, so that the next ones are fetched far enough ahead.
-        sweep.job.panel = TR_MAX_PANEL if sweep.job.crowded else TR_GROUP * (1 + (p <= 1024))
+        fit_to_caches(&sweep.job, length)
+        sweep.on_huge_pages = sweep.job.crowded and self.n_visited > ROWS_FOR_HUGE_PAGES
         interleaved = padded(runs.reshape(-1, run_length), length * width // run_length,
-                             run_length, sweep.job.crowded)
+                             run_length, sweep.on_huge_pages)
         sweep.job.block, sweep.scores = <double *>address(interleaved), scores
         out, _ = run(sweep, self.n_visited, p * (READ_FLOPS + 4 * width), self.threads,
                      0 if scores else length * width, sweep.job.panel * width * (run_length + 1), 0)
@@ -248,6 +292,24 @@ cdef class DenseSweeps(Labelled):
         block = padded(block.T, width, p)
         sweep.job.block = <double *>address(block)
         return self.run_packed(sweep, p * width)[0].reshape(width, p).T
+
+    def rough_product(self, block, units, double unit_weight):
+        """`panel_product` in single precision, with sizes as for `rough_gram`."""
+        cdef Py_ssize_t p = self.n_columns, width = block.shape[1]
+        cdef Sweep sweep = self.start(rounded_product, width, min(4 * width, 256))
+        check_shape(block, (p, width))
+        check_shape(units, (p,))
+        scaled, scale = block.T * units, 1 / units
+        sizes = np.abs(scaled).max(axis=1, keepdims=True)
+        scaled /= np.where(sizes > 0, sizes, 1)
+        scaled[np.abs(scaled) < NEGLIGIBLE] = 0
+        rounded = np.ascontiguousarray(scaled, np.float32)
+        sweep.job.block, sweep.packing.scale = <double *>address(rounded), <double *>address(scale)
+        sweep.packing.unit_weight = unit_weight if self.dense.weights else 1
+        sweep.longest_run = ROUGH_RUN // 8
+        out, _ = run(sweep, self.n_visited, p * (READ_FLOPS + 2 * width), self.threads, p * width,
+                     (sweep.job.panel * (p + width) + p * width + 1) // 2, 0)
+        return (out.reshape(width, p) * sizes * (sweep.packing.unit_weight * units)).T
 
     def panel_scores(self, block):
         """d' block for each visited row. Any layout."""

@@ -43,6 +43,7 @@ typedef struct {
 /* One thread's share of out += sum of weight * d d' in, over the centred rows d. */
 typedef struct {
     ptrdiff_t width, panel;
+    ptrdiff_t chunk; /* columns of V or W that stay in cache while a panel's groups go by */
     int crowded; /* V and W fill the cache: take large panels, and read them twice */
     const double *in;
     double *out, *scratch;
@@ -95,5 +96,8 @@ typedef struct {
 
 /* The kernels that this CPU can run, slowest first, then NULL. */
 const tr_kernel *tr_available_kernel(int index);
+
+/* The size of one core's data cache at level 1 or 2, or a usual size if the system does not say. */
+ptrdiff_t tr_cache_bytes(int level);
 
 #endif

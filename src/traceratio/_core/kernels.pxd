@@ -31,7 +31,7 @@ cdef extern from "kernel.h" nogil:
         const double *weights
 
     ctypedef struct tr_product:
-        Py_ssize_t width, panel
+        Py_ssize_t width, panel, chunk
         bint crowded
         const double *block "in"
         double *out
@@ -65,6 +65,7 @@ cdef extern from "kernel.h" nogil:
         void narrow_update(const tr_narrow *, double *) nogil
 
     const tr_kernel *tr_available_kernel(int index)
+    Py_ssize_t tr_cache_bytes(int level)
 
 
 cdef const tr_kernel *current_kernel() noexcept nogil

@@ -18,7 +18,7 @@ foreach name, flags : instruction_sets
 endforeach
 native = static_library(
   'native',
-  ['dispatch.c', 'parallel.c'],
+  ['caches.c', 'dispatch.c', 'parallel.c'],
   c_args: dispatch_args,
   link_with: kernels,
   dependencies: [dependency('threads'), cc.find_library('m', required: false)],

@@ -4,11 +4,11 @@ from cpython.buffer cimport PyBUF_STRIDED_RO, PyBuffer_Release, PyObject_GetBuff
 from cpython.exc cimport PyErr_CheckSignals
 from libc.stdint cimport int32_t, int64_t, uint8_t
 from libc.string cimport memset
-from scipy.linalg.cython_blas cimport dsyr2k, dsyrk, ssyrk
+from scipy.linalg.cython_blas cimport dsyr2k, dsyrk, sgemm, ssyrk
 
 from .kernels cimport (
-    TR_F64, TR_GROUP, TR_MAX_PANEL, TR_PAD, TR_U8, current_kernel, tr_csr, tr_dense, tr_kernel,
-    tr_packing, tr_product,
+    TR_F64, TR_GROUP, TR_MAX_PANEL, TR_PAD, TR_U8, current_kernel, tr_cache_bytes, tr_csr,
+    tr_dense, tr_kernel, tr_packing, tr_product,
 )
 from .linalg cimport blas_int, check_size, gemm, parts_for, run_parts
 
@@ -36,6 +36,7 @@ ctypedef struct Sweep:
     # Room for rows that must be gathered before they are read, with their weights and codes.
     double *staging
     Py_ssize_t staged_rows
+    bint on_huge_pages
     double *scores
     Py_ssize_t begin, end, unit
     Py_ssize_t out_stride, scratch_stride, totals_stride
@@ -86,9 +87,10 @@ cdef tuple run_apart(Sweep sweep, Py_ssize_t n_rows, double row_flops, int threa
     cdef double overhead = 2 * READ_FLOPS * (out_size + totals_size + 1)
     cdef int n_parts = parts_for(n_rows * row_flops, threads)
     n_parts = <int>max(1.0, min(<double>n_parts, n_rows * row_flops / overhead))
-    cdef Py_ssize_t whole = max(sweep.job.panel, 1) * sweep.unit
+    # Whole panels, but alike for all of the fused kernel's, whose sizes must not affect rounding.
+    cdef Py_ssize_t whole = max(sweep.job.panel, <Py_ssize_t>TR_MAX_PANEL) * sweep.unit
     cdef Py_ssize_t slab = (<Py_ssize_t>(SLAB_FLOPS / row_flops) // whole + 1) * whole * n_parts
-    out = aligned_zeros(n_parts, out_size, sweep.job.crowded)
+    out = aligned_zeros(n_parts, out_size, sweep.on_huge_pages)
     totals = aligned_zeros(n_parts, totals_size) if totals_size else out[:, :0]
     sweep.job.out, sweep.out_stride = <double *>address(out), whole_lines(out_size)
     sweep.job.totals, sweep.totals_stride = <double *>address(totals), whole_lines(totals_size)

@@ -5,8 +5,15 @@
 
 #include "simd.h"
 
-/* SPAN is how many vectors of each line of a group fit in registers at once. */
-enum { STEP = 2 * LANES, HALF_GROUP = TR_GROUP / 2, SPAN = TILE / 4 };
+/* A step is SPAN vectors of each line. */
+enum { SPAN = 2, STEP = SPAN * LANES, HALF_GROUP = TR_GROUP / 2 };
+
+/* Vectors of the block whose sums fit in registers beside a step of the whole group. */
+enum { AT_ONCE = TILE == 8 ? 4 : 1 };
+
+/* Lines of each half group that are fetched during the dot products. The narrow tile leaves few
+ * loads to spare for that. */
+enum { FETCHED_EARLY = TILE == 8 ? 2 : 1 };
 
 typedef struct {
     const char *lines[TR_GROUP];
@@ -17,7 +24,7 @@ typedef struct {
 
 /* How a group is centred, and which of the lines ahead it fetches. */
 enum {
-    ROWS,      /* two thirds during the dot products, a third after */
+    ROWS,      /* some during the dot products, the rest after */
     WIDE_ROWS, /* all in both phases, as panels outgrow the cache */
     COLUMNS,   /* likewise */
     PLAIN,     /* likewise; not centred */
@@ -54,7 +61,7 @@ INLINE void dot_tile(const group *g, int half, const double *block, ptrdiff_t wi
     }
     do {
         UNROLL for (int r = 0; r < HALF_GROUP; r++)
-            if (kind != ROWS || r < 2) fetch_step(lines[r], ahead[r], dtype);
+            if (kind != ROWS || r < FETCHED_EARLY) fetch_step(lines[r], ahead[r], dtype);
         UNROLL for (int at = 0; at < STEP; at += LANES) {
             vec x[HALF_GROUP], shared = is_rows(kind) ? load_once(centre + at) : splat(0);
             UNROLL for (int r = 0; r < HALF_GROUP; r++)
@@ -95,7 +102,7 @@ INLINE void dots(const group *g, const double *block, ptrdiff_t width, double *s
 
 /* Several vectors of the block at once, so that their chains of additions overlap. */
 INLINE void add_lines(vec x[SPAN][TR_GROUP], const double *factors, double *block, const int n) {
-    vec sum[SPAN][4];
+    vec sum[SPAN][AT_ONCE];
     UNROLL for (int s = 0; s < SPAN; s++)
         UNROLL for (int j = 0; j < n; j++) sum[s][j] = load_once(block + j * STEP + s * LANES);
     UNROLL for (int r = 0; r < TR_GROUP; r++)
@@ -105,6 +112,11 @@ INLINE void add_lines(vec x[SPAN][TR_GROUP], const double *factors, double *bloc
         }
     UNROLL for (int s = 0; s < SPAN; s++)
         UNROLL for (int j = 0; j < n; j++) store(block + j * STEP + s * LANES, sum[s][j]);
+}
+
+INLINE void add_vectors(vec x[SPAN][TR_GROUP], const double *factors, double *block, const int n) {
+    UNROLL for (int j = 0; j < n; j += AT_ONCE)
+        add_lines(x, factors + j * TR_GROUP, block + j * STEP, (int)least(AT_ONCE, n - j));
 }
 
 /* For a width of `odd` more than a multiple of four. */
@@ -117,23 +129,21 @@ INLINE void update_tile(const group *g, const double *factors, ptrdiff_t width, 
     UNROLL for (int r = 0; r < TR_GROUP; r++) lines[r] = g->lines[r];
     do {
         UNROLL for (int r = 0; r < TR_GROUP; r++)
-            if (kind != ROWS || r % HALF_GROUP == 2) fetch_step(lines[r], g->ahead[r], dtype);
-        UNROLL for (int first = 0; first < STEP; first += SPAN * LANES) {
-            vec x[SPAN][TR_GROUP];
-            UNROLL for (int s = 0; s < SPAN; s++) {
-                const int at = first + s * LANES;
-                vec shared = is_rows(kind) ? load_once(centre + at) : splat(0);
-                UNROLL for (int r = 0; r < TR_GROUP; r++)
-                    x[s][r] = centred(lines[r] + at * size,
-                                      kind == COLUMNS ? splat(centre[r]) : shared, dtype, kind);
-            }
-            const double *factor = factors + odd * TR_GROUP;
-            if (odd) add_lines(x, factors, block + first, odd);
-            for (double *out = block + odd * STEP + first; factor != last_factors;) {
-                add_lines(x, factor, out, 4);
-                ADVANCE(factor, 4 * TR_GROUP);
-                ADVANCE(out, 4 * STEP);
-            }
+            if (kind != ROWS || r % HALF_GROUP >= FETCHED_EARLY)
+                fetch_step(lines[r], g->ahead[r], dtype);
+        vec x[SPAN][TR_GROUP];
+        UNROLL for (int s = 0; s < SPAN; s++) {
+            vec shared = is_rows(kind) ? load_once(centre + s * LANES) : splat(0);
+            UNROLL for (int r = 0; r < TR_GROUP; r++)
+                x[s][r] = centred(lines[r] + s * LANES * size,
+                                  kind == COLUMNS ? splat(centre[r]) : shared, dtype, kind);
+        }
+        const double *factor = factors + odd * TR_GROUP;
+        add_vectors(x, factors, block, odd);
+        for (double *out = block + odd * STEP; factor != last_factors;) {
+            add_vectors(x, factor, out, 4);
+            ADVANCE(factor, 4 * TR_GROUP);
+            ADVANCE(out, 4 * STEP);
         }
         UNROLL for (int r = 0; r < TR_GROUP; r++) ADVANCE(lines[r], STEP * size);
         if (is_rows(kind)) ADVANCE(centre, STEP);

@@ -11,8 +11,6 @@ from .local import LocalRows
 from .statistics import ClassStatistics
 from .storage import Storage
 
-# Wider blocks are faster by GEMM on packed panels.
-_WIDEST_FUSED = 40
 # Rows are grouped by class only within windows of this size, so that a file is read in order.
 _WINDOW_BYTES = 1 << 23
 # Statistics take the rows as they come while the classes' sums stay in cache.
@@ -45,7 +43,7 @@ class DenseRows(LocalRows):
 
     def product(self, block: Array, about: ClassStatistics) -> Array:
         sweeps = self._sweeps(about.means, self._by_class)
-        if block.shape[1] <= _WIDEST_FUSED:
+        if block.shape[1] <= sweeps.widest_fused:
             if sweeps.contiguous_rows:
                 return sweeps.row_product(block)
             if sweeps.contiguous_columns and about.near_common_mean:
@@ -54,6 +52,15 @@ class DenseRows(LocalRows):
                 if np.isfinite(product).all():
                     return product
         return sweeps.panel_product(block)
+
+    def rough_product(self, block: Array, about: ClassStatistics) -> Array:
+        sweeps = self._sweeps(about.means, self._in_turn)
+        # Packing for BLAS costs narrower blocks all that single precision saves them.
+        if sweeps.short_rows or 4 * block.shape[1] <= 3 * sweeps.widest_fused:
+            return self.product(block, about)
+        # Entries that meet constant columns do nothing, and must not set a vector's scale.
+        block = np.where(about.squares[:, None] > 0, block, 0)
+        return sweeps.rough_product(block, *_typical_sizes(about))
 
     def gram(self, about: ClassStatistics) -> Array:
         sweeps = self._sweeps(about.means, self._in_turn)
@@ -93,7 +100,7 @@ class DenseRows(LocalRows):
             # Each score ends in a sum across a register, which wide blocks repay only on long rows.
             if sweeps.contiguous_rows and width <= min(max(self.n_features // 12, 16), 64):
                 return sweeps.row_scores(block)
-            if sweeps.contiguous_columns and self.weights is None and width <= _WIDEST_FUSED:
+            if sweeps.contiguous_columns and self.weights is None and width <= sweeps.widest_fused:
                 return sweeps.column_scores(block)
         return sweeps.panel_scores(block)
 
