@@ -1,4 +1,4 @@
-cdef extern from "kernel.h" nogil:
+cdef extern from "native/kernel.h" nogil:
     enum:
         TR_F64
         TR_U8

@@ -1,7 +1,7 @@
 include "blas_int.pxi"
 
 
-cdef extern from "parallel.h" nogil:
+cdef extern from "native/parallel.h" nogil:
     ctypedef void (*tr_task)(void *job, int part, int n_parts) noexcept nogil
 
 # Runs each part of a job on a thread of its own, with BLAS held to that thread.

@@ -10,7 +10,7 @@ from .kernels cimport TR_MAX_NARROW, TR_NARROW_BUFFER, current_kernel, tr_narrow
 import numpy as np
 
 
-cdef extern from "parallel.h" nogil:
+cdef extern from "native/parallel.h" nogil:
     void tr_run_parts(tr_task task, void *job, int n_parts)
 
 # Less work than this does not repay starting a thread.

@@ -14,7 +14,7 @@ from .linalg cimport blas_int, check_size, gemm, parts_for, run_parts
 
 import numpy as np
 
-# In the order of kernel.h.
+# In the order of native/kernel.h.
 DTYPES = tuple(np.dtype(code) for code in "f8 f4 u1 i1 u2 i2 u4 i4 u8 i8".split())
 
 # Work for one thread between two checks for Ctrl-C.
