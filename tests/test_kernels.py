@@ -157,7 +157,7 @@ def test_sparse_fourth_moment_of_columns_far_from_zero(rng):
 
 def test_more_than_two_billion_entries(rng):
     n, p = 2**21 + 64, 1024
-    if not _machine.fits_in_memory(2 * n * p):
+    if _machine.available_memory() < 2 * n * p:
         pytest.skip("Needs 4 GB of free memory.")
     X, y = np.zeros((n, p), np.uint8), np.arange(n) % 2
     X[-32:] = rng.integers(256, size=(32, p))

@@ -60,15 +60,14 @@ def test_limits_of_control_groups(job, tmp_path, monkeypatch):
     monkeypatch.setattr(_machine, "_cpu_quota", _machine._cpu_quota.__wrapped__)
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(16))
     assert _machine.cpu_count() == 1
-    assert _machine.fits_in_memory(300 * MB)
-    assert not _machine.fits_in_memory(301 * MB)
+    assert 300 * MB <= _machine.available_memory() < 301 * MB
 
 
 @pytest.mark.parametrize(("name", "use"), [("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")])
 def test_resource_limits(name, use):
     script = f"""
 import resource, psutil
-from traceratio._machine import fits_in_memory
+from traceratio._planning.memory import fits_in_memory
 used = psutil.Process().memory_info().{use}
 resource.setrlimit(resource.{name}, (used + 200_000_000, resource.getrlimit(resource.{name})[1]))
 assert fits_in_memory(150e6) and not fits_in_memory(250e6)

@@ -1,5 +1,6 @@
 """`converged=True` means the optimum; anything else says why not."""
 
+import re
 import warnings
 
 import numpy as np
@@ -98,6 +99,7 @@ def test_features_of_very_different_size(method):
 
 
 @ties_allowed
+@pytest.mark.filterwarnings("ignore:In 3 of the 9 directions")
 @pytest.mark.parametrize("precompute", [True, False])
 @pytest.mark.parametrize(("data", "k", "alpha"), [(load_iris, 2, 0), (load_digits, 9, 0.1)])
 def test_offset_changes_nothing(precompute, data, k, alpha):
@@ -134,3 +136,92 @@ def test_inexact_operator_cannot_fake_convergence(solver, method):
     with pytest.warns(tr.ConvergenceWarning):
         result = solver(single, B, 2, method=method, rtol=1e-12, max_iter=400)
     assert result.residual_norm > 1e-9
+
+
+def ill_conditioned(condition, size=60):
+    """Rows whose covariance has this condition, in a rotated basis."""
+    X, y = classes(2000, size)
+    rng = np.random.default_rng(1)
+    left, right = (np.linalg.qr(rng.normal(size=(size, size)))[0] for _ in range(2))
+    return X @ (left * condition ** -np.linspace(0, 0.5, size)) @ right, y
+
+
+DIRECT_SOLVES = {
+    "thin pencil": lambda S, A, B: tr.fisher(S.between, S.within, 3),
+    "pencil": lambda S, A, B: tr.fisher(A, B, 3),
+    "whole pencil": lambda S, A, B: tr.fisher(A, B, 60),
+    "least of a pencil": lambda S, A, B: tr.fisher(B, A + B, 3, largest=False),
+    "ratio": lambda S, A, B: tr.trace_ratio(A, B, 3),
+    "ratio in a metric": lambda S, A, B: tr.trace_ratio(A, B, 3, metric=A + B),
+    "ratio to I in a metric": lambda S, A, B: tr.trace_ratio(A, np.eye(60), 3, metric=B),
+}
+
+
+@ties_allowed
+@pytest.mark.parametrize("name", DIRECT_SOLVES)
+@pytest.mark.parametrize("condition", [1e9, 1e10, 1e12])
+def test_direct_answer_as_good_as_rounding_allows_has_converged(name, condition):
+    X, y = ill_conditioned(condition)
+    result = DIRECT_SOLVES[name](tr.scatter(X, y), *reference.scatter_matrices(X, y))
+    assert result.converged
+    if name in ("thin pencil", "pencil"):  # which do not depend on the basis
+        wanted = reference.fisher(*reference.scatter_matrices(*ill_conditioned(1)), 3)[0]
+        assert_allclose(result.eigenvalues, wanted, rtol=1e-15 * condition)
+
+
+def test_direct_answer_without_a_sure_digit_has_not_converged():
+    S = tr.scatter(*classes(30, 60), alpha=1e-15)
+    with pytest.warns(tr.ConvergenceWarning, match="stagnated"):
+        assert not tr.fisher(S.between, S.within, 3).converged
+
+
+def channels(kind):
+    """Two recordings with a direction in which neither varies. The first has one strong source."""
+    X1, X2 = (np.random.default_rng(seed).normal(size=(400, 90)) for seed in (0, 1))
+    X1[:, 0] *= 10
+    if kind == "constant":
+        return [np.c_[X, np.full(400, 7.0)] for X in (X1, X2)]
+    if kind == "duplicated":
+        return [np.c_[X, X[:, 5]] for X in (X1, X2)]
+    return [X - X.mean(axis=1, keepdims=True) for X in (X1, X2)]
+
+
+COVARIANCES = {
+    "operators": tr.covariance,
+    "alpha": lambda X: tr.covariance(X, alpha=0.1),
+    "shrinkage": lambda X: tr.covariance(X, shrinkage=0.1, precompute=True),
+    "arrays": lambda X: np.cov(X.T),
+    "float32": lambda X: np.cov(X.T).astype(np.float32),
+}
+
+
+@pytest.mark.parametrize("method", ["dense", "accelerated"])
+@pytest.mark.parametrize("form", COVARIANCES)
+@pytest.mark.parametrize("kind", ["average reference", "constant", "duplicated"])
+def test_direction_without_variance_is_named(kind, form, method):
+    with pytest.warns(UserWarning, match="In 1 of the 2 directions found"):
+        tr.trace_ratio(*map(COVARIANCES[form], channels(kind)), 2, method=method)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", ["average reference", "constant", "duplicated"])
+def test_remedy_for_directions_without_variance(kind):
+    X1, X2 = channels(kind)
+    A, B = tr.covariance(X1), tr.covariance(X2)
+    with pytest.warns(UserWarning, match="neither") as caught:
+        tr.trace_ratio(A, B, 2)
+    line = re.search("take Q = (.*), and solve", str(caught[0].message))[1]
+    Q = eval(line, {"scipy": scipy, "np": np, "A": A, "B": B})
+    for operators in ((tr.covariance(X1 @ Q), tr.covariance(X2 @ Q)), (Q.T @ A @ Q, Q.T @ B @ Q)):
+        assert (X2 @ Q @ tr.trace_ratio(*operators, 2).vectors).var(axis=0).min() > 0.1
+
+
+@pytest.mark.filterwarnings("error:.*neither A nor B")
+@ties_allowed
+@pytest.mark.parametrize("alpha", [0, 1e-6, 0.1])
+def test_small_variances_are_not_taken_for_none(alpha):
+    X, y = classes(300, 12)
+    graded = [(X * np.logspace(-7, 5, 12), y), ill_conditioned(1e10)]
+    for data in [*graded, load_breast_cancer(return_X_y=True)]:
+        S = tr.scatter(*data, alpha=alpha)
+        assert tr.trace_ratio(S.between, S.within, 5).converged

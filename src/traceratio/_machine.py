@@ -10,8 +10,6 @@ from pathlib import Path
 from ._core.kernels import KERNELS, use_kernel
 
 _CGROUP, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-# Requests this small are granted without asking the system.
-_SMALL_BYTES = 1 << 26
 
 
 def select_kernel() -> str:
@@ -30,22 +28,6 @@ def cpu_count() -> int:
     """The CPUs that this process may use, after affinity and the quotas of its job or container."""
     affinity = getattr(os, "sched_getaffinity", None)
     return int(min(len(affinity(0)) if affinity else os.cpu_count() or 1, _cpu_quota()))
-
-
-def fits_in_memory(n_bytes: float, share: float = 1.0) -> bool:
-    return n_bytes < _SMALL_BYTES or n_bytes <= share * _available_memory()
-
-
-def require_memory(n_bytes: float, what: str, remedy: str) -> None:
-    if not fits_in_memory(n_bytes):
-        raise InsufficientMemoryError(
-            f"{what} needs {n_bytes / 1e9:,.1f} GB of memory, but only "
-            f"{_available_memory() / 1e9:,.1f} GB are available. {remedy}"
-        )
-
-
-class InsufficientMemoryError(MemoryError, ValueError):
-    """The arguments force a route that cannot fit."""
 
 
 def missing_extra(feature: str, extra: str) -> ImportError:
@@ -85,7 +67,7 @@ def _cpu_quota() -> float:
     return min((math.ceil(q[0] / q[1]) for q in quotas if len(q) == 2), default=math.inf)
 
 
-def _available_memory() -> float:
+def available_memory() -> float:
     import psutil  # here, as only large requests need it
 
     room = [psutil.virtual_memory().available]

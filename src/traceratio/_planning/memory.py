@@ -1,8 +1,10 @@
 """What each route needs of memory, and whether it is there."""
 
-from .. import _machine
+from .._machine import available_memory
 from .outline import Outline
 
+# Requests this small are granted without asking the system.
+_SMALL_BYTES = 1 << 26
 # A route that nobody asked for may take this share of the memory that is left.
 OPTIONAL_SHARE = 0.7
 # Further Cholesky factors only save a few iterations, so they get less.
@@ -11,12 +13,20 @@ _SPARE_SHARE = 0.5
 _PARTIAL_GRAMS = 16
 
 
+class InsufficientMemoryError(MemoryError, ValueError):
+    """The arguments force a route that cannot fit."""
+
+
 def fits_in_memory(n_bytes: float, share: float = 1.0) -> bool:
-    return _machine.fits_in_memory(n_bytes, share)
+    return n_bytes < _SMALL_BYTES or n_bytes <= share * available_memory()
 
 
 def require_memory(n_bytes: float, what: str, remedy: str) -> None:
-    _machine.require_memory(n_bytes, what, remedy)
+    if not fits_in_memory(n_bytes):
+        raise InsufficientMemoryError(
+            f"{what} needs {n_bytes / 1e9:,.1f} GB of memory, but only "
+            f"{available_memory() / 1e9:,.1f} GB are available. {remedy}"
+        )
 
 
 def matrices_fit(count: int, size: int, share: float = OPTIONAL_SHARE) -> bool:

@@ -14,6 +14,7 @@ from .options import Options, check_count, check_real
 from .problem import Problem
 from .result import Result, warn_about
 from .routes import solve
+from .strays import warn_about_strays
 
 
 def trace_ratio(
@@ -92,6 +93,8 @@ def trace_ratio(
         If the tolerance was not reached.
     EigengapWarning
         If the optimal subspace is not unique.
+    UserWarning
+        If neither A nor B varies along one of the vectors, regularisation aside.
 
     References
     ----------
@@ -115,6 +118,7 @@ def trace_ratio(
     )  # fmt: skip
     result, unique = solve(problem, options)
     warn_about(result, unique)
+    warn_about_strays(problem, result)
     return result
 
 

@@ -15,7 +15,8 @@ from ..options import Options
 from ..problem import Problem
 from ..solution import Solution, evaluate, longest_column
 from ..wellposed import degenerate, metric_factor
-from .pencils import frobenius, standard_form
+from .pencils import frobenius, inverted_pairs, standard_form
+from .rounding import is_exact_to_rounding, standard_norm
 
 # Up to this size, graded features are sorted, and their small eigenvalues kept by QR iteration.
 _LARGEST_GRADED = 1000
@@ -67,12 +68,17 @@ class Newton:
             settled = (abs(ritz.step) if is_first else ritz.step) <= 8 * EPS * abs(rho)
             if settled or reason or residual <= accuracy.target:
                 solution = (solution or self._solution())._replace(accuracy=accuracy)
-                noise = abs(ritz.step) + abs(solution.rho - ritz.rho) if settled else 0
-                small = accuracy.admits(solution.residual_norm, noise)
-                small = small or (settled and self._is_small_in_standard_units(solution))
-                if small and (settled or self._leads(solution)):
+                noise = abs(ritz.step) + abs(solution.rho - ritz.rho)
+                if settled and not self._is_small(solution, noise):
+                    solution = self._mended(solution)
+                    return (
+                        solution
+                        if self._is_small(solution, noise)
+                        else solution.unconverged(reason)
+                    )
+                if settled or (accuracy.admits(solution.residual_norm) and self._leads(solution)):
                     return solution
-                if settled or reason:
+                if reason:
                     return solution.unconverged(reason)
             rho, is_first = ritz.rho, False
 
@@ -87,18 +93,32 @@ class Newton:
         scales = self.ritz.numerator_norm, self.ritz.denominator_norm, self.ritz.rho
         return accuracy_of(self.problem, self.options, self.norms, stretch, *scales)
 
-    def _is_small_in_standard_units(self, solution: Solution) -> bool:
-        """The default rule for graded problems, where rounding in the large features hides it.
-
-        A residual in a feature of variance b costs rho its square divided by b, so such a
-        feature may hold a residual that is larger by the square root.
-        """
-        if self.order is None or self.options.rtol is not None:
+    def _is_small(self, solution: Solution, noise_in_rho: float) -> bool:
+        """The residual, once rho has settled. By default each feature counts in its own units."""
+        problem, V = self.problem, solution.vectors
+        if solution.accuracy.admits(solution.residual_norm, noise_in_rho):
+            return True
+        if self.options.rtol is not None:
             return False
-        V, (AV, BV) = solution.vectors, self.problem.images(solution.vectors)
-        variances = self.problem.B.matrix().diagonal() / self.ritz.denominator
-        residual = (AV - solution.rho * BV - V * solution.eigenvalues).T / np.sqrt(1 + variances)
-        return bool(np.linalg.norm(residual) <= self._accuracy(1.0).target)
+        if self.order is not None:
+            AV, BV = problem.images(V)
+            residuals = AV - solution.rho * BV - V * solution.eigenvalues
+            if standard_norm(problem, residuals, self.ritz.denominator) <= solution.accuracy.target:
+                return True
+        return is_exact_to_rounding(problem, solution, noise_in_rho)
+
+    def _mended(self, solution: Solution) -> Solution:
+        """Without the errors that the standard form of an ill-conditioned metric brings."""
+        problem = self.problem
+        if problem.C is None:
+            return solution
+        M = problem.sign * problem.A.matrix() - solution.rho * problem.B.matrix()
+        if not (pairs := inverted_pairs(M, problem.C.matrix(), self.ritz.values)):
+            return solution
+        V = pairs[1][:, : problem.k]
+        self.monitor.count_pass(problem.k)
+        mended = evaluate(problem, V, problem.images(V)).in_place_of(solution)
+        return min(solution, mended, key=lambda candidate: candidate.residual_norm)
 
     def _leads(self, solution: Solution) -> bool:
         """Whether the vectors, which were found at the old rho, also lead at the new one."""

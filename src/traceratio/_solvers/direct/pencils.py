@@ -19,9 +19,12 @@ from ..problem import Problem
 from ..result import Status
 from ..solution import Solution, evaluate, longest_column
 from ..wellposed import metric_factor
+from .rounding import is_exact_to_rounding
 
 # A Gram matrix gives ten digits of the eigenvalues down to this share of the largest.
 _GRAM_RANGE = 1e-6
+# Tries at a shift above the eigenvalues, each a hundred times farther: they span double precision.
+_SHIFTS = 9
 
 
 def thin_pencil(problem: Problem, options: Options, monitor: Monitor) -> Solution:
@@ -41,24 +44,31 @@ def full_pencil(problem: Problem, options: Options, monitor: Monitor) -> Solutio
     A, B = problem.A.matrix(), problem.B.matrix(writable=True)
     A, norms = A if problem.sign > 0 else -A, (frobenius(A), frobenius(B))
     factor = metric_factor(problem, B)
-    values, vectors, norm = _eigenpairs(A, factor, count)
+    values, vectors = _eigenpairs(A, factor, count)
     first = _judged(problem, options, monitor, norms, vectors[:, :k], values)
     if first.status is not Status.STAGNATED:
         return first
-    # Wanted eigenvalues that are tiny beside the others are lost in rounding. They are the largest
-    # by far of the pencil (B, s B - A), where s lies just above them.
-    shift = 2 * first.eigenvalues[0] - min(first.eigenvalues[-1], values[-1]) + 100 * EPS * norm
-    B = problem.B.matrix()
-    with _threads.blas_pool(problem.size):
-        factor, info = lapack.dpotrf(shift * B - A, lower=True)
-    if info:
-        return first
-    inverses, vectors, _ = _eigenpairs(B, factor, count)
-    if not inverses[-1] > 0:
-        return first
-    vectors = vectors[:, :k] / np.sqrt(inverses[:k])
-    second = _judged(problem, options, monitor, norms, vectors, shift - 1 / inverses)
-    return second if second.residual_norm < first.residual_norm else first
+    values, vectors = inverted_pairs(A, problem.B.matrix(), values) or (values, vectors)
+    second = _judged(problem, options, monitor, norms, vectors[:, :k], values)
+    is_better = second.status is Status.CONVERGED or second.residual_norm < first.residual_norm
+    return second if is_better else first
+
+
+def inverted_pairs(M: Array, N: Array, estimates: Array) -> tuple[Array, Array] | None:
+    """The leading eigenpairs of (M, N) again, for when far larger eigenvalues have drowned them.
+
+    They are the largest by far of the pencil (N, s N - M), where s lies just above them.
+    """
+    distance = max(estimates[0] - estimates[-1], EPS * frobenius(M) / frobenius(N))
+    for _ in range(_SHIFTS):
+        shift = estimates[0] + distance
+        with _threads.blas_pool(len(M)):
+            factor, info = lapack.dpotrf(shift * N - M, lower=True, overwrite_a=True)
+        if not info:
+            inverses, vectors = _eigenpairs(N, factor, len(estimates))
+            return (shift - 1 / inverses, vectors / np.sqrt(inverses)) if inverses[-1] > 0 else None
+        distance *= 100
+    return None
 
 
 def squared_singular_pairs(thin: Array, k: int) -> tuple[Array, Array]:
@@ -88,13 +98,12 @@ def standard_form(matrix: Array, factor: Array) -> Array:
     return standard
 
 
-def _eigenpairs(matrix: Array, factor: Array, count: int) -> tuple[Array, Array, float]:
-    """The leading ones of the pencil (matrix, L L'), and the norm of all its eigenvalues."""
+def _eigenpairs(matrix: Array, factor: Array, count: int) -> tuple[Array, Array]:
+    """The leading ones of the pencil (matrix, L L')."""
     standard = standard_form(matrix, factor)
-    norm = frobenius(standard)
     with _threads.blas_pool(len(matrix)):
         values, vectors = leading_eigenpairs(standard, count)
-        return values, blas.dtrsm(1.0, factor, vectors, lower=True, trans_a=True), norm
+        return values, blas.dtrsm(1.0, factor, vectors, lower=True, trans_a=True)
 
 
 def _judged(
@@ -118,9 +127,15 @@ def _judged(
     values, accuracy = values[:k], accuracy_at(vectors, values[:k])
     residual = pencil_residual(AV, BV, values, _threads.count())
     if not residual <= min(accuracy.target, accuracy.floor):  # Rayleigh-Ritz mends what it can
-        vectors, _, values, residual, *_ = evaluate(problem, vectors, [AV, BV])
-        accuracy = accuracy_at(vectors, values)
+        mended = evaluate(problem, vectors, [AV, BV])
+        if not residual < mended.residual_norm:
+            vectors, values, residual = mended.vectors, mended.eigenvalues, mended.residual_norm
+            accuracy = accuracy_at(vectors, values)
     reason = monitor.record(float(values.sum()), residual, accuracy.target)
-    status = Status.CONVERGED if residual <= accuracy.acceptable else reason or Status.STAGNATED
     gap = max(float(values[-1] - following), 0.0)
-    return Solution(vectors, 0.0, values, residual, gap, accuracy, status)
+    solution = Solution(vectors, 0.0, values, residual, gap, accuracy)
+    if accuracy.admits(residual) or (
+        options.rtol is None and is_exact_to_rounding(problem, solution)
+    ):
+        return solution
+    return solution.unconverged(reason)
