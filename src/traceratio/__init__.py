@@ -10,12 +10,13 @@ from ._solvers.api import fisher, trace_ratio
 from ._solvers.result import ConvergenceWarning, EigengapWarning, Result, Status
 
 if TYPE_CHECKING:
-    from ._estimators import FisherLDA, TraceRatioLDA
+    from ._estimators import FisherLDA, LinearDiscriminantAnalysis, TraceRatioLDA
 
 __all__ = [
     "ConvergenceWarning",
     "EigengapWarning",
     "FisherLDA",
+    "LinearDiscriminantAnalysis",
     "Result",
     "Scatter",
     "Status",
@@ -33,10 +34,10 @@ def __getattr__(name: str) -> Any:
     # These search the disk, or load scikit-learn or Matplotlib, so they wait until they are used.
     if name == "__version__":
         return importlib.metadata.version(__name__)
-    if name in ("FisherLDA", "TraceRatioLDA"):
+    if name in ("FisherLDA", "LinearDiscriminantAnalysis", "TraceRatioLDA"):
         return getattr(importlib.import_module("._estimators", __name__), name)
-    if name == "plot":
-        return importlib.import_module(".plot", __name__)
+    if name in ("onnx", "plot"):
+        return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

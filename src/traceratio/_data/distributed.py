@@ -83,6 +83,16 @@ class DaskRows(Rows):
     def fourth_moment(self, scale: Array, about: ClassStatistics) -> float:
         return _compute_tree(self._tasks("fourth_moment", scale, _bare(about)), operator.add)
 
+    def fourth_powers(self, scale: Array, centre: Array) -> float:
+        return _compute_tree(self._tasks("fourth_powers", scale, centre), operator.add)
+
+    def weighted_by_class(self, weights: Array) -> Rows:
+        shared, spread = (dask.delayed(self.classes), dask.delayed(weights)), dask.delayed(_by_row)
+        blocks = [
+            dataclasses.replace(b, weights=spread(b.labels, b.n_rows, *shared)) for b in self.blocks
+        ]
+        return dataclasses.replace(self, blocks=blocks)
+
     def projected(self, block: Array, centre: Array) -> tuple[Array, Array, Array]:
         return _compute_tree(self._tasks("projected", block, centre), _stacked)
 
@@ -146,6 +156,10 @@ def _run_on_worker(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def _coded(labels: Any, weights: Any, n_rows: int, classes: Array) -> tuple[Array, Array | None]:
     return class_codes(_labels_or_zeros(labels, n_rows), classes), as_weights(weights, n_rows)
+
+
+def _by_row(labels: Any, n_rows: int, classes: Array, by_class: Array) -> Array:
+    return by_class[_coded(labels, None, n_rows, classes)[0]]
 
 
 def _labels_or_zeros(labels: Any, n_rows: int) -> Array:

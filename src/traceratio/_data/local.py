@@ -18,6 +18,8 @@ from .statistics import ClassStatistics
 
 # Up to this size, each thread sums a Gram matrix of its own; above it, BLAS shares out one.
 _PRIVATE_GRAM_BYTES = 1 << 25
+# Entries that are copied at a time, few enough to stay in the cache.
+_SLAB_ENTRIES = 1 << 15
 
 
 @dataclass(eq=False)
@@ -51,6 +53,17 @@ class LocalRows(Rows):
     def class_sizes(self) -> tuple[Array, Array]:
         """Each class's number of rows with weight, and their total weight."""
         return census(self.codes, self.weights, self.n_classes)[:2]
+
+    def fourth_powers(self, scale: Array, centre: Array) -> float:
+        total, step = 0.0, _SLAB_ENTRIES // self.n_features + 1
+        for first in range(0, len(self.active), step):
+            slab = self.X[self.active[first : first + step]]
+            slab = (slab if isinstance(slab, np.ndarray) else slab.toarray()) - centre
+            total += np.square(np.square(slab, out=slab) @ scale).sum()
+        return total
+
+    def weighted_by_class(self, weights: Array) -> Self:
+        return dataclasses.replace(self, weights=weights[self.codes])
 
     def split(self, fold: Fold) -> tuple[Self, Self]:
         held_out = np.zeros(len(self.codes))

@@ -62,6 +62,14 @@ class Rows(ABC):
         """The weighted sum of t_i t_j over i != j, with t = scale * d**2."""
 
     @abstractmethod
+    def fourth_powers(self, scale: Array, centre: Array) -> float:
+        """The sum over the rows with weight of (scale' (x - centre)**2)**2."""
+
+    @abstractmethod
+    def weighted_by_class(self, weights: Array) -> "Rows":
+        """The same rows, each with its class's weight in place of its own. It is not a copy."""
+
+    @abstractmethod
     def split(self, fold: Fold) -> tuple["Rows", "Rows"]:
         """The rows outside the fold and those in it. Neither is a copy."""
 

@@ -1,0 +1,41 @@
+"""`LinearDiscriminantAnalysis` beside scikit-learn's, with equal settings, on every shape.
+
+Left out, as scikit-learn takes minutes over them: lsqr and eigen from 5,000 columns on, and "auto"
+with 50 classes or more and over 10,000,000 entries, but for the shape with the most classes.
+"""
+
+import numpy as np
+import pytest
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+
+import traceratio as tr
+from shapes import SHAPES, labelled
+from timing import Race
+
+SETTINGS = [("svd", None), ("lsqr", None), ("lsqr", "auto"), ("eigen", None), ("eigen", 0.1)]
+
+
+def is_run(n: int, p: int, g: int, solver: str, shrinkage: float | str | None) -> bool:
+    if solver == "svd":
+        return True
+    # On a singular covariance, eigen raises an error and lsqr's answer depends on rounding.
+    if p >= 5000 or (shrinkage is None and n - g < p):
+        return False
+    return shrinkage != "auto" or not (50 <= g < 5000 and n * p > 1e7)
+
+
+CASES = [(*shape, *each) for shape in SHAPES for each in SETTINGS if is_run(*shape, *each)]
+
+
+@pytest.mark.parametrize(("n", "p", "g", "solver", "shrinkage"), CASES)
+def test_fit(race: Race, n: int, p: int, g: int, solver: str, shrinkage: float | str) -> None:
+    X, y = labelled(n, p, g)
+    theirs = LinearDiscriminantAnalysis(solver, shrinkage)
+    ours = tr.LinearDiscriminantAnalysis(solver, shrinkage)
+    jobs = {"scikit-learn": lambda: theirs.fit(X, y), "ours": lambda: ours.fit(X, y)}
+    race.run(jobs, rounds=2 if n * p < 3e6 else 1, repeats=20 if n * p < 1e5 else 1)
+    # Between the rows, where the classes are in doubt.
+    new = (X[:100] + X[1:101]) / 2 if n > 100 else (X[:-1] + X[1:]) / 2
+    difference = np.abs(ours.predict_proba(new) - theirs.predict_proba(new)).max()
+    race.report(faster=race.ratio("scikit-learn", "ours"), difference=float(f"{difference:.1g}"))
+    assert difference < 1e-6

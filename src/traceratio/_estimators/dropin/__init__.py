@@ -1,0 +1,1 @@
+"""scikit-learn's linear discriminant analysis, through the smaller Gram matrix."""
