@@ -1,0 +1,126 @@
+"""Models that leave the process: through skops, and as ONNX."""
+
+import numpy as np
+import onnxruntime
+import pytest
+import skops.io
+from skl2onnx import to_onnx
+from sklearn.base import clone
+from sklearn.compose import make_column_transformer
+from sklearn.exceptions import NotFittedError
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline, make_union
+from sklearn.preprocessing import StandardScaler
+
+import traceratio as tr
+from shapes import labelled
+
+MODELS = [
+    tr.FisherLDA(),
+    tr.TraceRatioLDA(),
+    tr.LinearDiscriminantAnalysis(),
+    tr.LinearDiscriminantAnalysis("eigen", "auto"),
+]
+each_model = pytest.mark.parametrize("model", MODELS, ids=repr)
+TOLERANCES = {np.float32: 1e-5, np.float64: 1e-11}
+
+
+def run(model, X, target_opset=None, **options):
+    tr.onnx.register()
+    graph = to_onnx(model, X[:1], options=options or None, target_opset=target_opset)
+    session = onnxruntime.InferenceSession(
+        graph.SerializeToString(), providers=["CPUExecutionProvider"]
+    )
+    return session.run(None, {"X": X})
+
+
+def assert_same_answers(model, X, atol, **options):
+    labels, probabilities = run(model, X, zipmap=False, **options)
+    np.testing.assert_allclose(probabilities, model.predict_proba(X), rtol=0, atol=atol)
+    assert labels.tolist() == model.predict(X).tolist()
+
+
+@each_model
+@pytest.mark.parametrize("shape", [(90, 5, 3), (24, 150, 3)])
+def test_skops(model, shape):
+    X, y = labelled(*shape)
+    model = clone(model).fit(X, np.array(list("abc"))[y])
+    stored = skops.io.dumps(model)
+    untrusted = skops.io.get_untrusted_types(data=stored)
+    assert {name.rpartition(".")[0] for name in untrusted} == {"traceratio"}
+    loaded = skops.io.loads(stored, trusted=untrusted)
+    for method in ("predict", "predict_proba", "transform"):
+        np.testing.assert_array_equal(getattr(loaded, method)(X), getattr(model, method)(X))
+    if hasattr(model, "result_"):
+        assert loaded.result_.status is model.result_.status
+
+
+@each_model
+@pytest.mark.parametrize("n_classes", [2, 4])
+@pytest.mark.parametrize("dtype", TOLERANCES)
+def test_classifier(model, n_classes, dtype):
+    X, y = labelled(200, 6, n_classes)
+    model = clone(model).fit(X, 2**40 - y)
+    model.intercept_[0] -= 1
+    X = X.astype(dtype)
+    assert_same_answers(model, X, TOLERANCES[dtype])
+    scores = run(model, X, zipmap=False, raw_scores=True)[1]
+    scores = scores[:, 1] if n_classes == 2 else scores
+    np.testing.assert_allclose(scores, model.decision_function(X), atol=TOLERANCES[dtype])
+    projected = run(model, X, transform=True)[0]
+    np.testing.assert_allclose(projected, model.transform(X), atol=TOLERANCES[dtype])
+
+
+@each_model
+@pytest.mark.parametrize("dtype", TOLERANCES)
+def test_string_labels_in_a_zipmap(model, dtype):
+    X, y = labelled(100, 4, 3)
+    pipeline = make_pipeline(StandardScaler(), clone(model)).fit(X, np.array(["é", "b", "cc"])[y])
+    labels, maps = run(pipeline, X.astype(dtype))
+    assert list(labels) == pipeline.predict(X).tolist()
+    probabilities = [[row[label] for label in pipeline.classes_] for row in maps]
+    np.testing.assert_allclose(probabilities, pipeline.predict_proba(X), atol=1e-5)
+
+
+@each_model
+def test_transformer_inside_containers(model):
+    X, y = labelled(200, 6, 3)
+    scaled = make_pipeline(StandardScaler(), clone(model))
+    for pipeline in (
+        make_pipeline(clone(model), LogisticRegression()),
+        make_pipeline(scaled, tr.FisherLDA()),
+        make_pipeline(make_union(scaled, StandardScaler()), LogisticRegression()),
+        make_pipeline(make_column_transformer((model, [0, 2, 3])), LogisticRegression()),
+        GridSearchCV(scaled, {"standardscaler__with_std": [True]}, cv=2),
+    ):
+        assert_same_answers(clone(pipeline).fit(X, y), X.astype(np.float32), 1e-5)
+
+
+@pytest.mark.parametrize("model", [*MODELS, tr.LinearDiscriminantAnalysis("lsqr")], ids=repr)
+def test_far_from_the_origin(model):
+    X, y = labelled(200, 6, 3)
+    X += 1e4
+    assert_same_answers(clone(model).fit(X, y), X.astype(np.float32), 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:divide by zero")
+@pytest.mark.parametrize("priors", [[0, 1], [1, 0], [0, 0.5, 0.5]])
+def test_class_without_prior(priors):
+    X, y = labelled(100, 4, len(priors))
+    model = tr.LinearDiscriminantAnalysis("lsqr", priors=priors).fit(X, y)
+    assert_same_answers(model, X.astype(np.float32), 1e-5)
+
+
+def test_integer_input_and_an_old_opset():
+    X, y = labelled(100, 4, 2)
+    X = (10 * X).astype(np.int64)
+    assert_same_answers(tr.FisherLDA().fit(X, y > 0), X, 1e-5, target_opset=11)
+
+
+def test_refusals():
+    X, y = labelled(100, 4, 2)
+    with pytest.raises(NotFittedError):
+        run(tr.FisherLDA(), X)
+    with pytest.raises(NotImplementedError, match="lsqr"):
+        run(tr.LinearDiscriminantAnalysis("lsqr").fit(X, y), X, transform=True)
