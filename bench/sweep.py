@@ -19,6 +19,7 @@ import traceratio as tr
 
 GUARANTEED = ("auto", "accelerated", "dense")
 PUBLISHED = ("subspace", "krylov-schur")
+ON_ROWS = "auto, on rows"
 EPS = np.finfo(float).eps
 
 
@@ -107,6 +108,34 @@ def make_case(seed: int) -> Case:
     return Case(description, solver, (form(A), form(B), k), keywords, optimum, V, scale, norm, B)
 
 
+def make_rows_case(seed: int) -> Case:
+    """Labelled rows, tall enough for single precision to pay or wide enough to be reduced."""
+    rng = np.random.default_rng(seed)
+    pencil, n_classes = rng.random() < 0.5, int(rng.integers(2, 6))
+    size = int(rng.integers(260, 400))
+    n_rows = int(rng.integers(20, 100)) if rng.random() < 0.3 else 30_000
+    k = int(rng.integers(1, n_classes + (0 if pencil else 2)))
+    condition, y = 10 ** rng.uniform(0, 9), np.arange(n_rows) % n_classes
+    X = rng.standard_normal((n_rows, size)) + rng.normal(size=(n_classes, size))[y] / 4
+    X *= np.sqrt(spectrum(rng, size, condition))
+    X = X @ rotation(rng, size, structure := rng.choice(["general", "blocks", "diagonal"]))
+    alpha = 0.0 if n_rows > size and rng.random() < 0.5 else 10 ** rng.uniform(-9, -1)
+    A, B = reference.scatter_matrices(X, y, alpha)
+    if pencil:
+        values, V = reference.fisher(A, B, k)
+        optimum, weight = values.sum(), values.max()
+    else:
+        optimum, V = reference.trace_ratio(A, B, k)
+        weight = optimum
+    norm = np.linalg.norm(A, 2) + weight * np.linalg.norm(B, 2)
+    description = (
+        f"rows seed {seed}: {'fisher' if pencil else 'trace_ratio'}, {n_rows} x {size}, k={k}, "
+        f"{n_classes} classes, {structure}, condition {condition:.0e}, alpha={alpha:.0e}"
+    )
+    S, solver = tr.scatter(X, y, alpha=alpha), tr.fisher if pencil else tr.trace_ratio
+    return Case(description, solver, (S.between, S.within, k), {}, optimum, V, optimum, norm, B)
+
+
 def outcome(case: Case, method: str) -> str:
     """'right', 'false' (converged, but not to the optimum) or 'unconverged' (with a warning)."""
     limit = {"max_iter": 1500} if method == "subspace" else {}
@@ -136,13 +165,23 @@ def sweep(seeds: range, published_every: int = 100) -> Counter[tuple[str, str]]:
     return tally
 
 
+def sweep_rows(seeds: range) -> Counter[tuple[str, str]]:
+    """Only "auto" uses single precision."""
+    tally: Counter[tuple[str, str]] = Counter()
+    for case in map(make_rows_case, seeds):
+        tally[ON_ROWS, verdict := outcome(case, "auto")] += 1
+        if verdict != "right":
+            print(f"auto {verdict}, {case.description}", flush=True)
+    return tally
+
+
 def main(count: int = 5000, first: int = 0) -> int:
-    tally = sweep(range(first, first + count))
+    tally = sweep(range(first, first + count)) + sweep_rows(range(first, first + count // 25))
     print("| method | right | not converged | falsely converged |\n|---|---|---|---|")
-    for method in GUARANTEED + PUBLISHED:
+    for method in (*GUARANTEED, ON_ROWS, *PUBLISHED):
         counts = (tally[method, verdict] for verdict in ("right", "unconverged", "false"))
         print(f"| {method} | {' | '.join(map(str, counts))} |")
-    sound = not any(tally[method, "false"] for method in GUARANTEED)
+    sound = not any(tally[method, "false"] for method in (*GUARANTEED, ON_ROWS))
     return 0 if sound and tally["auto", "right"] >= 0.99 * count else 1
 
 

@@ -41,6 +41,7 @@ def sixteen_gigabytes(monkeypatch):
         (on_rows(50_000, 5000, 3, 2, correlation=1.0), ("matrix-free",)),
         (on_rows(35_000, 6000, 43, 10), ("matrix-free", "sketched")),
         (on_rows(60_000, 784, 10, 9, **FISHER), ("refined",)),
+        (on_rows(60_000, 784, 10, 9), ("refined",)),
         (on_rows(60_000, 784, 10, 9, is_bytes=True, **FISHER), ("dense",)),
         (on_rows(100_000, 512, 1000, 512, thin_rank=512, **FISHER), ("dense",)),
         (on_rows(35_000, 6000, 43, 42, has_rough=True, **FISHER), ("refined",)),

@@ -8,6 +8,7 @@ import reference
 import traceratio as tr
 from support import classes, dense, true_residual
 from traceratio._operators.base import Operator
+from traceratio._planning import work
 
 SIZE = 200
 
@@ -79,3 +80,58 @@ def test_class_means_of_lower_rank():
 @pytest.mark.parametrize("method", ["dense", "accelerated", "subspace"])
 def test_named_methods_stay_in_double_precision(method):
     assert "refined" not in tr.fisher(*with_rough(*correlated(10)), 3, method=method).route
+
+
+@pytest.fixture
+def refined_first(monkeypatch):
+    """Problems small enough for a test would not repay the route."""
+    monkeypatch.setattr(
+        work, "refining", lambda outline, _: -np.inf if outline.may_round else np.inf
+    )
+
+
+@pytest.mark.parametrize("change", list(HARD_IN_SINGLE)[:-1])
+@pytest.mark.parametrize("shrinkage", [None, 0.1, "auto"])
+@pytest.mark.parametrize("k", [2, 5])
+def test_refined_ratio_matches_double_precision(change, shrinkage, k, refined_first, monkeypatch):
+    X, y = correlated(1e2)
+    S = tr.scatter(HARD_IN_SINGLE[change](X), y, shrinkage=shrinkage)
+    passes, apply = [], S.within.apply
+    monkeypatch.setattr(S.within, "apply", lambda block: passes.append(1) or apply(block))
+    result = tr.trace_ratio(S.between, S.within, k)
+    assert result.route.startswith("refined")
+    assert len(passes) <= 2
+    assert not S.within.core.is_formed
+    A, B = dense(S.between), dense(S.within)
+    assert result.rho == pytest.approx(reference.trace_ratio(A, B, k)[0], 1e-11)
+    noise = 1e-14 * result.rho * np.linalg.norm(B)
+    assert result.residual_norm == pytest.approx(true_residual(A, B, result), 1e-3, noise)
+
+
+@pytest.mark.parametrize("shrinkage", [None, 1e-12])
+def test_ratio_beyond_single_precision_goes_on_in_double(shrinkage, refined_first):
+    S = tr.scatter(*correlated(1e8), shrinkage=shrinkage)
+    result = tr.trace_ratio(S.between, S.within, 2)
+    assert result.route.startswith("refined")
+    wanted = reference.trace_ratio(dense(S.between), dense(S.within), 2)[0]
+    assert result.rho == pytest.approx(wanted, 1e-7)
+
+
+def test_direction_that_rounding_hides_is_found(refined_first):
+    """Two columns are uncorrelated with all else. The rough matrix puts them in the wrong order."""
+    X, y = classes(400, 100, 2)
+    signs = np.repeat([[1, 1], [1, -1], [-1, 1], [-1, -1]], 400, axis=0)
+    X, y = np.hstack([np.tile(X, (4, 1)), 0.1 * signs * [1, 1 + 1e-6]]), np.tile(y, 4)
+    S = tr.scatter(X, y)
+    S.within.core.rough.matrix[-2, -2] *= 1 + 4e-6
+    result = tr.trace_ratio(S.between, S.within, 2)
+    assert result.route.startswith("refined")
+    assert abs(result.vectors[-2, 1]) == pytest.approx(1, 1e-3)
+
+
+@pytest.mark.parametrize("solver", [tr.trace_ratio, tr.fisher])
+def test_refined_run_can_be_stopped(solver, refined_first):
+    S = tr.scatter(*correlated(1e2))
+    result = solver(S.between, S.within, 2, callback=lambda step: True)
+    assert (result.status, result.n_iter) == (tr.Status.STOPPED, 1)
+    assert result.residual_norm == pytest.approx(true_residual(S.between, S.within, result), 1e-3)

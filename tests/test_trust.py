@@ -35,6 +35,10 @@ def test_slice_of_the_sweep():
     assert tally["auto", "right"] >= 0.99 * 149
 
 
+def test_slice_of_the_sweep_on_rows():
+    assert sweep.sweep_rows(range(8)) == {(sweep.ON_ROWS, "right"): 8}
+
+
 @pytest.mark.parametrize("seed", [54, 326, 354, 431, 434, 463, 486, 495])
 def test_hard_cases_of_the_sweep(seed):
     assert {sweep.outcome(sweep.make_case(seed), method) for method in GUARANTEED} == {"right"}

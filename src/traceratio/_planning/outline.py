@@ -71,6 +71,7 @@ class Outline(NamedTuple):
             stiff=self.stiff and matrix,
             n_spanning=0,
             n_sampled=0,
+            may_round=False,
         )
 
 
@@ -96,7 +97,7 @@ class Plan(NamedTuple):
 
     @property
     def is_direct(self) -> bool:
-        return self.stages[-1] in ("reduced", "refined", "dense")
+        return self.stages[-1] in ("reduced", "dense")
 
 
 class Pace(NamedTuple):

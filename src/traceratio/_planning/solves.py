@@ -7,7 +7,7 @@ factors, a direct route. A step up is taken when the work that remains seems to 
 import math
 
 from . import memory, prices, work
-from .outline import Outline, Pace, Plan, Stage
+from .outline import Outline, Pace, Plan, Sizes, Stage
 from .sizes import search_sizes
 
 # Up to this size, the dense route costs less than the Python of a few iterations.
@@ -23,7 +23,7 @@ _LEAST_RANK, _MOST_RANK, _SKETCH_GAIN = 4, 400, 2.0
 # Unless its rows are seen to be uncorrelated, a run needs preconditioning and may be long.
 _RISK = 1.3
 # With n < p, runs are far longer than usual. On a given matrix, they often end up factorising it.
-_HIGH_RISK = 4
+_HIGH_RISK = 5
 # A trace ratio of thin A on the factorised matrix costs this many iterations, factors included.
 _THIN_ITERATIONS = 45
 # Factors made before the shifts are known may be wasted, so they get this share of a run.
@@ -42,17 +42,27 @@ def first_plan(outline: Outline) -> Plan:
         return _direct(outline, (), "it was asked for" if asked else "the problem is small")
     method = "accelerated" if outline.method == "auto" else outline.method
     plan = Plan(method, (), "", search_sizes(outline))
-    if outline.method == "auto" and _is_best_solved_directly(outline, plan):
-        return _direct(outline, (), "that costs less than a short iteration")
     sizes, iterations = plan.sizes, work.likely_iterations(outline)
     if method in _PUBLISHED_PRODUCTS:
         iterations *= _PUBLISHED_PRODUCTS[method] * outline.k / sizes.block
     as_given = iterations * work.iteration(outline, sizes, sizes.block)
     once_formed = iterations * work.formed_iteration(outline, sizes)
-    if outline.is_explicit:
-        return _then(plan, "precomputed", "the matrices are at hand")
-    if work.forming(outline) + once_formed < as_given:
-        plan = _then(plan, "precomputed", "that costs less than the passes of a short run")
+    forming, refining = work.forming(outline), work.refining(outline, sizes)
+    if outline.method == "auto":
+        iterating, direct = _cautious(outline, sizes, as_given), work.direct(outline)
+        if work.reduced(outline) < _HIGH_RISK * as_given:
+            iterating = math.inf
+        if outline.pencil:
+            is_better_rough = refining < min(iterating, direct)
+        else:
+            is_formed_anyway = direct < iterating or refining + once_formed < as_given
+            is_better_rough = is_formed_anyway and refining < min(forming, work.reduced(outline))
+        if is_better_rough:
+            return Plan("dense", ("refined",), "single precision saves more than its passes cost")
+        if direct < iterating:
+            return _direct(outline, (), "that costs less than a short iteration")
+    if outline.is_explicit or forming + once_formed < as_given:
+        plan = _then(plan, "precomputed", "the matrices are at hand, or cost less than passes")
         is_cheap = prices.cholesky(outline.size) < _EARLY_FACTORS_SHARE * once_formed
         if _is_correlated(outline) and is_cheap and work.factorised_run(outline, sizes) < math.inf:
             return _factorised(outline, plan)
@@ -100,29 +110,21 @@ def unrounded(outline: Outline) -> Outline:
     return outline._replace(may_round=False, method="dense" if is_dense else outline.method)
 
 
-def _is_best_solved_directly(outline: Outline, plan: Plan) -> bool:
-    sizes, stiff = plan.sizes, outline.stiff
-    iterating = work.likely_iterations(outline) * work.iteration(outline, sizes, sizes.block)
-    if stiff is None or stiff.rows is None or _is_correlated(outline):
-        iterating *= _RISK
-    if work.reduced(outline) < _HIGH_RISK * iterating:
-        return True
+def _cautious(outline: Outline, sizes: Sizes, likely: float) -> float:
+    """The price of iterating that a direct route has to beat, as its own is certain."""
+    stiff = outline.stiff
     if outline.is_thin_pencil and (outline.is_explicit or (stiff and stiff.has_rough)):
-        iterating *= _HIGH_RISK
-    elif outline.thin_width and not outline.pencil:
-        step = work.formed_iteration(outline, sizes)
-        step += work.triangular_solves(outline.size, sizes.block)
-        iterating = min(iterating, work.forming(outline) + _THIN_ITERATIONS * step)
-    return work.direct(outline) < iterating
+        return _HIGH_RISK * likely
+    if stiff is None or stiff.rows is None or _is_correlated(outline):
+        likely *= _RISK
+    if not outline.thin_width or outline.pencil:
+        return likely
+    step = work.formed_iteration(outline, sizes) + work.triangular_solves(outline.size, sizes.block)
+    forming = 0 if outline.is_explicit else work.forming(outline)
+    return min(likely, forming + _THIN_ITERATIONS * step)
 
 
 def _direct(outline: Outline, stages: tuple[Stage, ...], reason: str) -> Plan:
-    if outline.may_round and work.refined(outline) < min(
-        work.dense(outline), work.reduced(outline)
-    ):
-        return Plan(
-            "dense", (*stages, "refined"), "single precision saves more than its passes cost"
-        )
     if outline.size > _ALWAYS_DENSE and work.reduced(outline) < work.dense(outline):
         return Plan(outline.method, (*stages, "reduced"), "there are fewer rows than columns")
     if not outline.may_form:

@@ -14,7 +14,9 @@ _FACTORISED_ITERATIONS = 15
 # The trace ratio's vectors have different shifts, which need about this many factors.
 _FACTORS = 3
 # Passes over the rows that take a single-precision answer to the default tolerance.
-REFINING_PASSES = 2.5
+_PENCIL_PASSES, _RATIO_PASSES = 2.5, 2
+# Iterations on the corrected matrix between a trace ratio's passes.
+_MENDING_ITERATIONS = 5
 # A reduction must leave less than this share of the unknowns.
 _REDUCED_SHARE = 0.9
 # Copies of the rows that it holds, should it need QR.
@@ -75,16 +77,19 @@ def dense(outline: Outline) -> float:
     return sum(map(prices.forming_price, outline.cores)) + _dense_solve(outline, outline.size)
 
 
-def refined(outline: Outline) -> float:
-    """Of a pencil's rough B, its factor, and passes as wide as the rank of A."""
-    size, rank = outline.size, outline.thin_rank
-    if not (outline.may_round and outline.stiff and outline.pencil and outline.k <= rank < size):
+def refining(outline: Outline, sizes: Sizes) -> float:
+    """Of B's matrix in single precision, and of mending its answer: what replaces `forming`."""
+    size, stiff = outline.size, outline.stiff
+    if not (outline.may_round and stiff and memory.matrices_fit(3, size)):
         return math.inf
-    if not memory.matrices_fit(2, size):
+    if not outline.pencil:
+        mending = _MENDING_ITERATIONS * formed_iteration(outline, sizes) + prices.cholesky(size)
+        return prices.rough_price(stiff) + _RATIO_PASSES * products(outline, outline.k) + mending
+    if not outline.k <= (rank := outline.thin_rank) < size:
         return math.inf
     step = products(outline, rank) + prices.subspace_step(size, rank, rank)
     factor = prices.ROUGH_SHARE * prices.cholesky(size)
-    return prices.rough_price(outline.stiff) + factor + REFINING_PASSES * step
+    return prices.rough_price(stiff) + factor + _PENCIL_PASSES * step
 
 
 def reduced(outline: Outline) -> float:
@@ -97,7 +102,7 @@ def reduced(outline: Outline) -> float:
 
 
 def direct(outline: Outline) -> float:
-    return min(dense(outline), refined(outline), reduced(outline))
+    return min(dense(outline), reduced(outline))
 
 
 def _dense_solve(outline: Outline, size: int) -> float:

@@ -30,11 +30,13 @@ def outline_of(problem: Problem, options: Options) -> Outline:
         return outline
     # The rest takes a look at the data.
     diagonal = stiff.diagonal() if options.preconditions_itself and stiff.scale > 0 else None
+    is_plain = options.method == "auto" and problem.C is None and stiff.factor is None
     is_improvable = diagonal is not None and bool(diagonal.min() >= 0 and diagonal.any())
+    is_plain = is_plain and diagonal is not None and bool(diagonal.all())
     return outline._replace(
         stiff=stiff.core.outline(),
         n_sampled=stiff.core.n_rows(),
         correlation=stiff.core.correlation,
         may_precondition=is_improvable,
-        may_round=is_improvable and is_thin and options.method == "auto",
+        may_round=is_improvable and is_thin and is_plain,
     )

@@ -6,10 +6,9 @@ from .. import _threads
 from .._planning.outline import Outline, Plan
 from .._planning.solves import first_plan, unrounded
 from .coordinates import Coordinates, reduced, standardised
+from .course import Course
 from .direct.newton import Newton, whole_space
 from .direct.pencils import full_pencil, thin_pencil
-from .direct.refined import refined_pencil
-from .iterative.course import Course
 from .iterative.davidson import davidson
 from .iterative.krylov_schur import newton_krylov_schur
 from .iterative.search import best_ratio
@@ -17,6 +16,7 @@ from .monitor import Monitor
 from .options import Options
 from .outline import outline_of
 from .problem import Problem
+from .refined import refined_pencil, refined_ratio, rough_problem
 from .result import Result, Status
 from .solution import Solution, evaluate
 from .wellposed import check_matrices, check_ranks
@@ -64,40 +64,51 @@ def solve(problem: Problem, options: Options) -> tuple[Result, bool]:
 
 
 def _run(problem: Problem, options: Options, monitor: Monitor) -> Solution:
-    return _run_as_planned(problem, options, monitor, outline_of(problem, options))
-
-
-def _run_as_planned(
-    problem: Problem, options: Options, monitor: Monitor, outline: Outline
-) -> Solution:
+    outline = outline_of(problem, options)
     plan = first_plan(outline)
-    if plan.is_direct:
-        return _run_directly(problem, options, monitor, outline, plan)
-    course = Course(problem, options, outline, plan, monitor)
-    iterate = newton_krylov_schur if plan.method == "krylov-schur" else davidson
-    outcome = iterate(course, options, monitor)
-    if isinstance(outcome, Solution):
-        return outcome
-    options = replace(options, method="dense", rho0=outcome)
-    return _run_directly(course.problem, options, monitor, outline, course.plan)
+    if plan.stages == ("refined",):
+        if solution := _run_refined(problem, options, monitor, outline, plan):
+            return solution
+        plan = first_plan(outline := unrounded(outline))
+    return _follow(Course(problem, options, outline, plan, monitor), options, monitor)
 
 
-def _run_directly(
+def _run_refined(
     problem: Problem, options: Options, monitor: Monitor, outline: Outline, plan: Plan
-) -> Solution:
-    monitor.enter(plan.method, plan.stages[-1], plan.reason)
-    if plan.stages[-1] == "reduced":
-        return _run_in(reduced(problem), problem, options, monitor)
-    if plan.stages[-1] == "refined":
-        solution = refined_pencil(problem, options, monitor)
-        return solution or _run_as_planned(problem, options, monitor, unrounded(outline))
+) -> Solution | None:
+    monitor.enter(plan.method, "refined", plan.reason)
+    if (rough := rough_problem(problem)) is None:
+        return None
+    if problem.pencil:
+        return refined_pencil(problem, rough.B, options, monitor)
+    course = Course(rough, options, outline.formed(), first_plan(outline.formed()), monitor)
+
+    def steer(approximation: Problem, options: Options) -> Solution:
+        course.take_up(approximation)
+        return _follow(course, options, monitor)
+
+    return refined_ratio(problem, rough, options, monitor, steer)
+
+
+def _follow(course: Course, options: Options, monitor: Monitor) -> Solution:
+    if not course.plan.is_direct:
+        iterate = newton_krylov_schur if course.plan.method == "krylov-schur" else davidson
+        outcome = iterate(course, options, monitor)
+        if isinstance(outcome, Solution):
+            return outcome
+        options = replace(options, method="dense", rho0=outcome)
+    problem = course.problem
+    if course.plan.stages[-1] == "reduced":
+        return _run_reduced(problem, options, monitor)
     if not problem.is_explicit:
         if problem.B.opaque:
             monitor.count_copying(problem.size)
         problem = problem.formed()
         check_ranks(problem)
     if problem.pencil:
-        return (thin_pencil if outline.is_thin_pencil else full_pencil)(problem, options, monitor)
+        return (thin_pencil if course.outline.is_thin_pencil else full_pencil)(
+            problem, options, monitor
+        )
     check_matrices(problem)
     if problem.k == problem.size and not problem.has_metric:
         return whole_space(problem, options, monitor)
@@ -105,6 +116,15 @@ def _run_directly(
     if rho is None and options.v0 is not None:
         rho = best_ratio(problem, options.v0, options, monitor)
     return Newton(problem, options, monitor).run(rho)
+
+
+def _run_reduced(problem: Problem, options: Options, monitor: Monitor) -> Solution:
+    """A span found through a Gram matrix can cost digits, so a given tolerance is checked again."""
+    solution = _run_in(reduced(problem), problem, options, monitor)
+    is_short = options.rtol is not None and not solution.accuracy.admits(solution.residual_norm)
+    return (
+        solution.unconverged(None) if is_short and solution.status is Status.CONVERGED else solution
+    )
 
 
 def _run_in(

@@ -1,9 +1,9 @@
 """Algorithms 2 and 3 of the paper, as published and accelerated: one loop."""
 
+from ..course import Course
 from ..monitor import Monitor
 from ..options import Options
 from ..solution import Solution
-from .course import Course
 from .search import Search
 from .stopping import Judge
 from .strategies import Accelerated, Published

@@ -4,10 +4,10 @@ import numpy as np
 
 from ..._threads import matmul
 from ..._typing import Array
+from ..course import Course
 from ..monitor import Monitor
 from ..options import Options
 from ..solution import Solution
-from .course import Course
 from .search import Search
 
 # The random share of each start vector after the first, which the last eigenvectors dominate.

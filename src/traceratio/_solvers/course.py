@@ -2,14 +2,14 @@
 
 import math
 
-from ..._operators.preconditioners import Factorised, Sketched
-from ..._planning.outline import Outline, Pace, Plan
-from ..._planning.solves import revised_plan
-from ..monitor import Monitor
-from ..options import Options
-from ..problem import Problem
-from ..wellposed import check_matrices
-from .corrector import Corrector
+from .._operators.preconditioners import Factorised, Sketched
+from .._planning.outline import Outline, Pace, Plan
+from .._planning.solves import revised_plan
+from .iterative.corrector import Corrector
+from .monitor import Monitor
+from .options import Options
+from .problem import Problem
+from .wellposed import check_matrices
 
 
 class Course:
@@ -18,11 +18,16 @@ class Course:
     def __init__(
         self, problem: Problem, options: Options, outline: Outline, plan: Plan, monitor: Monitor
     ) -> None:
-        check_matrices(problem)
-        self.problem, self.corrector = problem, Corrector.first(problem, options)
-        self._outline, self._monitor = outline, monitor
+        self.problem, self.outline, self._monitor = problem, outline, monitor
+        if not plan.is_direct:
+            check_matrices(problem)
+            self.corrector = Corrector.first(problem, options)
         self._shortfalls: list[float] = []
         self._follow(plan, 0)
+
+    def take_up(self, problem: Problem) -> None:
+        """One so near the last that the plan and the preconditioner still serve."""
+        self.problem, self._shortfalls = problem, []
 
     def revise(self, shortfall: float) -> bool:
         """Whether the plan changes, now that the residual has this factor still to fall."""
@@ -35,7 +40,7 @@ class Course:
         rate = (shortfalls[-1 - window] - shortfalls[-1]) / window
         width = max(history[-1].n_matvec - history[-2].n_matvec, 1)
         pace = Pace(done, shortfalls[-1], rate, width, history[-1].n_matvec)
-        plan = revised_plan(self._outline, self.plan, pace)
+        plan = revised_plan(self.outline, self.plan, pace)
         if plan == self.plan:
             return False
         self._follow(plan, len(self.plan.stages))
@@ -43,7 +48,7 @@ class Course:
 
     def _follow(self, plan: Plan, n_taken: int) -> None:
         self.plan = plan
-        for stage in () if plan.is_direct else plan.stages[n_taken:]:
+        for stage in plan.stages[n_taken:]:
             self._monitor.enter(plan.method, stage, plan.reason)
             if stage == "precomputed" and not self.problem.is_explicit:
                 self.problem = self.problem.formed()
