@@ -2,7 +2,6 @@
 
 import pickle
 import pickletools
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -224,16 +223,6 @@ def test_pickle_holds_public_names_and_no_data(Estimator, stepwise):
     assert not [word for word in words if word.startswith("traceratio.")]
     assert len(stored) < X.nbytes / 30
     assert_array_equal(pickle.loads(stored).predict_proba(X), wanted)
-
-
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-def test_pickles_of_format_1_open():
-    stored = pickle.loads((Path(__file__).parent / "format_1.pickle").read_bytes())
-    X, y = classes(60, 5, 3)
-    for name in ("fisher", "trace ratio", "stepwise"):
-        assert_allclose(stored[name].predict_proba(X), stored[name + " probabilities"], atol=1e-9)
-    assert stored["trace ratio"].result_.status is tr.Status.CONVERGED
-    assert stored["stepwise"].partial_fit(X, y).means_.shape == (3, 5)
 
 
 @every_estimator

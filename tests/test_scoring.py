@@ -1,0 +1,141 @@
+"""The held-out scores against really refitting, and the calibration against its definition."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.special
+from numpy.testing import assert_allclose, assert_array_equal
+
+import reference
+import traceratio as tr
+from support import classes
+from traceratio import _threads
+from traceratio._core.margins import Margins, calibrate
+from traceratio._core.ratio_path import RatioPath
+from traceratio._data import labelled_rows
+from traceratio._data.rows import Fold
+from traceratio._estimators.coordinates import coordinates_of
+from traceratio._estimators.scoring.left_out import left_out
+from traceratio._estimators.scoring.ratio_folds import ratio_folds
+from traceratio._estimators.scoring.refits import refits
+from traceratio._operators.within import WithinCore
+from traceratio._planning.fits import FitPlan
+
+AMOUNTS = np.array([0.99, 0.5, 0.1, 1e-4])
+
+
+def scored(scorer, model, X, y, weights, target, k, **plan):
+    with _threads.own_pool():
+        core = WithinCore.of(labelled_rows(X, y, weights)[0], "auto")
+        plan = FitPlan("rows" if len(X) < X.shape[1] else "columns", None, k, **plan)
+        return scorer(coordinates_of(core, model._request(), plan, target), AMOUNTS, k)
+
+
+def moments(X, y, weights):
+    means = np.array([np.average(X[y == c], 0, weights[y == c]) for c in range(y.max() + 1)])
+    return means, (X - means[y]).T * weights @ (X - means[y])
+
+
+@pytest.mark.parametrize("shape", [(40, 6), (24, 50)])
+@pytest.mark.parametrize("weighting", ["none", "real", "repeats"])
+@pytest.mark.parametrize("diagonal", [True, False])
+@pytest.mark.parametrize("tries_few", [False, True])
+def test_leave_one_out_is_refitting_without_the_row(shape, weighting, diagonal, tries_few, rng):
+    (X, y), n = classes(*shape), shape[0]
+    weights = {"real": rng.uniform(0.2, 3, n), "repeats": rng.integers(1, 4, n) * 1.0}
+    weights = weights.get(weighting, np.ones(n))
+    variances = moments(X, y, weights)[1].diagonal() / weights.sum()
+    target = variances if diagonal else float(variances.mean())
+    (batch,) = scored(
+        left_out, tr.FisherLDA(), X, y, weights, target, 3, n_held_out=n, tries_few=tries_few
+    )
+    for row in range(n):
+        fewer = weights.copy()
+        fewer[row] -= 1 if weighting == "repeats" else weights[row]
+        means, within = moments(X, y, fewer)
+        for amount, margins in zip(AMOUNTS, batch.margins, strict=True):
+            B = (1 - amount) * within / weights.sum() + amount * target * np.eye(shape[1])
+            scores = -np.sum((X[row] - means).T * np.linalg.solve(B, (X[row] - means).T), 0) / 2
+            wanted = np.delete(scores - scores[y[row]], y[row])
+            # A few amounts are factorised in single precision.
+            accuracy = 1e-3 if tries_few else 1e-7
+            assert_allclose(margins[row], wanted, atol=accuracy * np.abs(scores).max())
+
+
+@pytest.mark.parametrize("n_classes", [5, 12])
+def test_leave_one_out_keeps_to_the_leading_components(n_classes):
+    X, y = classes(3000, 8, n_classes)
+    model = tr.FisherLDA(2, shrinkage="cv")
+    (batch,) = scored(left_out, model, X, y, None, 1.0, 2, n_held_out=3000)
+    scores = tr.FisherLDA(2, alpha=0.1).fit(X, y).decision_function(X)
+    margins = np.take_along_axis(scores, batch.rivals[2], 1) - scores[np.arange(3000), y, None]
+    assert np.abs(batch.margins[2] - margins).mean() < 0.02 * np.abs(margins).mean()
+
+
+@pytest.mark.parametrize(("shape", "k"), [((200, 6), 3), ((300, 40), 3), ((60, 150), 2)])
+def test_folds_on_the_spectrum_are_real_refits(shape, k, rng):
+    (X, y), weights = classes(*shape), rng.uniform(0.5, 2, shape[0])
+    plan = {"n_held_out": shape[0] // 5, "n_folds": 5}
+    quick, real = (
+        scored(scorer, tr.TraceRatioLDA(), X, y, weights, 1.0, k, **plan)
+        for scorer in (ratio_folds, refits)
+    )
+    assert sum(len(batch.codes) for batch in quick) == len(y)
+    for ours, theirs in zip(quick, real, strict=True):
+        assert_array_equal(ours.codes, theirs.codes)
+        for margins, wanted in zip(ours.margins, theirs.margins, strict=False):
+            assert np.corrcoef(margins.ravel(), wanted.ravel())[0, 1] > 0.99
+
+
+@pytest.mark.parametrize(("size", "rank", "k"), [(9, 3, 2), (80, 5, 4), (80, 20, 3), (80, 2, 6)])
+@pytest.mark.parametrize("huge", [1, 1e20])
+def test_ratio_path_follows_the_optimum(size, rank, k, huge, rng):
+    variances = np.logspace(1, -2, size)
+    variances[0] *= huge
+    factor = np.asfortranarray(np.sqrt(variances)[:, None] * rng.normal(size=(size, rank)))
+    factor[0] /= 10
+    path, rest = RatioPath(variances, factor, k), slice(int(huge > 1), None)
+    for shift in huge * 10.0 ** np.arange(2, -4 - np.log10(huge), -1):
+        path.solve(1, shift)
+        if shift <= 10:
+            A, B = (factor @ factor.T)[rest, rest], np.diag(variances + shift)[rest, rest]
+            V = path.vectors
+            rho = np.square(factor.T @ V).sum() / (V.T**2 @ (variances + shift)).sum()
+            assert rho == pytest.approx(reference.trace_ratio(A, B, k)[0], 0.01)
+    assert_allclose(V.T @ V, np.eye(k), atol=1e-6)
+
+
+@pytest.mark.parametrize(("n_classes", "accuracy"), [(4, 0.03), (300, 0.1)])
+def test_calibration_minimises_the_log_loss(n_classes, accuracy, rng):
+    log_priors = np.log(rng.dirichlet(np.full(n_classes, 5)))
+    true = 1.5 * rng.normal(size=(3000, n_classes))
+    codes = (true + log_priors + rng.gumbel(size=true.shape)).argmax(axis=1)
+    margins = Margins(1, codes, n_classes)
+    margins.add(0, 0, 1e6 * true)
+
+    def loss(factor):
+        logs = scipy.special.log_softmax(factor * true + log_priors, axis=1)
+        return -logs[np.arange(3000), codes].mean()
+
+    best = scipy.optimize.minimize_scalar(loss)
+    factor, losses, right = calibrate(
+        margins.margins, margins.rivals, codes, log_priors, np.ones(3000)
+    )
+    assert 1e6 * factor[0] == pytest.approx(best.x, accuracy)
+    assert losses.mean() == pytest.approx(best.fun, accuracy)
+    wins = (1e6 * factor[0] * true + log_priors).argmax(axis=1) == codes
+    assert right.mean() == pytest.approx(wins.mean(), abs=0.002)
+
+
+def test_distant_class_leaves_the_close_ones_calibrated(rng):
+    y = np.minimum(np.arange(6000) % 10, 2)
+    X = rng.normal(size=(6000, 3)) + np.array([0, 1, 1e4])[y, None]
+    ours, textbook = (tr.FisherLDA(shrinkage=s).fit(X, y) for s in ("auto", None))
+    assert_allclose(ours.predict_proba(X), textbook.predict_proba(X), atol=0.1)
+
+
+def test_folds_share_out_every_class(rng):
+    codes, period = rng.integers(4, size=500), np.array([5, 5, 5, 5])
+    held = [Fold(period, np.arange(4) + i, np.arange(4) < 3).holds(codes) for i in range(5)]
+    assert_array_equal(np.sum(held, axis=0), codes < 3)
+    assert np.ptp([np.bincount(codes[marks]) for marks in held], axis=0).max() <= 1
