@@ -9,6 +9,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.metrics import log_loss, roc_auc_score
 from sklearn.model_selection import StratifiedKFold, cross_validate, train_test_split
 
+import datasets
 import traceratio as tr
 from support import classes, every_estimator
 
@@ -171,3 +172,23 @@ def test_same_model_from_any_call_and_storage(Estimator, shape, rng):
     assert_array_equal(first.coef_, second.coef_)
     sparse = Estimator().fit(scipy.sparse.csr_array(X), y, weights)
     assert_allclose(sparse.predict_proba(X), first.predict_proba(X), atol=1e-8)
+
+
+@pytest.mark.parametrize("shrinkage", ["auto", 0.1])
+def test_single_precision_only_steers_a_large_fit(shrinkage):
+    X, y = datasets.correlated(30_000, 600, 4, decay=0.7)
+    X = X * np.logspace(-25, 25, 600) if shrinkage == "auto" else X + 1e6
+    model, exact = (tr.FisherLDA(shrinkage=shrinkage, precompute=p) for p in ("auto", True))
+    assert model.fit(X, y).result_.route != exact.fit(X, y).result_.route
+    assert model.shrinkage_ == pytest.approx(exact.shrinkage_, 1e-5)
+    assert_allclose(model.transform(X[:99]), exact.transform(X[:99]), atol=1e-7)
+    with pytest.warns(UserWarning, match="single precision.*precompute=True"):
+        model.partial_fit(X[:99], y[:99])
+    wanted = exact.partial_fit(X[:99], y[:99]).predict_proba(X[:99])
+    assert_allclose(model.predict_proba(X[:99]), wanted, atol=1e-4)
+
+
+def test_large_fit_goes_back_to_double_precision_for_a_faint_direction(rng):
+    X, y = datasets.correlated(30_000, 600, 2, decay=0.7)
+    X[:, 1] = X[:, 0] + 1e-4 * (rng.normal(size=len(y)) + 10 * y)
+    assert tr.FisherLDA().fit(X, y).score(X, y) > 0.9999

@@ -8,6 +8,7 @@ the row out takes a r r' from that matrix and moves m_c, so its squared distance
 
 from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport sqrt
+from libc.string cimport memset
 from scipy.linalg.cython_lapack cimport dormtr, dsytrd
 
 from .eigen cimport Eigensolver
@@ -41,8 +42,9 @@ cdef class LeftOut(Margins):
             raise ValueError("The arrays do not match the rows.")
         is_present = np.bincount(codes, minlength=self.n_classes) > 0
         self.own_column = self.n_rows - 1 + is_present.cumsum()[codes]
-        self.stack = np.asfortranarray(np.concatenate([rows, means[is_present], means]))
-        self.height, self.size = self.stack.shape
+        parts = rows, means[is_present], means
+        self.height, self.size = self.n_rows + len(parts[1]) + self.n_classes, means.shape[1]
+        self.stack = np.concatenate(parts, out=np.empty((self.height, self.size), order="F"))
         check_size(max(self.height, self.size))
         self.n_columns, self.k = self.height - self.n_classes, k
         self.kappas, self.downdates, self.shares = kappas, downdates, shares
@@ -55,6 +57,7 @@ cdef class LeftOut(Margins):
         if not (0 <= amount < self.n_amounts and whitened.shape[0] == self.height
                 and whitened.shape[1] == self.size):
             raise ValueError("The whitened rows do not match the stack.")
+        np.einsum("ij,ij->i", whitened, whitened, out=np.asarray(self.norms))
         self.score(amount, &whitened[0, 0], scale)
 
     def add_path(self, double[::1, :] matrix, const double[::1] scales, const double[::1] shifts):
@@ -80,21 +83,15 @@ cdef class LeftOut(Margins):
         for amount in range(self.n_amounts):
             with nogil:
                 whiten(d, d + n, n, scales[amount], shifts[amount], &stack[0, 0], m,
-                       &whitened[0, 0])
+                       &whitened[0, 0], &self.norms[0])
             self.score(amount, &whitened[0, 0], scales[amount])
             PyErr_CheckSignals()
 
     cdef int score(self, Py_ssize_t amount, const double *whitened, double scale) except -1:
-        cdef Py_ssize_t g = self.n_classes, m = self.height, row, i, j
-        cdef double *norms = &self.norms[0]
+        cdef Py_ssize_t g = self.n_classes, m = self.height, row
         if self.k:
             self.find_centroids(whitened + self.n_columns)
         with nogil:
-            for i in range(m):
-                norms[i] = 0
-            for j in range(self.size):
-                for i in range(m):
-                    norms[i] += whitened[j * m + i] * whitened[j * m + i]
             gemm(b'N', b'T', g, self.n_columns, self.size, 1, whitened + self.n_columns, m,
                  whitened, m, 0, &self.products[0], g, 1)
             for row in range(self.n_rows):
@@ -169,15 +166,18 @@ cdef class LeftOut(Margins):
 
 
 cdef void whiten(const double *d, const double *e, Py_ssize_t n, double scale, double shift,
-                 const double *rows, Py_ssize_t m, double *whitened) noexcept nogil:
-    """Solves with the Cholesky factor of scale * T + shift * I, for all m rows at once."""
-    cdef double inverse = 0, below = 0
+                 const double *rows, Py_ssize_t m, double *whitened, double *norms) noexcept nogil:
+    """Solves with the Cholesky factor of scale * T + shift * I, for m rows and their norms."""
+    cdef double inverse = 0, below = 0, entry
     cdef const double *last = rows
     cdef Py_ssize_t i, j
+    memset(norms, 0, m * sizeof(double))
     for j in range(n):
         below = scale * e[j - 1] * inverse if j else 0
         # T is semidefinite, so only rounding can take a pivot below the shift.
         inverse = 1 / sqrt(max(scale * d[j] + shift - below * below, shift))
         for i in range(m):
-            whitened[i] = (rows[i] - below * last[i]) * inverse
+            entry = (rows[i] - below * last[i]) * inverse
+            whitened[i] = entry
+            norms[i] += entry * entry
         last, rows, whitened = whitened, rows + m, whitened + m

@@ -21,8 +21,8 @@ cdef enum:
     # Held-out rows that are scored at a time.
     SLAB = 256
     # Steps for the first amount, and for each later one.
-    COLD_STEPS = 12
-    WARM_STEPS = 5
+    COLD_STEPS = 16
+    WARM_STEPS = 8
 
 # A vector is done when its correction promises less than this share of its own denominator.
 cdef double TOLERANCE = 2e-3
@@ -142,7 +142,7 @@ cdef class RatioPath:
             self.B[i * n + i] = self.b[i]
         self.ritz.pose(&self.A[0], &self.B[0], NULL, n, n)
         self.rho = self.measure()
-        for _ in range(4 * COLD_STEPS):
+        for _ in range(3 * COLD_STEPS):
             if self.newton_step():
                 break
         memcpy(&self.U[0, 0], &self.ritz.Z[0], n * self.k * sizeof(double))
@@ -208,6 +208,8 @@ cdef class RatioPath:
         """Places the preconditioned residuals that matter after V, and counts them."""
         cdef Py_ssize_t n = self.size, k = self.k, count = 0, i, j
         cdef double gain, floor, weight, theta
+        # Directions of H that V leaves out slow the iteration, so each correction says less.
+        cdef double tolerance = TOLERANCE / (1 if self.rank <= k + 1 else 10)
         cdef double *residual
         cdef double *correction
         gemm(b'N', b'N', n, k, self.rank, 1, &self.H[0, 0], n, &self.HU[0, 0], self.rank, 0,
@@ -228,7 +230,7 @@ cdef class RatioPath:
                 weight = max(fabs(theta + self.rho * self.b[i]), floor)
                 correction[i] = residual[i] / weight
                 gain += correction[i] * residual[i]
-            count += gain > TOLERANCE * self.rho * self.work[j]
+            count += gain > tolerance * self.rho * self.work[j]
         return count
 
     cdef Py_ssize_t add_quiet_axes(self, Py_ssize_t first) noexcept nogil:

@@ -14,7 +14,7 @@ from .._solvers.result import ConvergenceWarning, warn_about
 from .._typing import Array
 from .amount import Choice, choose_amount
 from .components import Components, components_of
-from .coordinates import Coordinates, coordinates_of
+from .coordinates import Coordinates, coordinates_of, witnesses_of
 from .request import Request
 from .rule import Rule, blend_of
 
@@ -62,7 +62,7 @@ def _outline(core: WithinCore, request: Request, k: int) -> FitOutline:
         amount=0.0 if request.search else request.amount,
         has_diagonal_target=request.search == "auto",
         precompute="auto" if request.precompute == "auto" else bool(request.precompute),
-        must_be_exact=True,
+        must_be_exact=request.options.method != "auto" or witnesses_of(core, request) is not None,
         correlation=lambda: core.correlation,
     )
 

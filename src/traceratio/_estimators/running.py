@@ -31,7 +31,7 @@ def kept_by_fit(classes: Array, core: WithinCore) -> Running | None:
         return None
     if core.is_formed:
         return as_running(classes, core.statistics, within=core.formed.matrix)
-    if core.has_rough:
+    if "rough" in vars(core):
         return as_running(classes, core.statistics, within=core.rough.matrix, is_rough=True)
     if core.rows is None or core.statistics.counts.sum() > core.size:
         return None

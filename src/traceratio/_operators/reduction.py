@@ -118,7 +118,8 @@ def by_columns(within: Array, rows: Rows | None, about: ClassStatistics, units: 
     def sample(fold: Fold | None) -> Sample:
         assert rows is not None
         centred, codes, weights = (rows if fold is None else rows.split(fold)[1]).centred(about)
-        return Sample(lower(centred), codes, weights)
+        centred = centred[:, kept]
+        return Sample(np.multiply(centred, scale, out=centred), codes, weights)
 
     small = lower(within.T[kept]).T
     if is_scaled:

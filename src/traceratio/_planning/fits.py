@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 from .._data.storage import Storage
 from . import memory, prices
+from .work import REFINING_PASSES
 
 Side = Literal["columns", "rows"]
 
@@ -27,9 +28,7 @@ _SCORING_ALLOWANCE = 1e9
 _FOLD_ROWS, _MOST_FOLDS, _FOLDS_BUDGET = 2500, 5, 11
 # Matrix-free, Fisher's problem is solved in full up to this many components.
 _ALL_COMPONENTS = 128
-# Single precision leaves this share of forming S_W, and costs this many passes to correct.
-_ROUGH_SHARE, _ROUGH_PASSES = 0.55, 3
-# It cannot resolve a smaller amount than this.
+# Single precision cannot resolve a smaller amount than this.
 _LEAST_ROUGH_AMOUNT = 1e-4
 
 
@@ -104,20 +103,20 @@ def plan_fit(fit: FitOutline) -> FitPlan:
 
 def _cheaper_side(fit: FitOutline, storage: Storage) -> tuple[Side | None, float]:
     """And the price of Fisher's closed form through it."""
-    n_spanning = storage.n_rows + fit.n_classes
-    by_columns = by_rows = math.inf
-    if fit.precompute is True or (fit.precompute and memory.matrices_fit(5, fit.size)):
-        by_columns = prices.gram_price(storage) + prices.cholesky(fit.size)
-    if fit.precompute == "auto" and storage.n_rows <= fit.size:
-        is_sparse = storage.kind == "sparse"
-        if memory.matrices_fit(8, n_spanning) and (is_sparse or _copies_fit(1, storage)):
-            by_rows = prices.row_gram_price(storage) + 6 * prices.cholesky(n_spanning)
-            # The columns' side would have as much again to do, to set its null space aside.
-            by_rows /= 1 if fit.pencil else 2
-    if min(by_columns, by_rows) == math.inf:
-        return None, math.inf
-    reading = 2 * prices.pass_price(storage, 1)
-    return "rows" if by_rows < by_columns else "columns", reading + min(by_columns, by_rows)
+    n_spanning, reading = fit.n_rows + fit.n_classes, 2 * prices.pass_price(storage, 1)
+    by_columns = reading + prices.gram_price(storage) + prices.cholesky(fit.size)
+    if fit.precompute != "auto":
+        return ("columns", by_columns) if fit.precompute else (None, math.inf)
+    if fit.n_rows <= fit.size:
+        by_rows = reading + prices.row_gram_price(storage) + 6 * prices.cholesky(n_spanning)
+        # For the trace ratio, the columns' side has as much again to do.
+        is_cheaper = by_rows < by_columns * (1 if fit.pencil else 2)
+        n_copies = int(storage.kind != "sparse")
+        if is_cheaper and memory.matrices_fit(8, n_spanning) and _copies_fit(n_copies, storage):
+            return "rows", by_rows
+    if by_columns < math.inf and memory.matrices_fit(5, fit.size):
+        return "columns", by_columns
+    return None, math.inf
 
 
 def _is_worth_reducing(fit: FitOutline, storage: Storage, side: Side, price: float) -> bool:
@@ -149,7 +148,7 @@ def _is_better_rough(fit: FitOutline, storage: Storage, rank: int) -> bool:
     if storage.kind == "sparse" or storage.is_bytes or storage.n_rows <= fit.size:
         return False
     step = prices.pass_price(storage, rank) + prices.subspace_step(fit.size, 3 * rank, rank)
-    return _ROUGH_PASSES * step < (1 - _ROUGH_SHARE) * prices.gram_price(storage)
+    return REFINING_PASSES * step < (1 - prices.ROUGH_SHARE) * storage.n_entries * fit.size
 
 
 def _affordable_rows(fit: FitOutline, size: int, budget: float) -> int:
