@@ -1,34 +1,97 @@
-"""Whole fits with default settings, beside scikit-learn."""
+"""Whole fits, beside the closed form that an expert would write and beside scikit-learn."""
 
+import functools
 import resource
 import subprocess
 import sys
+import time
 
+import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
-from sklearn.model_selection import StratifiedShuffleSplit, cross_val_score
 
 import datasets
 import traceratio as tr
+from shapes import SHAPES, closed_form, labelled
 from timing import Race, peak_megabytes
 
+CALLS = {
+    "fixed": lambda: tr.FisherLDA(shrinkage=0.1),
+    "cv": lambda: tr.FisherLDA(shrinkage="cv"),
+    "trace ratio": tr.TraceRatioLDA,
+    "default": tr.FisherLDA,
+}
 
-@pytest.mark.parametrize("name", ["fashion", "signs"])
-def test_fisher(race: Race, name: str) -> None:
-    X, y, X_test, y_test = datasets.reference_split(name)
-    # On the signs, the other two solvers take several times as long as lsqr.
-    solvers = ["lsqr", "eigen", "svd"] if name == "fashion" else ["lsqr"]
-    models = {solver: LinearDiscriminantAnalysis(solver) for solver in solvers}
-    models["ours"] = tr.FisherLDA()
-    jobs = {key: lambda model=model: model.fit(X, y) for key, model in models.items()}
-    race.run(jobs, 2 if name == "fashion" else 1)
+
+@pytest.mark.parametrize("shape", [*SHAPES, *datasets.SMALL], ids=str)
+def test_shape(race: Race, shape: tuple[int, int, int] | str) -> None:
+    X, y = datasets.small(shape) if isinstance(shape, str) else labelled(*shape)
+    X = np.ascontiguousarray(X[:, np.ptp(X, axis=0) > 0])  # the closed form divides by the spread
+    (n, p), yardstick = X.shape, functools.partial(closed_form, X, y)
+    # Only the solvers that can be the fastest: the other two factorise a p x p matrix.
+    solvers = ["svd"] if p > 2 * n else ["lsqr", "eigen"] if n > 5000 else ["svd", "lsqr", "eigen"]
+    solvers = [solver for solver in solvers if solver != "eigen" or n > 2 * p]
+    models = {name: functools.partial(LinearDiscriminantAnalysis, name) for name in solvers} | CALLS
+    jobs = {name: lambda make=make: make().fit(X, y) for name, make in models.items()}
+    start = time.perf_counter()
+    yardstick()
+    repeats = int(np.clip(0.03 / (time.perf_counter() - start), 1, 30))
+    race.run({"closed form": yardstick} | jobs, 2 if X.size > 3e6 else 5, repeats)
+
+    # In standard units, the closed form's target is the identity's multiple too.
+    spread = np.sqrt(tr.scatter(X, y, precompute=False).within.diagonal())
+    values = CALLS["fixed"]().fit(X / spread, y).result_.eigenvalues
+    assert_allclose(values, race.answers["closed form"][0][: len(values)], rtol=1e-7)
+    assert all(race.answers[name].result_.converged for name in CALLS)
+    peer = race.fastest(solvers)
     race.report(
-        faster_than_scikit_learn=race.ratio(race.fastest(solvers), "ours"),
-        accuracy={key: round(model.score(X_test, y_test), 4) for key, model in models.items()},
-        route=models["ours"].result_.route,
+        closed_forms={name: race.ratio(name, "closed form") for name in (*CALLS, peer)},
+        of_scikit_learn={name: race.ratio(name, peer) for name in ("fixed", "default")},
     )
-    if name == "fashion":
-        race.report(megabytes={key: peak_megabytes(job) for key, job in jobs.items()})
+
+
+@pytest.mark.parametrize("shape", [(150, 4, 3), (2000, 500, 10), (20_000, 256, 2000)], ids=str)
+def test_one_row(race: Race, shape: tuple[int, int, int]) -> None:
+    X, y = labelled(*shape)
+    models = {"scikit-learn": LinearDiscriminantAnalysis(), "ours": tr.FisherLDA(shrinkage=None)}
+    jobs = {name: functools.partial(m.fit(X, y).predict, X[:1]) for name, m in models.items()}
+    race.run(jobs, 5, 200)
+    assert race.answers["ours"] == race.answers["scikit-learn"]
+    race.report(of_scikit_learn=race.ratio("ours", "scikit-learn"))
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("name", ["fashion", "signs"])
+def test_large(race: Race, name: str, dtype: str) -> None:
+    X, y, X_test, y_test = datasets.reference_split(name)
+    X = X.astype(dtype, copy=False)
+    jobs = {"X.T @ X": lambda: X.T @ X, "ours": lambda: tr.FisherLDA().fit(X, y)}
+    if (name, dtype) == ("fashion", "float64"):  # on the signs, scikit-learn takes minutes
+        jobs = {"lsqr": lambda: LinearDiscriminantAnalysis("lsqr").fit(X, y)} | jobs
+    race.run(jobs, 5 if name == "fashion" else 1)
+    model = race.answers["ours"]
+    assert model.result_.converged
+    race.report(
+        in_units=race.ratio("ours", "X.T @ X"),
+        accuracy=round(model.score(X_test, y_test), 4),
+        route=model.result_.route,
+    )
+    if "lsqr" in jobs:
+        race.report(faster=race.ratio("lsqr", "ours"), megabytes=peak_megabytes(jobs["ours"]))
+
+
+@pytest.mark.parametrize("Estimator", [tr.FisherLDA, tr.TraceRatioLDA])
+def test_citeseer(race: Race, Estimator: type) -> None:
+    X, y = datasets.citeseer()
+    amount = Estimator().fit(X, y).shrinkage_
+    jobs = {
+        "fixed": lambda: Estimator(shrinkage=amount).fit(X, y),
+        "default": lambda: Estimator().fit(X, y),
+    }
+    race.run(jobs, 5)
+    assert race.answers["default"].result_.converged
+    race.report(in_fixed_fits=race.ratio("default", "fixed"), shrinkage=amount)
 
 
 @pytest.mark.parametrize("name", ["fashion", "signs"])
@@ -44,23 +107,6 @@ def test_cost_of_the_path(race: Race, name: str) -> None:
         in_fixed_fits=race.ratio("default", "fixed"),
         shrinkage=default.shrinkage_,
         accuracy=round(default.score(X_test, y_test), 4),
-    )
-
-
-def test_accuracy_on_the_faces(race: Race) -> None:
-    """The tests do the same for the data that scikit-learn ships."""
-    X, y = datasets.faces()
-    splits = StratifiedShuffleSplit(5, test_size=0.3, random_state=0)
-
-    def best(*models: object) -> float:
-        return round(float(max(cross_val_score(m, X, y, cv=splits).mean() for m in models)), 3)
-
-    race.run({"FisherLDA": lambda: best(tr.FisherLDA())}, 1)
-    race.report(
-        fisher=race.answers["FisherLDA"],
-        scikit_learn=best(LinearDiscriminantAnalysis(), LinearDiscriminantAnalysis("lsqr", "auto")),
-        trace_ratio=best(tr.TraceRatioLDA()),
-        best_fixed=best(*(tr.TraceRatioLDA(shrinkage=s) for s in (1e-4, 0.01, 0.1, 0.5, 0.9))),
     )
 
 

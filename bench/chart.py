@@ -3,48 +3,46 @@
 python bench/chart.py run.json [more.json ...]
 """
 
+import ast
 import json
 import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 
-JOBS = {
-    "test_synthetic": "Synthetic, 150,000 x 5,003, k = 2",
-    "test_signs_10": "Traffic signs, k = 10",
-    "test_signs_30": "Traffic signs, k = 30",
-    "test_fashion[0.1]": "Fashion-MNIST, k = 9",
-    "test_fisher[signs]": "FisherLDA, traffic signs",
-    "test_fisher[fashion]": "FisherLDA, Fashion-MNIST",
+CALLS = {
+    "fixed": ("FisherLDA(shrinkage=0.1)", "o"),
+    "default": ("FisherLDA()", "s"),
+    "trace ratio": ("TraceRatioLDA()", "^"),
 }
-NOT_PEERS = ("ours", "X @ v", "X.T @ X")
+PEERS = ("svd", "lsqr", "eigen")
+
+
+def label(shape: str) -> str:
+    if not shape.startswith("("):
+        return shape
+    return "{:,} x {:,}, {:,} classes".format(*ast.literal_eval(shape))
 
 
 def main(paths: list[str]) -> None:
-    seconds = {
-        run["name"]: run["extra_info"]["seconds"]
+    ratios = {
+        label(run["param"]): run["extra_info"]["closed_forms"]
         for path in paths
         for run in json.loads(Path(path).read_text())["benchmarks"]
+        if "closed_forms" in run["extra_info"]
     }
-    figure, ax = plt.subplots(figsize=(8, 3.6), layout="constrained")
-    for row, name in enumerate(JOBS):
-        times = seconds[name]
-        peer = min((key for key in times if key not in NOT_PEERS), key=times.get)
-        label = f"scikit-learn {peer}" if name.startswith("test_fisher") else peer
-        for offset, key, text, colour in (
-            (-0.2, "ours", "traceratio", "C0"),
-            (0.2, peer, label, "0.7"),
-        ):
-            bar = ax.barh(row + offset, times[key] / times[peer], 0.38, color=colour)
-            ax.bar_label(bar, [f"{times[key]:.3g} s  {text}"], padding=3, size=8)
-    ax.set_yticks(range(len(JOBS)), JOBS.values())
-    ax.set(
-        xlim=(0, 1.45),
-        xticks=[0, 0.5, 1],
-        xlabel="time of the whole job, relative to the best peer",
-    )
+    figure, ax = plt.subplots(figsize=(8, 5.5), layout="constrained")
+    for call, (name, marker) in CALLS.items():
+        ax.plot([row[call] for row in ratios.values()], list(ratios), marker, label=name)
+    peers = [row[peer] for row in ratios.values() for peer in PEERS if peer in row]
+    ax.plot(peers, list(ratios), "x", color="0.3", label="scikit-learn's fastest solver")
+    ax.axvline(1, color="0.6", linewidth=1)
+    ax.set(xscale="log", xlabel="time of a fit, over that of a closed form written in NumPy")
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.grid(axis="y", color="0.92")
     ax.invert_yaxis()
     ax.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside upper center", ncols=4, frameon=False, fontsize=8)
     figure.savefig(Path(__file__).parent.parent / "docs" / "benchmarks.png", dpi=110)
 
 

@@ -192,3 +192,15 @@ def test_large_fit_goes_back_to_double_precision_for_a_faint_direction(rng):
     X, y = datasets.correlated(30_000, 600, 2, decay=0.7)
     X[:, 1] = X[:, 0] + 1e-4 * (rng.normal(size=len(y)) + 10 * y)
     assert tr.FisherLDA().fit(X, y).score(X, y) > 0.9999
+
+
+@pytest.mark.parametrize("scale", [1e8, 1e11, 1e16])
+@pytest.mark.parametrize("seed", range(8))
+def test_column_of_huge_variance_does_not_stall_the_ratio(scale, seed):
+    X, y = load_iris(return_X_y=True)
+    X = np.c_[X, np.random.default_rng(seed).random(150)]
+    optima = []
+    for unit in (1e4, scale):
+        S = tr.scatter(X * [1, 1, 1, 1, unit], y)
+        optima.append(tr.trace_ratio(S.between, S.within, 2).rho)
+    assert optima[1] == pytest.approx(optima[0], 1e-6)

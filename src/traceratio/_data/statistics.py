@@ -29,10 +29,19 @@ class ClassStatistics:
     def total_weight(self) -> float:
         return float(self.weights.sum())
 
+    @cached_property
+    def n_classes(self) -> int:
+        """Those with rows."""
+        return int(np.count_nonzero(self.weights))
+
+    @cached_property
+    def n_rows(self) -> int:
+        return int(self.counts.sum())
+
     @property
     def effective_count(self) -> float:
         """Weights count as rows, unless they sum to fewer rows than there are."""
-        return max(self.total_weight, float(self.counts.sum()))
+        return max(self.total_weight, self.n_rows)
 
     @cached_property
     def mean(self) -> Array:

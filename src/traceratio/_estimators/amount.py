@@ -1,7 +1,7 @@
 """Chooses the amount of shrinkage, and how sure its rule may be, from held-out rows."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -74,7 +74,9 @@ def _checked_estimate(coordinates: Coordinates, k: int) -> Choice:
         own = estimate / max(1 - estimate, 1 / _ODDS[0])
         odds = np.array([10 * own, min(own / 100, 1e-3)])
     others = odds / (1 + odds)
-    amounts = np.sort(np.append(others[(others != estimate) & coordinates.resolves(others)], estimate))[::-1].copy()
+    amounts = np.sort(
+        np.append(others[(others != estimate) & coordinates.resolves(others)], estimate)
+    )[::-1].copy()
     evidence = evidence_for(coordinates, amounts, k)
     if evidence is None:
         return Choice(coordinates, estimate)
@@ -82,8 +84,9 @@ def _checked_estimate(coordinates: Coordinates, k: int) -> Choice:
     best = evidence.least_loss(own_index, _TIED_AUTO)
     if not evidence.is_clearly_better(best, own_index):
         return _choice(coordinates, evidence, own_index)
-    if best == len(amounts) - 1 and reduction and (plan.is_rough or plan.tries_few):
-        return _checked_estimate(coordinates.thorough(), k)  # less may be better still
+    if best == len(amounts) - 1 and plan.tries_few and plan.scoring == "left out":
+        # Less may be better still.
+        return _checked_estimate(replace(coordinates, plan=plan._replace(tries_few=False)), k)
     return _choice(coordinates, evidence, best)
 
 

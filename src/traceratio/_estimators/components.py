@@ -16,7 +16,7 @@ from .._solvers.routes import solve
 from .._solvers.wellposed import SingularError
 from .._threads import matmul
 from .._typing import Array
-from .coordinates import Coordinates
+from .coordinates import Coordinates, coordinates_of
 from .strays import stray_directions
 
 # Without the reduction, this many directions that do not vary can be found and set aside.
@@ -65,8 +65,8 @@ def components_of(coordinates: Coordinates, amount: float, k: int, options: Opti
 def _in_reduction(coordinates: Coordinates, amount: float, k: int, options: Options) -> Components:
     reduction, pencil = coordinates.reduction, coordinates.request.pencil
     assert reduction is not None
-    factor, n_classes = reduction.between_factor, np.count_nonzero(reduction.class_weights)
-    A = Operator(factor=factor, factor_rank=int(min(n_classes - 1, reduction.size)))
+    factor, n_classes = reduction.between_factor, coordinates.core.statistics.n_classes
+    A = Operator(factor=factor, factor_rank=min(n_classes - 1, reduction.size))
     if factor.shape[1] > 2 * reduction.size:
         A = Operator(MatrixCore(inner_products(factor.T), semidefinite=True))
     rank = min(coordinates.core.max_rank(), reduction.size)
@@ -78,7 +78,7 @@ def _in_reduction(coordinates: Coordinates, amount: float, k: int, options: Opti
         target = Operator(MatrixCore(inner_products(root), semidefinite=True))
         B = Operator(MatrixCore(scale * within.matrix + target.matrix(), semidefinite=True))
     else:
-        B = Operator(within, scale, float(coordinates.shifts(np.float64(amount))))
+        B = Operator(within, scale, coordinates.shifts(amount))
     result, unique = solve(Problem(A, B, k, pencil=pencil), options)
     small, vectors = result.vectors, reduction.lift(result.vectors)
     small = small * _fixed_signs(vectors)
@@ -98,10 +98,10 @@ def _on_rows(coordinates: Coordinates, amount: float, k: int, options: Options) 
         if not may_stray or not _strays(core, components, amount).size:
             return components
     except SingularError:
-        if not may_stray or core.statistics.counts.sum() <= coordinates.varying.sum():
+        if not may_stray or core.statistics.n_rows <= coordinates.varying.sum():
             raise
     if plan.fallback is not None:
-        reduced = coordinates.thorough()
+        reduced = coordinates_of(core, request, plan.without_short_cuts(), coordinates.target)
         return _in_reduction(reduced, amount, reduced.most_components(k), options)
     strays = _all_strays(coordinates, k, options)
     k = min(k, int(coordinates.varying.sum()) - strays.shape[1])
@@ -116,7 +116,7 @@ def _all_strays(coordinates: Coordinates, k: int, options: Options) -> Array:
     seeking = replace(coordinates, request=request, target=core.statistics.mean_variance)
     options = replace(options, method="accelerated", rtol=None, atol=0.0, max_iter=None)
     strays = np.empty((core.size, 0))
-    if n_varying - core.statistics.counts.sum() >= _MOST_STRAYS:
+    if n_varying - core.statistics.n_rows >= _MOST_STRAYS:
         return strays
     while strays.shape[1] < min(_MOST_STRAYS, n_varying - 1):
         count = min(k + len(core.statistics.counts) + strays.shape[1], n_varying - strays.shape[1])
@@ -170,7 +170,7 @@ def _too_little_shrinkage(coordinates: Coordinates, amount: float) -> ValueError
     if request.alpha is not None:
         setting = f"alpha={request.alpha!r}"
     if core.max_rank() < coordinates.varying.sum():
-        cause = f"X has only {core.statistics.counts.sum()} rows for its {core.size} features"
+        cause = f"X has only {core.statistics.n_rows} rows for its {core.size} features"
     elif coordinates.reduction is None or amount:
         cause += ", or the features are in very different units"
     return ValueError(

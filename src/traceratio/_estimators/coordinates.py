@@ -4,10 +4,12 @@ Either way it keeps to the directions in which the training data vary.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from .._data import ClassStatistics
+from .._operators.preconditioners import Cholesky
 from .._operators.reduction import Reduction, by_columns, by_rows
 from .._operators.span import inner_products
 from .._operators.within import WithinCore
@@ -17,8 +19,10 @@ from .._threads import matmul
 from .._typing import Array
 from .request import Request
 
-# Where S_W is singular, a shift must be this share of the variances there; or this, if it is rough.
-_LEAST_SHIFT, _LEAST_ROUGH = 1e-10, 1e-5
+# Where S_W is singular, a shift must be this share of the variances there.
+_LEAST_SHIFT = 1e-10
+# A rough correlation matrix hides what happens in directions of less variance than this.
+_LEAST_ROUGH = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,15 +41,13 @@ class Coordinates:
         """Whether the reduction is in units in which the target is I."""
         return self.request.pencil and isinstance(self.target, np.ndarray)
 
-    def shifts(self, amounts: Array) -> Array:
+    def shifts(self, amounts: Any) -> Any:
         """What these amounts add to the diagonal in the reduction, where the target is flat."""
         return amounts if self.is_standardised else amounts * self.target
 
     def resolves(self, amounts: Array) -> Array:
         """Which of these amounts stand clear of rounding, where S_W is singular."""
         reduction = self.reduction
-        if self.plan.is_rough:
-            return amounts >= _LEAST_ROUGH
         if reduction is None or (np.ndim(self.target) and not self.is_standardised):
             return amounts > 0
         shifts, variances = self.shifts(amounts), reduction.within.diagonal()
@@ -55,15 +57,9 @@ class Coordinates:
         least = _LEAST_SHIFT * np.einsum("j,jk,jk->", variances, null, null)
         return shifts >= min(least, shifts.max())
 
-    def thorough(self) -> "Coordinates":
-        """Without the plan's short cuts, for when they have proved not to be enough."""
-        side = self.plan.reduction or self.plan.fallback
-        plan = self.plan._replace(reduction=side, is_rough=False, tries_few=False)
-        return coordinates_of(self.core, self.request, plan, self.target)
-
     def most_components(self, wanted: int) -> int:
         size = np.count_nonzero(self.varying) if self.reduction is None else self.reduction.size
-        return int(min(wanted, size, self.core.statistics.counts.sum() - 1))
+        return int(min(wanted, size, self.core.statistics.n_rows - 1))
 
 
 def coordinates_of(
@@ -80,13 +76,14 @@ def coordinates_of(
     if plan.reduction is None:
         return unreduced
     if plan.is_rough:
-        core = core.with_rough()
         guide = by_columns(core.rough.matrix, rows, statistics, units) if request.search else None
-        return replace(unreduced, core=core, reduction=guide)
+        if guide is None or Cholesky.in_single(guide.within, -_LEAST_ROUGH):
+            return replace(unreduced, core=core.with_rough(), reduction=guide)
+        return coordinates_of(core, request, plan.without_short_cuts(), target)
     reduction = by_columns(core.formed.matrix, rows, statistics, units)
     # With fewer rows than columns, a diagonal target's part outside their span stays: new rows do
     # vary there, and it is what makes the predictions independent of the features' units.
-    is_tall = statistics.counts.sum() > reduction.size
+    is_tall = statistics.n_rows > reduction.size
     if not request.pencil or (is_tall if request.search else not request.amount):
         noise = (statistics.rounding_variances * units**2)[varying]
         null = _null_directions(reduction, witnesses if is_tall else None, noise)

@@ -34,7 +34,7 @@ def fitted_attributes(
 ) -> dict[str, Any]:
     statistics = core.statistics
     priors = request.class_priors(statistics.weights)
-    k = request.wanted_components(int(np.count_nonzero(statistics.weights)), core.size)
+    k = request.wanted_components(statistics.n_classes, core.size)
     plan = plan_fit(_outline(core, request, k))
     coordinates = coordinates_of(core, request, plan, _target(core, request))
     choice = choose(coordinates, coordinates.most_components(k))
@@ -44,7 +44,7 @@ def fitted_attributes(
     blend = choice.blend or blend_of(request, statistics, choice.amount)
     rule = Rule.of(components, blend, statistics, priors, choice.sharpness or 1)
     fitted = {"means_": statistics.means, "priors_": priors, **_model(rule), **_amount(choice)}
-    if request.pencil and plan.n_solved >= min(np.count_nonzero(statistics.weights) - 1, core.size):
+    if request.pencil and plan.n_solved >= min(statistics.n_classes - 1, core.size):
         eigenvalues = solved.result.eigenvalues.clip(0)
         fitted["explained_variance_ratio_"] = eigenvalues[:k] / (eigenvalues.sum() or 1)
     return fitted | {"result_": components.result, "n_iter_": components.result.n_iter}
@@ -53,9 +53,9 @@ def fitted_attributes(
 def _outline(core: WithinCore, request: Request, k: int) -> FitOutline:
     return FitOutline(
         storage=None if core.rows is None else core.rows.storage,
-        n_rows=int(core.statistics.counts.sum()),
+        n_rows=core.statistics.n_rows,
         size=core.size,
-        n_classes=int(np.count_nonzero(core.statistics.weights)),
+        n_classes=core.statistics.n_classes,
         k=k,
         pencil=request.pencil,
         search=request.search,

@@ -54,7 +54,7 @@ def contrasted(values: Array) -> Array:
 
 def blend_of(request: Request, statistics: ClassStatistics, amount: float) -> tuple[float, float]:
     """How much of the components' `spread` and `shifted` make up the rule's covariance."""
-    n_rows, n_classes = statistics.effective_count, np.count_nonzero(statistics.weights)
+    n_rows, n_classes = statistics.effective_count, statistics.n_classes
     unbiased = n_rows / max(n_rows - n_classes, 1)
     if request.pencil or request.alpha is not None or not 0 < amount < 1:
         return unbiased, 1.0

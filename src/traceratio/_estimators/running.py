@@ -33,7 +33,7 @@ def kept_by_fit(classes: Array, core: WithinCore) -> Running | None:
         return as_running(classes, core.statistics, within=core.formed.matrix)
     if "rough" in vars(core):
         return as_running(classes, core.statistics, within=core.rough.matrix, is_rough=True)
-    if core.rows is None or core.statistics.counts.sum() > core.size:
+    if core.rows is None or core.statistics.n_rows > core.size:
         return None
     rows, _, weights = core.rows.centred(core.statistics)
     return as_running(classes, core.statistics, rows=rows, weights=weights)

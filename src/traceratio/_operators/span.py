@@ -1,5 +1,7 @@
 """Orthonormal coordinates for the span of a few long rows."""
 
+import functools
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -121,7 +123,7 @@ def _gram(parts: tuple[Part, ...]) -> Array:
     else:
         gram[:count, :count] = inner_products(first.T)
     if len(parts) > 1:
-        rest = np.vstack(parts[1:]) if len(parts) > 2 else np.asarray(parts[1])
+        rest = np.concatenate([np.asarray(part) for part in parts[1:]])
         gram[count:, :count] = _scores(first, rest.T).T
         gram[count:, count:] = inner_products(rest.T)
     return gram
@@ -132,8 +134,10 @@ def _scores(part: Part, block: Array) -> Array:
 
 
 def _combination(parts: tuple[Part, ...], weights: Array) -> Array:
-    total, first = 0.0, 0
+    terms, first = [], 0
     for part in parts:
         own, first = weights[first : first + len(part)], first + len(part)
-        total += part.combination(own) if isinstance(part, ImplicitRows) else matmul(part.T, own)
-    return np.asarray(total)
+        terms.append(
+            part.combination(own) if isinstance(part, ImplicitRows) else matmul(part.T, own)
+        )
+    return functools.reduce(operator.iadd, terms)

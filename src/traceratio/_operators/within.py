@@ -78,8 +78,7 @@ class WithinCore(Core):
         return CoreOutline("rows", self.size, self.rows.storage, 0, self.may_form, self.has_rough)
 
     def max_rank(self) -> int:
-        counts = self.statistics.counts
-        return min(int(counts.sum() - np.count_nonzero(counts)), self.size)
+        return min(self.statistics.n_rows - self.statistics.n_classes, self.size)
 
     def diagonal(self) -> Array:
         return self.statistics.within_variances
@@ -90,7 +89,7 @@ class WithinCore(Core):
 
     def n_rows(self) -> int:
         copyable = self.rows is not None and self.rows.may_be_copied
-        return int(self.statistics.counts.sum()) if copyable else 0
+        return self.statistics.n_rows if copyable else 0
 
     def form(self) -> Array:
         assert self.rows is not None
@@ -111,7 +110,7 @@ def between_operator(statistics: ClassStatistics, columns: Array | None = None) 
     if columns is not None and not columns.all():
         factor = factor * columns[:, None]
     size, n_classes = factor.shape
-    rank = int(np.count_nonzero(statistics.weights)) - 1
+    rank = statistics.n_classes - 1
     if n_classes > 2 * size:
         factor = np.transpose(np.linalg.qr(factor.T, mode="r"))
     return Operator(factor=factor, factor_rank=min(rank, size))

@@ -68,6 +68,11 @@ class FitPlan(NamedTuple):
     """In each fold."""
     n_folds: int = 1
 
+    def without_short_cuts(self) -> "FitPlan":
+        """For when the data turn out to have directions of little or no variance."""
+        side = self.reduction or self.fallback
+        return self._replace(reduction=side, is_rough=False, tries_few=False)
+
 
 def plan_fit(fit: FitOutline) -> FitPlan:
     rank = min(fit.n_classes - 1, fit.size)

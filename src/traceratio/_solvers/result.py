@@ -108,7 +108,8 @@ class Result:
         vars(self).update({field.name: state[field.name] for field in fields(self)})
         if state["format"] > 1:
             columns = state["history"]
-            history = np.rec.fromarrays(list(columns.values()), names=list(columns))
+            layout = np.dtype([(name, column.dtype) for name, column in columns.items()])
+            history = np.rec.fromarrays(list(columns.values()), layout)
             vars(self).update(status=Status(state["status"]), history=history)
         self.__post_init__()
 

@@ -28,7 +28,7 @@ def refits(coordinates: Coordinates, amounts: Array, k: int) -> list[Batch]:
     for fold in folds(coordinates):
         kept, held = core.rows.split(fold)
         rest = WithinCore(kept.statistics(), kept, may_form=plan.reduction is not None)
-        is_whole = rest.statistics.counts.sum() == core.statistics.counts.sum()
+        is_whole = rest.statistics.n_rows == core.statistics.n_rows
         if is_whole or not rest.statistics.total_variances.any():
             continue
         training = coordinates_of(rest, coordinates.request, plan, coordinates.target)

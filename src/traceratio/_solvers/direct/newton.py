@@ -20,6 +20,8 @@ from .rounding import is_exact_to_rounding, standard_norm
 
 # Up to this size, graded features are sorted, and their small eigenvalues kept by QR iteration.
 _LARGEST_GRADED = 1000
+# Relative to rho: the first gets out of a stall in a few steps, and the second out of any.
+_OVERSHOOTS = (1e-2, 1e-10)
 
 
 def whole_space(problem: Problem, options: Options, monitor: Monitor) -> Solution:
@@ -57,6 +59,8 @@ class Newton:
     def run(self, guess: float | None) -> Solution:
         ritz, bound = self.ritz, float(self.H.trace() / self.K.trace())
         rho = bound if guess is None else max(guess, bound)  # any subspace bounds it from below
+        if self.order is not None:
+            rho = self._past_stalls(bound)
         is_first = True
         while True:
             self._step(rho)
@@ -81,6 +85,20 @@ class Newton:
                 if reason:
                     return solution.unconverged(reason)
             rho, is_first = ritz.rho, False
+
+    def _past_stalls(self, rho: float) -> float:
+        """A ratio just below the optimum.
+
+        One vector of huge variance holds the ratio at its own, in steps too small to see, unless
+        each step starts a little above it. A step that then gains nothing bounds the optimum.
+        """
+        for overshoot in _OVERSHOOTS:
+            is_bounded = False
+            while not is_bounded:
+                above = rho + overshoot * abs(rho)
+                self._step(above)
+                is_bounded, rho = not self.ritz.rho > above, max(rho, self.ritz.rho)
+        return rho
 
     def _step(self, rho: float) -> None:
         with _threads.blas_pool(self.problem.size):
