@@ -32,11 +32,13 @@ def _count_strays(problem: Problem, result: Result) -> int:
     """The eigenvalue of such a vector is all regularisation, which spares nearly all a product."""
     A, B, V, rho = problem.A, problem.B, result.vectors, result.rho or 0.0
     residual, values = result.residual_norm, result.eigenvalues.tolist()
-    excesses = values
-    if A.is_shifted or B.is_shifted:
-        excesses = (result.eigenvalues - ((A.shift - rho * B.shift) * V.T**2).sum(axis=1)).tolist()
-    elif problem.k == 1:  # it has all of the denominator
+    if problem.k == 1 and not (A.is_shifted or B.is_shifted):  # it has all of the denominator
         return 0
+    shift = A.shift - rho * B.shift
+    if isinstance(shift, float) and problem.C is None:
+        excesses = [value - shift for value in values]
+    else:
+        excesses = (result.eigenvalues - (shift * V.T**2).sum(axis=1)).tolist()
     if min(map(abs, excesses)) > _NEAR * max(result.eigengap, *map(abs, values)) + residual:
         return 0
     parts = [Operator(op.core, op.scale, 0.0, op.factor) for op in (A, B)]
