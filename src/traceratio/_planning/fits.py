@@ -6,7 +6,8 @@ from typing import Literal, NamedTuple
 
 from .._data.storage import Storage
 from . import memory, prices
-from .work import REFINING_PASSES
+from .outline import CoreOutline
+from .work import PENCIL_PASSES
 
 Side = Literal["columns", "rows"]
 
@@ -150,10 +151,9 @@ def _is_better_rough(fit: FitOutline, storage: Storage, rank: int) -> bool:
     is_resolved = fit.search == "auto" or fit.amount >= _LEAST_ROUGH_AMOUNT
     if fit.must_be_exact or fit.precompute is True or not (fit.pencil and is_resolved):
         return False
-    if storage.kind == "sparse" or storage.is_bytes or storage.n_rows <= fit.size:
-        return False
-    step = prices.pass_price(storage, rank) + prices.subspace_step(fit.size, 3 * rank, rank)
-    return REFINING_PASSES * step < (1 - prices.ROUGH_SHARE) * storage.n_entries * fit.size
+    saving = prices.gram_price(storage) - prices.rough_price(CoreOutline("rows", fit.size, storage))
+    step = prices.pass_price(storage, rank) + prices.subspace_step(fit.size, rank, rank)
+    return fit.n_rows > fit.size and PENCIL_PASSES * step < saving
 
 
 def _affordable_rows(fit: FitOutline, size: int, budget: float) -> int:

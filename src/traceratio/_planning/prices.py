@@ -20,6 +20,8 @@ FORMING_WIDTH = 64
 ROWS_PER_RANK = 14
 # What arithmetic in single precision costs of that in double, rounding included.
 ROUGH_SHARE = 0.55
+# Up to this many columns, our double-precision tiles are as fast.
+_ALWAYS_DOUBLE = 256
 # Scheduling one Dask block, and sending one number between workers.
 _TASK, _TRANSFER = 3e8, 1e3
 # Blocks may come from disk or be computed anew, so reading them costs this many times more.
@@ -61,7 +63,7 @@ def rough_price(core: CoreOutline) -> float:
     if core.has_rough:
         return 0
     rows = core.rows if core.kind == "rows" and core.may_form else None
-    if rows is None or rows.kind == "sparse" or rows.is_bytes:
+    if rows is None or rows.kind == "sparse" or rows.is_bytes or core.size <= _ALWAYS_DOUBLE:
         return math.inf
     return gram_price(rows) - (1 - ROUGH_SHARE) * rows.n_entries * rows.n_columns
 

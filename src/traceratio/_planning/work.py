@@ -14,7 +14,7 @@ _FACTORISED_ITERATIONS = 15
 # The trace ratio's vectors have different shifts, which need about this many factors.
 _FACTORS = 3
 # Passes over the rows that take a single-precision answer to the default tolerance.
-_PENCIL_PASSES, _RATIO_PASSES = 2.5, 2
+PENCIL_PASSES, _RATIO_PASSES = 2.5, 2
 # Iterations on the corrected matrix between a trace ratio's passes.
 _MENDING_ITERATIONS = 5
 # A reduction must leave less than this share of the unknowns.
@@ -89,7 +89,7 @@ def refining(outline: Outline, sizes: Sizes) -> float:
         return math.inf
     step = products(outline, rank) + prices.subspace_step(size, rank, rank)
     factor = prices.ROUGH_SHARE * prices.cholesky(size)
-    return prices.rough_price(stiff) + factor + _PENCIL_PASSES * step
+    return prices.rough_price(stiff) + factor + PENCIL_PASSES * step
 
 
 def reduced(outline: Outline) -> float:
