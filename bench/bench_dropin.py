@@ -1,7 +1,7 @@
 """`LinearDiscriminantAnalysis` beside scikit-learn's, with equal settings, on every shape.
 
-Left out, as scikit-learn takes minutes over them: lsqr and eigen from 5,000 columns on, and "auto"
-with 50 classes or more and over 10,000,000 entries, but for the shape with the most classes.
+Left out, as they would take scikit-learn minutes in all: lsqr and eigen from 5,000 columns on, and
+"auto" on 10,000 x 2,000 and 100,000 x 512.
 """
 
 import numpy as np
@@ -32,7 +32,10 @@ def test_fit(race: Race, n: int, p: int, g: int, solver: str, shrinkage: float |
     X, y = labelled(n, p, g)
     theirs = LinearDiscriminantAnalysis(solver, shrinkage)
     ours = tr.LinearDiscriminantAnalysis(solver, shrinkage)
-    jobs = {"scikit-learn": lambda: theirs.fit(X, y), "ours": lambda: ours.fit(X, y)}
+    jobs = {"scikit-learn": lambda: theirs.fit(X, y)}
+    if solver == "eigen" and shrinkage:  # its components wait for their first use
+        jobs["ours with components"] = lambda: ours.fit(X, y).transform(X[:1])
+    jobs["ours"] = lambda: ours.fit(X, y)
     race.run(jobs, rounds=2 if n * p < 3e6 else 1, repeats=20 if n * p < 1e5 else 1)
     # Between the rows, where the classes are in doubt.
     new = (X[:100] + X[1:101]) / 2 if n > 100 else (X[:-1] + X[1:]) / 2
