@@ -89,6 +89,12 @@ def test_column_of_unix_times(Estimator, unit, rng):
     assert in_four_folds(Estimator(shrinkage="cv"), X, y)[0] >= 0.95
 
 
+def test_column_of_unix_times_without_the_matrix(rng):
+    X, y = load_iris(return_X_y=True)
+    X = np.c_[X, rng.uniform(1.5e9, 1.7e9, 150)]
+    assert in_four_folds(tr.FisherLDA(precompute=False), X, y)[0] >= 0.95
+
+
 @every_estimator
 @pytest.mark.parametrize("shape", [(80, 400), (400, 60)])
 def test_huge_column_among_many(Estimator, shape, rng):
@@ -204,3 +210,11 @@ def test_column_of_huge_variance_does_not_stall_the_ratio(scale, seed):
         S = tr.scatter(X * [1, 1, 1, 1, unit], y)
         optima.append(tr.trace_ratio(S.between, S.within, 2).rho)
     assert optima[1] == pytest.approx(optima[0], 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("source", "least"), [(("small", "arcene"), 0.85), (("citeseer",), 0.69)], ids=str
+)
+@every_estimator
+def test_accuracy_on_wide_and_sparse_data(load, Estimator, source, least):
+    assert in_four_folds(Estimator(), *load(*source))[0] >= least

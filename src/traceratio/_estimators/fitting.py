@@ -24,6 +24,9 @@ FITTED = (
     "explained_variance_ratio_", "n_iter_", "result_", "_slopes", "_offsets",
 )  # fmt: skip
 
+# In units of the least variance of a column.
+_PLAIN_GAP = 1e-6
+
 
 class _EstimatorConvergenceWarning(ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):
     """Caught by filters for either library's warning."""
@@ -40,7 +43,7 @@ def fitted_attributes(
     choice = choose(coordinates, coordinates.most_components(k))
     solved = components_of(choice.coordinates, choice.amount, plan.n_solved, request.options)
     components = solved.leading(k) if request.pencil else solved
-    _check(components, request)
+    _check(components, choice.coordinates)
     blend = choice.blend or blend_of(request, statistics, choice.amount)
     rule = Rule.of(components, blend, statistics, priors, choice.sharpness or 1)
     fitted = {"means_": statistics.means, "priors_": priors, **_model(rule), **_amount(choice)}
@@ -75,7 +78,8 @@ def _target(core: WithinCore, request: Request) -> float | Array:
     return core.statistics.mean_variance
 
 
-def _check(components: Components, request: Request) -> None:
+def _check(components: Components, coordinates: Coordinates) -> None:
+    request, result = coordinates.request, components.result
     if (found := len(components.spread)) < (request.n_components or 0):
         raise ValueError(
             f"n_components={request.n_components} is too many: the training data vary in only "
@@ -90,7 +94,11 @@ def _check(components: Components, request: Request) -> None:
         )
     # Fisher's ties are among directions that separate nothing, or that separate equally well.
     unique = components.unique or request.pencil or components.strays
-    warn_about(components.result, unique, _EstimatorConvergenceWarning, stacklevel=5)
+    if request.search and not unique:
+        # An amount on the scale of the largest column makes a plain gap among the rest look small.
+        least = coordinates.core.statistics.total_variances[coordinates.varying].min()
+        unique = result.eigengap > _PLAIN_GAP * least
+    warn_about(result, unique, _EstimatorConvergenceWarning, stacklevel=5)
 
 
 def _model(rule: Rule) -> dict[str, Array]:

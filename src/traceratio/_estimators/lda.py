@@ -9,8 +9,8 @@ from .base import Discriminant
 class FisherLDA(Discriminant):
     """Fisher's linear discriminant analysis, as a transformer and a classifier.
 
-    It stands in for scikit-learn's `LinearDiscriminantAnalysis`, but classifies within the
-    components that it keeps.
+    It needs no tuning, and classifies within the components that it keeps. For exactly
+    scikit-learn's model, use `LinearDiscriminantAnalysis`.
 
     Parameters
     ----------
@@ -18,8 +18,9 @@ class FisherLDA(Discriminant):
         At most n_classes - 1, which is the default.
     shrinkage : "auto", "cv", float in [0, 1] or None
         A number s gives (1 - s) S_W + s tr(S_W) / p I, and "cv" picks it by held-out accuracy.
-        "auto" estimates an amount and shrinks toward the diagonal of S_W, so that the features'
-        units do not matter.
+        "auto" shrinks toward the diagonal of S_W, so that the features' units do not matter. It
+        takes Ledoit and Wolf's amount unless held-out rows show another to be clearly better.
+        Both also calibrate the probabilities on those rows.
     alpha : float in [0, 1], optional
         The paper's regularisation, (1 - alpha) S_W + alpha I. It replaces `shrinkage`.
     priors : array-like of shape (n_classes,), optional
@@ -40,14 +41,16 @@ class FisherLDA(Discriminant):
     xbar_ : ndarray of shape (p,)
         The centre of `transform`: the mean of `means_`, weighted by `priors_`.
     coef_, intercept_ : ndarray of shape (n_classes, p) and (n_classes,)
-        The linear rule; with two classes, a single row.
+        The model: every prediction follows them. With two classes, a single row.
     explained_variance_ratio_ : ndarray of shape (n_components,)
-        Each eigenvalue's share of the sum of all. Absent if that would take over 128 components,
-        and over twice `n_components`, unless `precompute` is True.
+        Each eigenvalue's share of the sum of all. Absent after a matrix-free fit if that would
+        take over 128 components, and over twice `n_components`.
     shrinkage_ : float or None
         The amount used; None if `alpha` was given.
-    cv_shrinkages_, cv_scores_ : ndarray
-        With ``shrinkage="cv"``, the amounts tried and their accuracies.
+    shrinkage_target_ : {"diagonal", "identity"}
+        What it shrinks toward. "cv" turns to the diagonal if the features' units call for that.
+    cv_shrinkages_, cv_scores_, cv_log_losses_ : ndarray
+        With "auto" or "cv": the amounts tried, their held-out accuracies and their log losses.
     result_ : Result
     n_iter_, n_features_in_ : int
     feature_names_in_ : ndarray of str
@@ -90,9 +93,9 @@ class TraceRatioLDA(Discriminant):
     ----------
     components_ : ndarray of shape (n_components, p)
         Orthonormal.
-    classes_, priors_, means_, xbar_, coef_, intercept_, shrinkage_, cv_shrinkages_, cv_scores_
+    classes_, priors_, means_, xbar_, coef_, intercept_, shrinkage_, shrinkage_target_
         As for `FisherLDA`.
-    result_, n_iter_, n_features_in_, feature_names_in_
+    cv_shrinkages_, cv_scores_, cv_log_losses_, result_, n_iter_, n_features_in_, feature_names_in_
         As for `FisherLDA`.
 
     Examples

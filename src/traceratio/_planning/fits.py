@@ -19,6 +19,8 @@ _FITS_TO_CHOOSE = {None: 1.0, "auto": 5.0, "cv": 12.0}
 _WIDE_SLOWDOWN = 4
 # Amounts on a whole path; and above this size, "auto" tries only a few.
 _N_AMOUNTS, _LARGEST_PATH = 15, 2500
+# The same where each amount takes a solve of its own.
+_LARGEST_REFITTED = 30
 # What the held-out rows may cost, in closed-form solutions.
 _SCORING_BUDGET = {"auto": 1.0, "cv": 5.0}
 # Held-out rows that are enough, that are wanted even above the budget, and the fewest of all.
@@ -103,7 +105,7 @@ def plan_fit(fit: FitOutline) -> FitPlan:
         return plan._replace(scoring="left out", tries_few=tries_few, n_held_out=n_scored)
     n_folds = int(max(_FOLDS_BUDGET * price, 10 * _TRIFLE) / _fold_price(size, fit.k))
     if fit.has_diagonal_target:
-        return _with_folds(plan._replace(tries_few=size > 100), n_rows, n_scored, n_folds // 3)
+        return _with_folds(plan._replace(tries_few=size > _LARGEST_REFITTED), n_rows, n_scored, n_folds // 3)
     return _with_folds(plan._replace(scoring="folds"), n_rows, n_scored, n_folds)
 
 

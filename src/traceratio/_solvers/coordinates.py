@@ -27,7 +27,8 @@ class Coordinates(NamedTuple):
 
 def standardised(problem: Problem, options: Options) -> Coordinates | None:
     """Fisher's problem is the same in any units, but rounding is not. None if these will do."""
-    is_ours = options.rtol is None and not options.atol and options.method != "subspace"
+    is_ours = options.rough or options.rtol is None
+    is_ours = is_ours and not options.atol and options.method != "subspace"
     if not (problem.pencil and is_ours and options.preconditioner in (None, "auto")):
         return None
     diagonal = problem.B.diagonal()
