@@ -57,10 +57,6 @@ def check_sweeps(X, stored, y, weights, width, rng):
         )
         check(rows.scores(block, means[0]), (X - means[0])[w > 0] @ block)
         check(rows.centred(about)[0], centred[w > 0])
-        wanted = weighted.T @ (centred @ block)
-        assert_allclose(
-            rows.rough_product(block, about), wanted, atol=1e-5 * (1 + abs(wanted).max())
-        )
         if X.shape[1] < 1000:
             check(rows.gram(about), weighted.T @ centred)
             assert gram_error(rows.rough_gram(about), weighted.T @ centred, floor=1e-9) < 2e-6
@@ -111,13 +107,6 @@ def test_rough_sums_of_data_that_floats_cannot_hold(kernel, layout, weight, rng)
         rows = labelled_rows(LAYOUTS[layout](X), y, weights)[0]
         about = rows.statistics()
         assert 1e-12 < gram_error(rows.rough_gram(about), rows.gram(about)) < 1e-6
-        block = rng.normal(size=(259, 33)) / units[:, None] * 10.0 ** np.linspace(-100, 100, 33)
-        block[:, 0] = 0
-        rough, exact = (
-            f(block, about) / units[:, None] for f in (rows.rough_product, rows.product)
-        )
-        assert not rough[:, 0].any()
-        assert 1e-12 < (np.abs(rough - exact)[:, 1:] / np.abs(exact[:, 1:]).max(0)).max() < 1e-5
 
 
 def test_rough_gram_carries_long_sums_in_doubles():

@@ -22,17 +22,21 @@ cdef double largest_entry(const double *x, Py_ssize_t n) noexcept nogil:
     return largest
 
 
-cpdef void fix_signs(double[::1, :] vectors) noexcept nogil:
-    """Makes the largest entry of each column positive."""
-    cdef Py_ssize_t p = vectors.shape[0], i, j
-    cdef double tied
-    for j in range(vectors.shape[1]):
-        tied, i = TIE * largest_entry(&vectors[0, j], p), 0
-        while i < p - 1 and fabs(vectors[i, j]) < tied:
-            i += 1
-        if vectors[i, j] < 0:
-            for i in range(p):
-                vectors[i, j] = -vectors[i, j]
+cdef double fix_sign(double *vector, Py_ssize_t p) noexcept nogil:
+    cdef double tied = TIE * largest_entry(vector, p)
+    cdef Py_ssize_t i = 0
+    while i < p - 1 and fabs(vector[i]) < tied:
+        i += 1
+    if not vector[i] < 0:
+        return 1
+    for i in range(p):
+        vector[i] = -vector[i]
+    return -1
+
+
+def fix_signs(double[::1, :] vectors):
+    """Makes the largest entry of each column positive, and returns what it multiplied each by."""
+    return [fix_sign(&vectors[0, j], vectors.shape[0]) for j in range(vectors.shape[1])]
 
 
 cdef double spectral_norm(double *R, Py_ssize_t p, blas_int k, int threads) except? -1 nogil:
@@ -137,7 +141,8 @@ def canonical_form(const double[::1, :] V, const double[::1, :] AV, const double
                 Z[j * k + i] = H[(k - 1 - j) * k + i]
                 G[j * k + i] = Z[j * k + i] * theta[j]
         gemm(b'N', b'N', p, k, k, 1, &V[0, 0], p, Z, k, 0, &X[0, 0], p, threads)
-        fix_signs(X)
+        for j in range(k):
+            fix_sign(&X[0, j], p)
         gemm(b'N', b'N', p, k, k, 1, &AV[0, 0], p, Z, k, 0, R, p, threads)
         if BV is not None:
             gemm(b'N', b'N', p, k, k, -rho, &BV[0, 0], p, Z, k, 1, R, p, threads)

@@ -2,8 +2,6 @@
 
 # The size of a packed panel. It decides how sums round, so it is the same on every processor.
 cdef Py_ssize_t PANEL_BYTES = 1 << 19
-# Entries of a normalised block below this could only lead to denormal floats, which are slow.
-cdef double NEGLIGIBLE = 2.0 ** -40
 cdef Py_ssize_t FIRST_CACHE = tr_cache_bytes(1), SECOND_CACHE = tr_cache_bytes(2)
 # Fewer rows do not repay clearing a huge page.
 cdef Py_ssize_t ROWS_FOR_HUGE_PAGES = 2000
@@ -55,27 +53,6 @@ cdef void panel_product(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nog
                     scores[j * count + i] *= s.dense.weights[row_at(&s.dense, begin + i)]
         gemm(b'N', b'N', p, width, count, 1, s.job.scratch, p, scores, count, 1, s.job.out, p, 1)
         begin += count
-
-
-cdef void rounded_product(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
-    cdef blas_int p = s.dense.n_columns, width = s.job.width, count
-    cdef Py_ssize_t size = s.dense.n_columns * s.job.width, i
-    cdef float one = 1, zero = 0
-    cdef float *panel = <float *>s.job.scratch
-    cdef float *scores = panel + s.job.panel * p
-    cdef float *sums = scores + s.job.panel * width
-    cdef Py_ssize_t summed = 0
-    while begin < end:
-        count = pack_next(s, begin, end)
-        sgemm("T", "N", &count, &width, &p, &one, panel, &p, <float *>s.job.block, &p, &zero,
-              scores, &count)
-        sgemm("N", "N", &p, &width, &count, &one, panel, &p, scores, &count, &one, sums, &p)
-        begin, summed = begin + count, summed + count
-        if begin == end or summed >= s.longest_run:
-            for i in range(size):
-                s.job.out[i] += sums[i]
-                sums[i] = 0
-            summed = 0
 
 
 cdef void panel_scores(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
@@ -292,24 +269,6 @@ cdef class DenseSweeps(Labelled):
         block = padded(block.T, width, p)
         sweep.job.block = <double *>address(block)
         return self.run_packed(sweep, p * width)[0].reshape(width, p).T
-
-    def rough_product(self, block, units, double unit_weight):
-        """`panel_product` in single precision, with sizes as for `rough_gram`."""
-        cdef Py_ssize_t p = self.n_columns, width = block.shape[1]
-        cdef Sweep sweep = self.start(rounded_product, width, min(4 * width, 256))
-        check_shape(block, (p, width))
-        check_shape(units, (p,))
-        scaled, scale = block.T * units, 1 / units
-        sizes = np.abs(scaled).max(axis=1, keepdims=True)
-        scaled /= np.where(sizes > 0, sizes, 1)
-        scaled[np.abs(scaled) < NEGLIGIBLE] = 0
-        rounded = np.ascontiguousarray(scaled, np.float32)
-        sweep.job.block, sweep.packing.scale = <double *>address(rounded), <double *>address(scale)
-        sweep.packing.unit_weight = unit_weight if self.dense.weights else 1
-        sweep.longest_run = ROUGH_RUN // 8
-        out, _ = run(sweep, self.n_visited, p * (READ_FLOPS + 2 * width), self.threads, p * width,
-                     (sweep.job.panel * (p + width) + p * width + 1) // 2, 0)
-        return (out.reshape(width, p) * sizes * (sweep.packing.unit_weight * units)).T
 
     def panel_scores(self, block):
         """d' block for each visited row. Any layout."""

@@ -4,7 +4,7 @@ from cpython.buffer cimport PyBUF_STRIDED_RO, PyBuffer_Release, PyObject_GetBuff
 from cpython.exc cimport PyErr_CheckSignals
 from libc.stdint cimport int32_t, int64_t, uint8_t
 from libc.string cimport memset
-from scipy.linalg.cython_blas cimport dsyr2k, dsyrk, sgemm, ssyrk
+from scipy.linalg.cython_blas cimport dsyr2k, dsyrk, ssyrk
 
 from .kernels cimport (
     TR_F64, TR_GROUP, TR_MAX_PANEL, TR_PAD, TR_U8, current_kernel, tr_cache_bytes, tr_csr,

@@ -53,15 +53,6 @@ class DenseRows(LocalRows):
                     return product
         return sweeps.panel_product(block)
 
-    def rough_product(self, block: Array, about: ClassStatistics) -> Array:
-        sweeps = self._sweeps(about.means, self._in_turn)
-        # Packing for BLAS costs narrower blocks all that single precision saves them.
-        if sweeps.short_rows or 4 * block.shape[1] <= 3 * sweeps.widest_fused:
-            return self.product(block, about)
-        # Entries that meet constant columns do nothing, and must not set a vector's scale.
-        block = np.where(about.squares[:, None] > 0, block, 0)
-        return sweeps.rough_product(block, *_typical_sizes(about))
-
     def gram(self, about: ClassStatistics) -> Array:
         sweeps = self._sweeps(about.means, self._in_turn)
         is_whole = self.X.itemsize == 1 and self.weights is None

@@ -88,10 +88,6 @@ class Rows(ABC):
         rows, codes, weights = self.centred(about)
         return rows if (units == 1).all() else np.multiply(rows, units, out=rows), codes, weights
 
-    def rough_product(self, block: Array, about: ClassStatistics) -> Array:
-        """`product`, perhaps with errors of single precision in units of each column's spread."""
-        return self.product(block, about)
-
     def rough_gram(self, about: ClassStatistics) -> Array:
         """`gram`, perhaps with errors of single precision relative to its diagonal."""
         return self.gram(about)

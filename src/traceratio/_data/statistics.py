@@ -128,4 +128,6 @@ class ClassStatistics:
         return bool((np.abs(offsets[self.weights > 0]) <= reach).all())
 
     def _without_rounding(self, variances: Array) -> Array:
-        return np.where(np.sqrt(np.abs(variances)) > EPS * np.abs(self.mean), variances.clip(0), 0)
+        variances = np.maximum(variances, 0)
+        variances[np.sqrt(variances) <= EPS * np.abs(self.mean)] = 0
+        return variances

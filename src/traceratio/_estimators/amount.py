@@ -93,7 +93,7 @@ def _checked_estimate(coordinates: Coordinates, k: int) -> Choice:
 def _most_accurate(coordinates: Coordinates, k: int) -> Choice:
     """Log loss decides among ties, as when the classes are too unequal for accuracy to tell."""
     amounts = path_amounts(coordinates.core.statistics)
-    if isinstance(coordinates.target, np.ndarray):
+    if coordinates.has_diagonal_target:
         amounts = _ODDS / (1 + _ODDS)
     amounts = amounts[coordinates.resolves(amounts)]
     evidence = None if coordinates.core.rows is None else evidence_for(coordinates, amounts, k)

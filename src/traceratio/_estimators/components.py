@@ -71,20 +71,17 @@ def _in_reduction(coordinates: Coordinates, amount: float, k: int, options: Opti
         A = Operator(MatrixCore(inner_products(factor.T), semidefinite=True))
     rank = min(coordinates.core.max_rank(), reduction.size)
     within, scale = MatrixCore(reduction.within, True, rank), 1 - amount
-    if isinstance(coordinates.target, np.ndarray) and not coordinates.is_standardised:
-        root = (
-            reduction.lift(np.eye(reduction.size)) * np.sqrt(amount * coordinates.target)[:, None]
-        )
-        target = Operator(MatrixCore(inner_products(root), semidefinite=True))
-        B = Operator(MatrixCore(scale * within.matrix + target.matrix(), semidefinite=True))
+    target = None
+    if coordinates.has_diagonal_target and not pencil:
+        basis = reduction.lift(np.eye(reduction.size))
+        target = inner_products(basis * np.sqrt(amount * coordinates.target)[:, None])
+        B = Operator(MatrixCore(scale * within.matrix + target, semidefinite=True))
     else:
         B = Operator(within, scale, coordinates.shifts(amount))
     result, unique = solve(Problem(A, B, k, pencil=pencil), options)
-    small, vectors = result.vectors, reduction.lift(result.vectors)
-    small = small * _fixed_signs(vectors)
-    shifted = B.floor * inner_products(small) if B.core is within else None
-    if shifted is None:
-        shifted = matmul(small.T, target.apply(small))
+    vectors = reduction.lift(result.vectors)
+    small = result.vectors * fix_signs(vectors)
+    shifted = matmul(small.T, B.floor * small if target is None else matmul(target, small))
     spread = np.eye(k) - shifted if pencil else scale * matmul(small.T, within.apply(small))
     return Components(replace(result, vectors=vectors), spread, shifted, unique)
 
@@ -154,13 +151,6 @@ def _strays(core: WithinCore, components: Components, amount: float) -> Array:
     if amount < 1 and components.result.rho is not None:
         return stray_directions(core, vectors, components.spread / (1 - amount))
     return stray_directions(core, vectors, matmul(vectors.T, core.apply(vectors)))
-
-
-def _fixed_signs(vectors: Array) -> Array:
-    """Gives the vectors their canonical signs, and returns the changes."""
-    before = vectors.copy()
-    fix_signs(vectors)
-    return np.sign(np.einsum("jk,jk->k", vectors, before))
 
 
 def _too_little_shrinkage(coordinates: Coordinates, amount: float) -> ValueError:

@@ -37,9 +37,13 @@ class Coordinates:
     reduction: Reduction | None
 
     @property
+    def has_diagonal_target(self) -> bool:
+        return isinstance(self.target, np.ndarray)
+
+    @property
     def is_standardised(self) -> bool:
         """Whether the reduction is in units in which the target is I."""
-        return self.request.pencil and isinstance(self.target, np.ndarray)
+        return self.request.pencil and self.has_diagonal_target
 
     def shifts(self, amounts: Any) -> Any:
         """What these amounts add to the diagonal in the reduction, where the target is flat."""
@@ -48,7 +52,7 @@ class Coordinates:
     def resolves(self, amounts: Array) -> Array:
         """Which of these amounts stand clear of rounding, where S_W is singular."""
         reduction = self.reduction
-        if reduction is None or (np.ndim(self.target) and not self.is_standardised):
+        if reduction is None or (self.has_diagonal_target and not self.request.pencil):
             return amounts > 0
         shifts, variances = self.shifts(amounts), reduction.within.diagonal()
         if shifts.min() > _LEAST_SHIFT * variances.max():
@@ -105,6 +109,8 @@ def witnesses_of(core: WithinCore, request: Request) -> Array | None:
 
 
 def _varying_columns(statistics: ClassStatistics, witnesses: Array | None) -> Array:
+    if (varying := statistics.within_variances > 0).all():
+        return varying
     varying = statistics.total_variances > 0
     if not varying.any():
         raise ValueError("Every feature of X is constant, so there is nothing to fit.")

@@ -114,8 +114,7 @@ def _model(rule: Rule) -> dict[str, Array]:
 
 
 def _amount(choice: Choice) -> dict[str, Any]:
-    is_diagonal = isinstance(choice.coordinates.target, np.ndarray)
     return choice.path | {
         "shrinkage_": choice.amount if choice.coordinates.request.alpha is None else None,
-        "shrinkage_target_": "diagonal" if is_diagonal else "identity",
+        "shrinkage_target_": "diagonal" if choice.coordinates.has_diagonal_target else "identity",
     }

@@ -105,7 +105,9 @@ def plan_fit(fit: FitOutline) -> FitPlan:
         return plan._replace(scoring="left out", tries_few=tries_few, n_held_out=n_scored)
     n_folds = int(max(_FOLDS_BUDGET * price, 10 * _TRIFLE) / _fold_price(size, fit.k))
     if fit.has_diagonal_target:
-        return _with_folds(plan._replace(tries_few=size > _LARGEST_REFITTED), n_rows, n_scored, n_folds // 3)
+        return _with_folds(
+            plan._replace(tries_few=size > _LARGEST_REFITTED), n_rows, n_scored, n_folds // 3
+        )
     return _with_folds(plan._replace(scoring="folds"), n_rows, n_scored, n_folds)
 
 
