@@ -18,7 +18,7 @@ _FITS_TO_CHOOSE = {None: 1.0, "auto": 5.0, "cv": 12.0}
 # With fewer dense rows than columns, an iteration tends to be this much slower than usual.
 _WIDE_SLOWDOWN = 4
 # Amounts on a whole path; and above this size, "auto" tries only a few.
-_N_AMOUNTS, _LARGEST_PATH = 15, 2500
+_N_AMOUNTS, _LARGEST_PATH = 15, 1500
 # The same where each amount takes a solve of its own.
 _LARGEST_REFITTED = 30
 # What the held-out rows may cost, in closed-form solutions.
