@@ -15,6 +15,7 @@ import traceratio as tr
 from support import classes, every_estimator
 from traceratio._data.dense import DenseRows
 from traceratio._data.storage import Storage
+from traceratio._estimators import fitting
 from traceratio._planning.fits import FitOutline, plan_fit
 
 
@@ -102,3 +103,12 @@ def test_reduction_gives_the_definition(n, p, n_classes, amount, store, offset):
     assert_allclose(V.T @ V, np.eye(k), atol=1e-9)
     wanted = reference.trace_ratio(Q.T @ A @ Q, Q.T @ B @ Q, k)[0]
     assert np.trace(V.T @ A @ V) / np.trace(V.T @ B @ V) == pytest.approx(wanted, 1e-7)
+
+
+def test_slow_solve_on_wide_sparse_rows_gives_way_to_the_reduction(monkeypatch):
+    X, y = datasets.sparse_counts(1046, 7010, 159, 11)
+    plans = []
+    monkeypatch.setattr(fitting, "plan_fit", lambda fit: plans.append(plan_fit(fit)) or plans[-1])
+    model = tr.FisherLDA(shrinkage=1e-3).fit(X, y)
+    assert plans[0].reduction is None
+    assert (model.result_.converged, model.result_.route) == (True, "dense")

@@ -14,7 +14,7 @@ cdef enum:
 cdef double CAP = 8
 # Separable data are not certain, so half a mistake is imagined where this many rows are closer.
 cdef double CLOSEST = 10, IMAGINED = 0.5
-# The median margin, in log odds, that scores without any information are left with.
+# The mean margin, in log odds, that scores without any information are left with.
 cdef double FAINTEST = 1e-4
 cdef double TOLERANCE = 0.02
 # Terms this far below the largest, in log odds, add nothing.
@@ -111,25 +111,36 @@ ctypedef struct Fit:
     Py_ssize_t n_rows, n_rivals
     double *tops
     double *totals
-    double median, imagined, slope, curvature
+    double mean, imagined, slope, curvature
 
 
 cdef void measure(Fit *fit, double *scratch) noexcept nogil:
-    """Finds each row's worst margin, their median size and that of the imagined mistake."""
+    """Finds each row's worst margin, their mean size and that of the imagined mistake."""
     cdef Py_ssize_t n = fit.n_rows, row, slot
-    cdef double total = 0, mean = 0
+    cdef Py_ssize_t n_close = 0
+    cdef double total = 0, close = 0, wanted, limit
+    fit.mean = 0
     for row in range(n):
         fit.tops[row] = -INFINITY
         for slot in range(fit.n_rivals):
             fit.tops[row] = max(fit.tops[row], fit.margins[row * fit.n_rivals + slot])
-        scratch[row], scratch[n + row] = fabs(fit.tops[row]), fit.weights[row]
         total += fit.weights[row]
-        mean += fit.weights[row] * scratch[row]
-    # Just off the round shares, at which rounding would decide between two rows.
-    fit.median = quantile(scratch, scratch + n, n, 0.500001 * total)
-    fit.imagined = quantile(scratch, scratch + n, n, 1.000002 * min(CLOSEST, total / 2))
-    if not fit.median > 0:  # most rows say nothing
-        fit.median = fit.imagined = mean / total if mean > 0 else 1
+        fit.mean += fit.weights[row] * fabs(fit.tops[row])
+    fit.mean = fit.mean / total if fit.mean > 0 else 1
+    # Just off the round number, at which rounding would decide between two rows.
+    wanted = 1.000001 * min(CLOSEST, total / 2)
+    # Most rows can be set aside before the search.
+    limit = fit.mean * 4 * wanted / total
+    for _ in range(2):
+        n_close, close = 0, 0
+        for row in range(n):
+            if fabs(fit.tops[row]) <= limit:
+                scratch[n_close], scratch[n + n_close] = fabs(fit.tops[row]), fit.weights[row]
+                n_close, close = n_close + 1, close + fit.weights[row]
+        if close >= wanted:
+            break
+        limit = INFINITY
+    fit.imagined = quantile(scratch, scratch + n, n_close, wanted) if n_close else 0
 
 
 cdef void evaluate(Fit *fit, double sharpness, double *largests) noexcept nogil:
@@ -161,7 +172,7 @@ cdef void evaluate(Fit *fit, double sharpness, double *largests) noexcept nogil:
 
 cdef double minimise(Fit *fit, double sharpness, double *losses) noexcept nogil:
     """Newton's method within a bracket; the loss is convex. Leaves `evaluate` at the answer."""
-    cdef double least = FAINTEST / fit.median, low = 0, high = INFINITY, guess
+    cdef double least = FAINTEST / fit.mean, low = 0, high = INFINITY, guess
     for _ in range(NEWTON_STEPS):
         evaluate(fit, sharpness, losses)
         if fit.slope > 0:
@@ -204,8 +215,8 @@ def calibrate(const double[:, :, ::1] margins, const int[:, :, ::1] rivals,
             fit.margins = &margins[amount, 0, 0]
             measure(&fit, &space[2 * n])
             # Scores grow as the amount falls, but their calibrated size changes slowly.
-            factors[amount] = minimise(&fit, typical / fit.median, &losses[amount, 0])
-            typical = max(factors[amount] * fit.median, 0.1)
+            factors[amount] = minimise(&fit, typical / fit.mean, &losses[amount, 0])
+            typical = max(factors[amount] * fit.mean, 0.1)
             for row in range(n):
                 lead = -INFINITY
                 for slot in range(NEAREST if n_others > width else width):

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .._data import ClassStatistics
 from .._operators.regularisation import diagonal_target, estimated_amount
@@ -14,6 +15,8 @@ from .simulation import simulated_accuracies
 
 # What "auto" tries beside its estimate, as odds s / (1 - s).
 _ODDS = np.array([100, 10, 3, 1, 0.3, 0.1, 0.03, 1e-2, 3e-3, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8])
+# Up to this size, it keeps one of them for each such step in the log of the condition number.
+_SMALL, _DISTINCT = 128, 0.7
 # What "cv" tries: nearly even in those odds, and then in decades as far as the columns need.
 _AMOUNTS = [0.9999, 0.9995, 0.999, 0.998, 0.995, 0.99, 0.98, 0.95, 0.9, 0.75, 0.5, 0.25, 0.1, 0.03]
 _MOST_DECADES = 30
@@ -73,6 +76,8 @@ def _checked_estimate(coordinates: Coordinates, k: int) -> Choice:
     if plan.tries_few:
         own = estimate / max(1 - estimate, 1 / _ODDS[0])
         odds = np.array([10 * own, min(own / 100, 1e-3)])
+    elif reduction is not None and is_at_hand and reduction.size <= _SMALL:
+        odds = _distinct(odds, reduction.within)
     others = odds / (1 + odds)
     amounts = np.sort(
         np.append(others[(others != estimate) & coordinates.resolves(others)], estimate)
@@ -88,6 +93,13 @@ def _checked_estimate(coordinates: Coordinates, k: int) -> Choice:
         # Less may be better still.
         return _checked_estimate(replace(coordinates, plan=plan._replace(tries_few=False)), k)
     return _choice(coordinates, evidence, best)
+
+
+def _distinct(odds: Array, correlations: Array) -> Array:
+    """Without those that leave the condition number nearly as the last one did."""
+    values = lapack.dsyev(correlations, compute_v=False)[0]
+    levels = np.log((values[-1] + odds) / (max(values[0], 0) + odds)) // _DISTINCT
+    return odds[np.append(levels[:-1] != levels[1:], True)]
 
 
 def _most_accurate(coordinates: Coordinates, k: int) -> Choice:

@@ -87,12 +87,15 @@ def _in_reduction(coordinates: Coordinates, amount: float, k: int, options: Opti
 
 
 def _on_rows(coordinates: Coordinates, amount: float, k: int, options: Options) -> Components:
-    """Solves, and if that strays to where the data do not vary, solves again without straying."""
+    """Solves; and if that is slow, or strays to where the data do not vary, solves another way."""
     core, request, plan = coordinates.core, coordinates.request, coordinates.plan
     may_stray = not options.rough and not (request.pencil and amount)
+    patience = plan.patience if options.method == "auto" and not options.max_iter else None
     try:
-        components = _penalised(coordinates, amount, k, options, None)
-        if not may_stray or not _strays(core, components, amount).size:
+        first = replace(options, max_iter=patience) if patience else options
+        components = _penalised(coordinates, amount, k, first, None)
+        is_slow = patience and not components.result.converged
+        if not (is_slow or (may_stray and _strays(core, components, amount).size)):
             return components
     except SingularError:
         if not may_stray or core.statistics.n_rows <= coordinates.varying.sum():

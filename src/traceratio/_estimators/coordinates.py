@@ -14,7 +14,7 @@ from .._operators.reduction import Reduction, by_columns, by_rows
 from .._operators.span import inner_products
 from .._operators.within import WithinCore
 from .._planning.fits import FitPlan
-from .._solvers.wellposed import null_space
+from .._solvers.wellposed import is_clearly_definite, null_space
 from .._threads import matmul
 from .._typing import Array
 from .request import Request
@@ -89,6 +89,8 @@ def coordinates_of(
     # vary there, and it is what makes the predictions independent of the features' units.
     is_tall = statistics.n_rows > reduction.size
     if not request.pencil or (is_tall if request.search else not request.amount):
+        if witnesses is None and is_tall and is_clearly_definite(reduction.within):
+            return replace(unreduced, reduction=reduction)
         noise = (statistics.rounding_variances * units**2)[varying]
         null = _null_directions(reduction, witnesses if is_tall else None, noise)
         reduction = _without(reduction, null, unreduced.is_standardised)

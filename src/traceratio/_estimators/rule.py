@@ -34,8 +34,11 @@ class Rule:
         vectors, middle = components.result.vectors, matmul(priors[None], statistics.offsets)
         centroids = matmul(statistics.offsets, vectors)
         centroids -= matmul(priors[None], centroids)
-        pooled = blend[0] * components.spread + blend[1] * components.shifted
-        slopes = matmul(centroids, sharpness * _inverse(pooled))
+        if blend == (1, 1) and components.result.rho is None:  # Fisher's V'BV is I
+            slopes = sharpness * centroids
+        else:
+            pooled = blend[0] * components.spread + blend[1] * components.shifted
+            slopes = matmul(centroids, sharpness * _inverse(pooled))
         offsets = np.log(priors, out=np.full(len(priors), -np.inf), where=priors > 0)
         offsets -= np.einsum("ck,ck->c", slopes, centroids) / 2
         return cls(vectors, statistics.mean + middle[0], slopes, offsets)

@@ -15,8 +15,8 @@ Side = Literal["columns", "rows"]
 _TRIFLE = 20 * prices.ITERATION
 # Matrix-free, choosing the amount costs this many fits. Leave-one-out also chooses better.
 _FITS_TO_CHOOSE = {None: 1.0, "auto": 5.0, "cv": 12.0}
-# With fewer dense rows than columns, an iteration tends to be this much slower than usual.
-_WIDE_SLOWDOWN = 4
+# With few rows for the columns, a run tends to be this much longer: if dense, and if sparse.
+_WIDE_SLOWDOWN = 4, 2.5
 # Amounts on a whole path; and above this size, "auto" tries only a few.
 _N_AMOUNTS, _LARGEST_PATH = 15, 1500
 # The same where each amount takes a solve of its own.
@@ -24,7 +24,7 @@ _LARGEST_REFITTED = 30
 # What the held-out rows may cost, in closed-form solutions.
 _SCORING_BUDGET = {"auto": 1.0, "cv": 5.0}
 # Held-out rows that are enough, that are wanted even above the budget, and the fewest of all.
-_ENOUGH_ROWS, _WANTED_ROWS, _FEWEST_ROWS = 5000, 1000, 200
+_ENOUGH_ROWS, _WANTED_ROWS, _FEWEST_ROWS = 5000, 500, 200
 # The most that the wanted rows may cost.
 _SCORING_ALLOWANCE = 1e9
 # Folds are scored until this many rows have been held out, or they cost this many closed forms.
@@ -59,9 +59,11 @@ class FitPlan(NamedTuple):
     reduction: Side | None
     """Whose Gram matrix to reduce by; None to stay matrix-free."""
     fallback: Side | None
-    """The same, should a matrix-free solution stray to where the data do not vary."""
+    """The same, should a matrix-free solve be slow, or stray to where the data do not vary."""
     n_solved: int
     """Components to find. All of Fisher's, where that is cheap, give the explained variance."""
+    patience: int | None = None
+    """Matrix-free iterations that cost as much as the fallback, which then takes over."""
     is_rough: bool = False
     """The reduction is in single precision, and only steers a solve on the rows."""
     may_copy: bool = False
@@ -86,7 +88,10 @@ def plan_fit(fit: FitOutline) -> FitPlan:
     side, price = _cheaper_side(fit, fit.storage)
     if side is None or not _is_worth_reducing(fit, fit.storage, side, price):
         n_solved = in_full if rank <= max(_ALL_COMPONENTS, 2 * fit.k) else fit.k
-        plan = FitPlan(None, side, n_solved, tries_few=True)
+        # The solver can take up any reduction but that of sparse rows, so here the fit does.
+        is_stuck = side == "rows" and fit.storage.kind == "sparse"
+        patience = math.ceil(price / _step_price(fit, fit.storage)) if is_stuck else None
+        plan = FitPlan(None, side, n_solved, patience, tries_few=True)
         return _with_folds(plan, n_rows, _ENOUGH_ROWS, 1 + (fit.search == "cv"))
     if side == "columns" and _is_better_rough(fit, fit.storage, rank):
         plan = FitPlan(side, side, in_full, is_rough=True)
@@ -98,7 +103,9 @@ def plan_fit(fit: FitOutline) -> FitPlan:
     size = fit.size if side == "columns" else n_rows
     # How rows are stored must not change which are scored, so the budget is that of dense ones.
     price = n_rows * fit.size * (4 * prices.READ + size) + prices.cholesky(size)
-    n_scored = _affordable_rows(fit, size, _SCORING_BUDGET[fit.search] * price)
+    # The more rows to a column, the less the amount matters.
+    stake = min(fit.size / n_rows, 1) ** 1.5 if fit.search == "auto" else 1
+    n_scored = _affordable_rows(fit, size, stake * _SCORING_BUDGET[fit.search] * price)
     # With one component, the trace ratio's rule is Fisher's.
     if fit.pencil or (fit.k == 1 and not fit.has_diagonal_target):
         tries_few = fit.search == "auto" and size > _LARGEST_PATH
@@ -118,9 +125,9 @@ def _cheaper_side(fit: FitOutline, storage: Storage) -> tuple[Side | None, float
     if fit.precompute != "auto":
         return ("columns", by_columns) if fit.precompute else (None, math.inf)
     if fit.n_rows <= fit.size:
-        by_rows = reading + prices.row_gram_price(storage) + 6 * prices.cholesky(n_spanning)
-        # For the trace ratio, the columns' side has as much again to do.
-        is_cheaper = by_rows < by_columns * (1 if fit.pencil else 2)
+        by_rows = reading + prices.row_gram_price(storage) + 4 * prices.cholesky(n_spanning)
+        saving = _after_reducing(fit, fit.size) - _after_reducing(fit, fit.n_rows)
+        is_cheaper = by_rows < by_columns + saving
         n_copies = int(storage.kind != "sparse")
         if is_cheaper and memory.matrices_fit(8, n_spanning) and _copies_fit(n_copies, storage):
             return "rows", by_rows
@@ -133,22 +140,27 @@ def _is_worth_reducing(fit: FitOutline, storage: Storage, side: Side, price: flo
     # Without shrinkage, only the reduction can tell where B is singular.
     if fit.precompute is True or price < _TRIFLE or not (fit.search or fit.amount):
         return True
-    size = fit.size if side == "columns" else storage.n_rows
-    if fit.search and fit.pencil:
-        price += min(prices.leading_eigenpairs(size, 0), 8 * prices.cholesky(size))
-    elif fit.search:
-        price += _fold_price(size, fit.k)
-    if not fit.pencil:
-        price += 6 * prices.cholesky(size)
-    width = min(fit.n_classes, _ALL_COMPONENTS) if fit.pencil else fit.k
-    width = max(width, fit.k + 2)
-    step = prices.pass_price(storage, width) + prices.subspace_step(fit.size, 4 * width, width)
-    step *= _FITS_TO_CHOOSE[fit.search]
-    if storage.kind != "sparse" and storage.n_rows <= 2 * fit.size:
-        step *= _WIDE_SLOWDOWN
+    price += _after_reducing(fit, fit.size if side == "columns" else fit.n_rows)
+    step = _step_price(fit, storage) * _FITS_TO_CHOOSE[fit.search]
     if price < step * prices.likely_iterations(1, fit.pencil):
         return True
     return price < step * prices.likely_iterations(fit.correlation(), fit.pencil)
+
+
+def _step_price(fit: FitOutline, storage: Storage) -> float:
+    """Of a matrix-free iteration, counting that wide data need more of them."""
+    width = max(min(fit.n_classes, _ALL_COMPONENTS) if fit.pencil else 0, fit.k + 2)
+    price = prices.pass_price(storage, width) + prices.subspace_step(fit.size, 4 * width, width)
+    if fit.n_rows > 2 * fit.size:
+        return price
+    return price * _WIDE_SLOWDOWN[storage.kind == "sparse"]
+
+
+def _after_reducing(fit: FitOutline, size: int) -> float:
+    """What the fit costs in a reduction of this size, beyond Fisher's closed form."""
+    if not fit.pencil:
+        return 6 * prices.cholesky(size) + (_fold_price(size, fit.k) if fit.search else 0)
+    return min(prices.leading_eigenpairs(size, 0), 8 * prices.cholesky(size)) if fit.search else 0
 
 
 def _is_better_rough(fit: FitOutline, storage: Storage, rank: int) -> bool:

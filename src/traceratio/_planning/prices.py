@@ -53,7 +53,7 @@ def row_gram_price(storage: Storage) -> float:
     n_rows, size, n_entries = storage.n_rows, storage.n_columns, storage.n_entries
     if storage.kind == "sparse":
         # Text has common columns, which meet far more often than their density suggests.
-        return n_entries * (2e3 + 2e3 * n_entries / size) + 40 * READ * n_rows**2
+        return n_entries * (2e3 + 1e3 * n_entries / size) + 40 * READ * n_rows**2
     fetching = _scheduling(storage, n_entries // storage.n_blocks)
     return n_entries * (6 * READ + n_rows) + fetching
 

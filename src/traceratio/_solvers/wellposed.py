@@ -87,6 +87,10 @@ def vanishing(problem: Problem, name: str) -> ValueError:
     )
 
 
+def is_clearly_definite(matrix: Array) -> bool:
+    return _cholesky(matrix)[1] > _CLEAR_PIVOT
+
+
 def null_space(matrix: Array, noise: Array | float = 0.0) -> Array:
     """A basis, not orthonormal, for the null space of a semidefinite matrix.
 

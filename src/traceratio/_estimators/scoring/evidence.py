@@ -41,7 +41,8 @@ class Evidence:
     losses: Array
     right: Array
     shares: Array
-    repeats: Array
+    variance_shares: Array
+    """What each row's variance adds to that of the mean."""
 
     @classmethod
     def of(cls, amounts: Array, batches: list[Batch], statistics: ClassStatistics) -> "Evidence":
@@ -53,15 +54,14 @@ class Evidence:
         shares /= shares.sum()
         in_rows, log_priors = shares * batch.repeats.sum(), np.log(statistics.weights)
         fitted = calibrate(batch.margins, batch.rivals, batch.codes, log_priors, in_rows)
-        return cls(amounts[: len(batch.margins)], *fitted, shares, batch.repeats)
+        return cls(amounts[: len(batch.margins)], *fitted, shares, shares**2 / batch.repeats)
 
     def mean(self, values: Array) -> Array:
-        return np.einsum("...i,i->...", values, self.shares)
+        return values.dot(self.shares)
 
     def error(self, values: Array) -> Array:
         """The standard error of `mean`."""
-        deviations = (values - self.mean(values)[..., None]) * self.shares
-        return np.sqrt(np.einsum("...i,...i,i->...", deviations, deviations, 1 / self.repeats))
+        return np.sqrt(np.square(values.T - self.mean(values)).T.dot(self.variance_shares))
 
     def least_loss(self, standard: int, leeway: float) -> int:
         """Among the amounts within `leeway` standard errors of the accuracy of `standard`."""

@@ -1,5 +1,7 @@
 """Exact leave-one-out for Fisher's rule, in the reduction. The target still includes the row."""
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
@@ -40,21 +42,22 @@ def left_out(coordinates: Coordinates, amounts: Array, k: int) -> list[Batch]:
     with _threads.blas_pool(max(means.shape)):
         if plan.tries_few:
             for index, (scale, shift) in enumerate(zip(scales, shifts, strict=True)):
-                scorer.add_whitened(index, _whitened(scorer.stack, within, scale, shift), scale)
+                dtype = np.float32 if plan.is_rough or shift >= _SINGLE_SHIFT else np.float64
+                whitened = _whitened(scorer.stack, within, scale, shift, dtype)
+                scorer.add_whitened(index, whitened, scale)
         else:
             scorer.add_path(within.copy(order="F"), scales, shifts)
     periods = np.ones(len(codes)) if fold is None else fold.period[codes]
     return [Batch(scorer.margins, scorer.rivals, codes, weights, periods, repeats)]
 
 
-def _whitened(stack: Array, within: Array, scale: float, shift: float) -> Array:
+def _whitened(stack: Array, within: Array, scale: float, shift: float, dtype: Any) -> Array:
     """By a Cholesky factor, which for a few amounts is cheaper than the tridiagonal form."""
-    dtype = np.float32 if shift >= _SINGLE_SHIFT else np.float64
     matrix = np.multiply(within, scale, out=np.empty(within.shape, dtype, order="F"))
     matrix.T.flat[:: len(matrix) + 1] += shift
     potrf, trsm = get_lapack_funcs("potrf", dtype=dtype), get_blas_funcs("trsm", dtype=dtype)
     factor, info = potrf(matrix, lower=True, overwrite_a=True, clean=False)
     if info:  # rounding in S_W outweighs the shift
-        return _whitened(stack, within, scale, 4 * shift)
+        return _whitened(stack, within, scale, 4 * shift, dtype)
     whitened = trsm(1, factor, stack.astype(dtype), side=1, lower=True, trans_a=True)
     return whitened.astype(np.float64, copy=False)
