@@ -115,6 +115,22 @@ def test_fashion_as_published(race: Race, alpha: float) -> None:
     race.report(faster_than_numpy=race.ratio("NumPy", "ours"))
 
 
+def test_signs_in_units(race: Race) -> None:
+    """Without the peers, which take minutes. The optima are those of a dense solve."""
+    X, y = load("training_signs")
+    optima = {
+        "k = 10": (tr.trace_ratio, 10, 7.430707742),
+        "k = 30": (tr.trace_ratio, 30, 3.699612252),
+        "Fisher": (tr.fisher, 10, 20.05397127),
+    }
+    jobs = {name: functools.partial(ours, f, X, y, k, 0.1) for name, (f, k, _) in optima.items()}
+    race.run({"X.T @ X": lambda: X.T @ X} | jobs, 1)
+    for name, (*_, optimum) in optima.items():
+        result = race.answers[name]
+        assert (result.rho or result.eigenvalues[0]) == pytest.approx(optimum, 1e-7)
+        race.report(**{name: (race.ratio(name, "X.T @ X"), result.n_passes, result.route)})
+
+
 def test_signs_10(race: Race) -> None:
     rivals = BLOCK_SUBSPACE | {"eigsh": peers.newton_eigsh} | PRIMME
     whole_job(race, "training_signs", tr.trace_ratio, 10, 0.1, rivals, rounds=1)

@@ -218,3 +218,28 @@ def test_column_of_huge_variance_does_not_stall_the_ratio(scale, seed):
 @every_estimator
 def test_accuracy_on_wide_and_sparse_data(load, Estimator, source, least):
     assert in_four_folds(Estimator(), *load(*source))[0] >= least
+
+
+@pytest.mark.parametrize("shrinkage", ["auto", "cv"])
+@pytest.mark.parametrize("copies", ["weights", "rows", "survey weights"])
+def test_copies_do_not_vouch_for_each_other(shrinkage, copies, rng):
+    X, y = load_digits(return_X_y=True)
+    rows = np.arange(100).repeat(2 if copies == "rows" else 1)
+    weights = {"weights": np.full(100, 2), "survey weights": rng.uniform(900, 1100, 100)}
+    plain = tr.FisherLDA(shrinkage=shrinkage).fit(X[:100], y[:100])
+    model = tr.FisherLDA(shrinkage=shrinkage).fit(X[rows], y[rows], weights.get(copies))
+    losses = [log_loss(y[500:], m.predict_proba(X[500:])) for m in (plain, model)]
+    assert losses[1] <= losses[0] + 0.1
+    assert model.score(X[500:], y[500:]) >= plain.score(X[500:], y[500:]) - 0.02
+
+
+@pytest.mark.parametrize(("noise", "scale"), [(0, 1), (0.15, 1), (0.15, 3.7)])
+def test_equal_rows_of_categories_are_separate_cases(noise, scale, rng):
+    level = rng.integers(30, size=1300)
+    X, y = scale * np.eye(30)[level], (level % 3 == 0) ^ (rng.random(1300) < noise)
+    assert tr.FisherLDA().fit(X[:300], y[:300]).score(X[300:], y[300:]) >= 0.97 - noise
+
+
+def test_column_that_is_constant_within_tiny_classes_by_chance():
+    X, y = load_digits(return_X_y=True)
+    assert log_loss(y[500:], tr.FisherLDA().fit(X[:15], y[:15]).predict_proba(X[500:])) < 3

@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 
 from .._data import ClassStatistics
 from .._operators.regularisation import diagonal_target, estimated_amount
+from .._operators.within import WithinCore
 from .._typing import Array
 from .coordinates import Coordinates, coordinates_of
 from .scoring import Evidence, evidence_for
@@ -49,10 +50,23 @@ def choose_amount(coordinates: Coordinates, k: int) -> Choice:
     choice = _most_accurate(coordinates, k)
     variances = core.statistics.within_variances[coordinates.varying]
     if request.pencil and choice.sharpness and variances.mean() > _UNEVEN * np.median(variances):
-        diagonal = coordinates_of(core, request, coordinates.plan, diagonal_target(core.statistics))
+        diagonal = coordinates_of(core, request, coordinates.plan, variance_target(core))
         other = _most_accurate(diagonal, k)
         return other if other.loss < choice.loss - choice.loss_error else choice
     return choice
+
+
+def variance_target(core: WithinCore) -> Array:
+    """A column may be constant within a few rows by chance, so `fit` imagines one that differs."""
+    statistics = core.statistics
+    if core.rows is None:
+        return diagonal_target(statistics)
+    return diagonal_target(statistics, 1 / (1 + _n_cases(statistics) - statistics.n_classes))
+
+
+def _n_cases(statistics: ClassStatistics) -> float:
+    """Fractional weights, however large, do not count rows."""
+    return statistics.n_rows if (statistics.weights % 1).any() else statistics.effective_count
 
 
 def path_amounts(statistics: ClassStatistics) -> Array:
@@ -72,6 +86,7 @@ def _checked_estimate(coordinates: Coordinates, k: int) -> Choice:
         return Choice(coordinates, estimated_amount(core))
     is_at_hand = reduction is not None and coordinates.is_standardised
     estimate = estimated_amount(core, reduction.within if reduction and is_at_hand else None)
+    estimate = min(estimate * (core.statistics.effective_count / _n_cases(core.statistics)), 1.0)
     odds = _ODDS
     if plan.tries_few:
         own = estimate / max(1 - estimate, 1 / _ODDS[0])

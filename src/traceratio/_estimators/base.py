@@ -13,14 +13,13 @@ from sklearn.base import (
     ClassNamePrefixFeaturesOutMixin,
     TransformerMixin,
 )
-from sklearn.exceptions import DataConversionWarning, NotFittedError
+from sklearn.exceptions import NotFittedError
 
 from .. import _threads
-from .._data import Rows, labelled_rows, settled
+from .._data import settled
 from .._data.labels import require_classes
 from .._operators.within import Precompute, WithinCore
 from .._solvers.options import Options
-from .._typing import Array
 from .face import LinearFace
 from .fitting import FITTED, fitted_attributes
 from .linear import LinearModel, projected
@@ -199,21 +198,6 @@ class Discriminant(
         except ValueError as error:
             # Also an AttributeError, so that hasattr and a notebook's display still work.
             raise NotFittedError(f"The batches so far cannot be fitted. {error}") from error
-
-    def _rows(self, X: Any, y: Any, sample_weight: Any) -> tuple[Rows, Array]:
-        if y is None:
-            raise ValueError(
-                f"{type(self).__name__} requires y to be passed, but the target y is None."
-            )
-        rows, classes = labelled_rows(X, y, sample_weight)
-        if any(isinstance(label, float) and label % 1 for label in classes.tolist()):
-            raise ValueError(
-                "Unknown label type: y looks continuous. Classification needs discrete labels."
-            )
-        if len(getattr(y, "shape", ())) == 2:
-            message = "A column-vector y was passed when a 1d array was expected. Use y.ravel()."
-            warnings.warn(message, DataConversionWarning, stacklevel=3)
-        return rows, classes
 
     def _replace_state(self, **state: Any) -> Self:
         for name in (*FITTED, "_running", "_after_fit"):

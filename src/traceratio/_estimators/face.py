@@ -1,14 +1,16 @@
-"""What every estimator does with new rows, in memory or lazily."""
+"""What every estimator does with the rows that it is given, in memory or lazily."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from sklearn.exceptions import DataConversionWarning
 from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._data import header, in_memory, settled
+from .._data import Rows, header, in_memory, labelled_rows, settled
 from .._data.inputs import as_data, is_dask
 from .._data.labels import for_metrics
 from .._typing import Array
@@ -50,6 +52,21 @@ class LinearFace:
     def _require_fitted(self) -> None:
         if "classes_" not in self.__dict__:
             check_is_fitted(self)
+
+    def _rows(self, X: Any, y: Any, sample_weight: Any) -> tuple[Rows, Array]:
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None."
+            )
+        rows, classes = labelled_rows(X, y, sample_weight)
+        if any(isinstance(label, float) and label % 1 for label in classes.tolist()):
+            raise ValueError(
+                "Unknown label type: y looks continuous. Classification needs discrete labels."
+            )
+        if len(getattr(y, "shape", ())) == 2 or (isinstance(y, list) and np.ndim(y[0])):
+            message = "A column-vector y was passed when a 1d array was expected. Use y.ravel()."
+            warnings.warn(message, DataConversionWarning, stacklevel=3)
+        return rows, classes
 
     def _check_features(self, X: Any, reset: bool) -> None:
         state = self.__dict__

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import sklearn.exceptions
 
-from .._operators.regularisation import diagonal_target
 from .._operators.within import WithinCore
 from .._planning.fits import FitOutline, plan_fit
 from .._solvers.result import ConvergenceWarning, warn_about
 from .._typing import Array
-from .amount import Choice, choose_amount
+from .amount import Choice, choose_amount, variance_target
 from .components import Components, components_of
 from .coordinates import Coordinates, coordinates_of, witnesses_of
 from .request import Request
@@ -74,7 +73,7 @@ def _target(core: WithinCore, request: Request) -> float | Array:
     if request.alpha is not None:
         return 1.0
     if request.search == "auto":
-        return diagonal_target(core.statistics)
+        return variance_target(core)
     return core.statistics.mean_variance
 
 

@@ -10,10 +10,8 @@ from .._core import linalg
 from .._data.inputs import as_data
 from .._data.sources import unlabelled_rows
 from .._typing import EPS, Array
-from .rule import Rule, contrasted
+from .rule import SLAB_ENTRIES, Rule, contrasted
 
-# Scores that `labels` holds at a time.
-_SLAB_ENTRIES = 1 << 22
 # Up to this many multiplications or rows, a plain product beats setting up the kernel.
 _FEW_PRODUCTS, _FEW_ROWS = 1 << 17, 2
 # Below this size of intercept, cancellation against X @ coef_.T costs no digit that matters.
@@ -50,7 +48,7 @@ class LinearModel:
 
     def labels(self, X: Any, classes: Array) -> Array:
         X = as_data(X, allow_empty=True)
-        form, n_rows, step = self._form(X.shape[0]), X.shape[0], _SLAB_ENTRIES // len(classes) + 1
+        form, n_rows, step = self._form(X.shape[0]), X.shape[0], SLAB_ENTRIES // len(classes) + 1
         slabs = [X] if n_rows <= step else (X[i : i + step] for i in range(0, n_rows, step))
         codes = [
             (scores[:, 0] > 0).view(np.uint8) if scores.shape[1] == 1 else scores.argmax(axis=1)

@@ -11,6 +11,9 @@ from .._typing import EPS, Array
 from .components import Components
 from .request import Request
 
+SLAB_ENTRIES = 1 << 22
+"""How many scores are held at a time, where all of them might not fit."""
+
 
 @dataclass(frozen=True)
 class Rule:

@@ -8,11 +8,9 @@ from .._threads import matmul
 from .._typing import Array
 from .components import components_of
 from .coordinates import Coordinates
-from .rule import Rule, blend_of
+from .rule import SLAB_ENTRIES, Rule, blend_of
 
 _N_ROWS, _ROUGH_RTOL = 5000, 1e-4
-# Scores that are held at a time.
-_SLAB_ENTRIES = 1 << 22
 
 
 def simulated_accuracies(coordinates: Coordinates, amounts: Array, k: int) -> Array:
@@ -30,7 +28,7 @@ def simulated_accuracies(coordinates: Coordinates, amounts: Array, k: int) -> Ar
         values, vectors = np.linalg.eigh(components.spread / (1 - amount))
         rows = matmul(noise[:, : len(values)], (vectors * np.sqrt(values.clip(0))).T)
         rows += matmul(statistics.means - rule.centre, rule.vectors)[codes]
-        slabs = np.array_split(rows, 1 + _N_ROWS * len(shares) // _SLAB_ENTRIES)
+        slabs = np.array_split(rows, 1 + _N_ROWS * len(shares) // SLAB_ENTRIES)
         guesses = np.concatenate([rule.scores(slab).argmax(axis=1) for slab in slabs])
         accuracies.append(np.mean(guesses == codes))
     return np.array(accuracies)

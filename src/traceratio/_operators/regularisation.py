@@ -46,13 +46,13 @@ def with_fixed_amount(core: Core, alpha: float | None, shrinkage: float | None) 
     return regularised(core, shrinkage, float(diagonal.mean()))
 
 
-def diagonal_target(statistics: ClassStatistics) -> Array:
-    """The diagonal of S_W, with stand-ins for its zeros so that the target is definite."""
+def diagonal_target(statistics: ClassStatistics, share: float = LEAST_AMOUNT) -> Array:
+    """The diagonal of S_W, with a share of the total variance for each zero, to be definite."""
     within = statistics.within_variances
     if within.all():
         return within
     # A column that is constant within classes but not between them separates them perfectly.
-    target = np.where(within > 0, within, LEAST_AMOUNT * statistics.total_variances)
+    target = np.where(within > 0, within, share * statistics.total_variances)
     return np.where(target > 0, target, target.mean() or 1)
 
 

@@ -7,10 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn import discriminant_analysis
-from sklearn.exceptions import DataConversionWarning
 
 from ... import _threads
-from ..._data import ClassStatistics, Rows, labelled_rows, settled
+from ..._data import ClassStatistics, Rows, settled
 from ..._data.frames import column_dtypes
 from ..._typing import Array
 from ..face import LinearFace
@@ -91,7 +90,8 @@ class LinearDiscriminantAnalysis(LinearFace, _Inherited):
             )
         X = settled(X)
         with _threads.own_pool():
-            rows, classes = _checked_rows(X, y)
+            rows, classes = self._rows(X, y, None)
+            classes = _checked_classes(rows, classes)
             fitted = self._fitted(rows, _dtype(X) == np.float32)
         self._check_features(X, reset=True)
         return self._replace_state(fitted | {"classes_": classes})
@@ -218,25 +218,13 @@ def _dtype(X: Any) -> np.dtype[Any]:
     return np.result_type(*dtypes) if is_real else np.dtype(np.float64)
 
 
-def _checked_rows(X: Any, y: Any) -> tuple[Rows, Array]:
-    if y is None:
-        raise ValueError(
-            "LinearDiscriminantAnalysis requires y to be passed, but the target y is None."
-        )
-    rows, classes = labelled_rows(X, y, None)
-    if any(isinstance(label, float) and label % 1 for label in classes.tolist()):
-        raise ValueError(
-            "Unknown label type: y looks continuous. Classification needs discrete labels."
-        )
-    if len(getattr(y, "shape", ())) == 2 or (isinstance(y, list) and np.ndim(y[0])):
-        message = "A column-vector y was passed when a 1d array was expected. Use y.ravel()."
-        warnings.warn(message, DataConversionWarning, stacklevel=3)
+def _checked_classes(rows: Rows, classes: Array) -> Array:
     if rows.storage.n_rows == len(classes):
         raise ValueError(
             "The number of samples must be more than the number of classes. "
             "Here every class has 1 sample."
         )
-    return rows, np.array(classes.tolist()) if isinstance(classes[0], str) else classes
+    return np.array(classes.tolist()) if isinstance(classes[0], str) else classes
 
 
 def _checked_priors(given: Any, about: ClassStatistics) -> Array:

@@ -10,15 +10,13 @@ from ..._operators.within import WithinCore
 from ..._typing import Array
 from ..components import components_of
 from ..coordinates import Coordinates, coordinates_of
-from ..rule import Rule, blend_of
+from ..rule import SLAB_ENTRIES, Rule, blend_of
 from .evidence import Batch, Evidence, folds, repeats_of
 
 # Such a fit needs only to classify about as the exact one would.
 _ROUGH_RTOL, _ROUGH_ITERATIONS = 3e-3, 30
 # The path ends once this many amounts in a row are clearly worse than the best.
 _PATIENCE = 2
-# Scores that are held at a time.
-_SLAB_ENTRIES = 1 << 22
 
 
 def refits(coordinates: Coordinates, amounts: Array, k: int) -> list[Batch]:
@@ -57,7 +55,7 @@ def _scored(
         projected, codes, weights = held.projected(rule.vectors, rule.centre)
         if not index:
             scores = Margins(len(amounts), codes, len(flat))
-        step = max(1, _SLAB_ENTRIES // len(flat))
+        step = max(1, SLAB_ENTRIES // len(flat))
         for first in range(0, len(codes), step):
             scores.add(index, first, rule.scores(projected[first : first + step]))
         done = scores.margins[: index + 1], scores.rivals[: index + 1]
