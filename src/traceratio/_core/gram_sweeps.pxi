@@ -10,6 +10,8 @@ cdef Py_ssize_t GRAM_PANEL = 384
 cdef Py_ssize_t SHORT_PANEL = 96
 # Rows summed in floats. Beyond BLAS's own few hundred, more of them add little error.
 cdef Py_ssize_t ROUGH_RUN = 8192
+# Its own run may be 400 rows. Short ones round less, and are free up to this many columns.
+cdef Py_ssize_t SHORT_RUN = 128, WIDEST_FOR_SHORT_RUNS = 512
 # Sums of this many products of signed bytes stay within 2**24, so floats hold them exactly.
 cdef Py_ssize_t EXACT_RUN = 1024
 
@@ -54,7 +56,7 @@ cdef void carry(double *out, Py_ssize_t p) noexcept nogil:
 
 
 cdef void rounded_gram(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
-    cdef blas_int p = s.dense.n_columns, count
+    cdef blas_int p = s.dense.n_columns, count, first, run
     cdef float one = 1
     cdef float *panel = <float *>s.job.scratch
     cdef double *rows_in_floats = s.job.totals
@@ -63,7 +65,11 @@ cdef void rounded_gram(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogi
         if rows_in_floats[0] + count > s.longest_run:
             carry(s.job.out, p)
             rows_in_floats[0] = 0
-        ssyrk("L", "N", &p, &count, &one, panel, &p, &one, <float *>s.job.out, &p)
+        first = 0
+        while first < count:
+            run = min(count - first, SHORT_RUN) if p <= WIDEST_FOR_SHORT_RUNS else count
+            ssyrk("L", "N", &p, &run, &one, panel + first * p, &p, &one, <float *>s.job.out, &p)
+            first += run
         rows_in_floats[0] += count
         begin += count
 
