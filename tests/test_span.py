@@ -28,6 +28,9 @@ def test_span_is_orthonormal_and_holds_the_rows(kind, rng):
         rank = span.coordinates.shape[1]
         Q = span.lift(np.eye(rank))
         assert_allclose(span.lower(Q), np.eye(rank), atol=1e-12)
+        weights = np.append(rng.random(30), np.zeros(3))
+        wanted = span.coordinates.T @ (weights[:, None] * span.coordinates)
+        assert_allclose(span.scatter(weights), wanted, rtol=1e-11, atol=1e-30)
     assert rank == (28 if kind == "repeated" else 33)
     assert_allclose(Q.T @ Q, np.eye(rank), atol=1e-12)
     assert_allclose(span.coordinates[:30] @ Q.T, rows, rtol=1e-12, atol=1e-12)

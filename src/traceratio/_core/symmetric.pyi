@@ -1,3 +1,6 @@
 from .._typing import Array
 
 def inner_products(columns: Array, threads: int) -> Array: ...
+def pivoted_factor(
+    gram: Array, lengths: Array, least_pivot: float
+) -> tuple[Array, Array, Array]: ...

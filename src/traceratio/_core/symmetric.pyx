@@ -1,6 +1,7 @@
-"""Gram matrices of arrays in memory, split over our own threads."""
+"""Gram matrices of arrays in memory, and their pivoted factors."""
 
 from scipy.linalg.cython_blas cimport dsyrk
+from scipy.linalg.cython_lapack cimport dpstrf
 
 from .linalg cimport blas_int, check_size, mirror, parts_for, run_parts
 
@@ -47,3 +48,40 @@ def inner_products(columns, int threads):
                     sums[i, j, 0] += sums[i, j, part]
         mirror(&sums[0, 0, 0], size)
     return result[:, :, 0]
+
+
+def pivoted_factor(double[::1, :] gram, const double[::1] lengths, double least_pivot):
+    """F with F F' = gram, the order of its pivots, and the triangle of its leading pivot rows.
+
+    Pivots are compared once each row is divided by its length, and end at `least_pivot`. Only the
+    lower halves of `gram` and the triangle count, and the one is overwritten by the other.
+    """
+    if not 0 < gram.shape[0] == gram.shape[1] == lengths.shape[0]:
+        raise ValueError("The lengths do not match the matrix.")
+    check_size(gram.shape[0])
+    cdef blas_int n = gram.shape[0], rank, info
+    cdef double[::1] work = np.empty(3 * n)
+    cdef Py_ssize_t[::1] order = np.empty(n, np.intp)
+    cdef blas_int *pivots = <blas_int *>&work[2 * n]
+    cdef double *triangle = &gram[0, 0]
+    cdef double entry
+    cdef Py_ssize_t i, j
+    with nogil:
+        for i in range(n):
+            work[i] = 1 / lengths[i]
+        for j in range(n):
+            for i in range(j, n):
+                gram[i, j] = gram[i, j] * work[i] * work[j]
+        dpstrf("L", &n, &gram[0, 0], &n, pivots, &rank, &least_pivot, &work[0], &info)
+        for i in range(n):
+            order[i] = pivots[i] - 1
+    cdef double[::1, :] factor = np.zeros((n, rank), order="F")
+    with nogil:
+        # The triangle's shorter columns never overtake those that are still to be read.
+        for j in range(rank):
+            for i in range(j, n):
+                entry = factor[order[i], j] = gram[i, j] * lengths[order[i]]
+                if i < rank:
+                    triangle[j * rank + i] = entry
+    packed = np.asarray(gram).ravel("F")[:<Py_ssize_t>rank * rank].reshape(rank, rank).T
+    return np.asarray(factor), np.asarray(order), packed

@@ -137,7 +137,7 @@ def by_rows(rows: Rows, about: ClassStatistics, units: Array, may_copy: bool) ->
     offsets = about.offsets * units
     span = span_of(centred, offsets, max_rank=n_rows - 1, noise=noise, may_copy=may_copy)
     small, means = span.coordinates[:n_rows], span.coordinates[n_rows:]
-    within = inner_products(small * np.sqrt(weights / about.total_weight)[:, None])
+    within = span.scatter(np.append(weights / about.total_weight, np.zeros(len(means))))
 
     def lift(vectors: Array) -> Array:
         return np.asfortranarray(span.lift(vectors) * units[:, None])

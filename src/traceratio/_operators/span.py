@@ -12,6 +12,7 @@ from scipy.linalg import blas, lapack
 
 from .. import _threads
 from .._core import symmetric
+from .._core.linalg import mirror_lower
 from .._data.implicit import ImplicitRows
 from .._threads import matmul
 from .._typing import EPS, Array
@@ -33,6 +34,8 @@ class Span:
     """Multiplies by Q."""
     lower: Callable[[Array], Array]
     """Multiplies by Q'."""
+    scatter: Callable[[Array], Array]
+    """The sum of the rows' outer products in these coordinates, given a weight for each."""
 
 
 def span_of(
@@ -62,16 +65,11 @@ def inner_products(columns: Array) -> Array:
 
 def _by_cholesky(parts: tuple[Part, ...], gram: Array, lengths: Array) -> tuple[Span, float]:
     """Q is the pivot rows' transpose over their triangular factor."""
-    gram /= lengths
-    gram /= lengths[:, None]
     gram[0, 0] = gram[0, 0] if gram.diagonal().any() else 1  # a span is never empty
-    with _threads.blas_pool(len(gram)):
-        factor, pivots, rank, _ = lapack.dpstrf(
-            gram, tol=8 * (len(gram) + 16) * EPS, lower=True, overwrite_a=True
-        )
-    pivots -= 1
-    factor = np.tril(factor[:, :rank]) * lengths[pivots, None]
-    triangle, chosen = np.asfortranarray(factor[:rank]), pivots[:rank]
+    size = len(gram)
+    with _threads.blas_pool(size):
+        factor, pivots, triangle = symmetric.pivoted_factor(gram, lengths, 8 * (size + 16) * EPS)
+    chosen, others = pivots[: len(triangle)], pivots[len(triangle) :]
 
     def lift(vectors: Array) -> Array:
         weights = np.zeros((len(lengths), vectors.shape[1]))
@@ -82,8 +80,19 @@ def _by_cholesky(parts: tuple[Part, ...], gram: Array, lengths: Array) -> tuple[
         scores = np.vstack([_scores(part, vectors) for part in parts])
         return blas.dtrsm(1.0, triangle, scores[chosen], lower=True)
 
+    def scatter(weights: Array) -> Array:
+        """The triangle's part takes a third of the work of a full product."""
+        roots = np.sqrt(weights)[:, None]
+        with _threads.blas_pool(size):
+            total = lapack.dlauum(triangle * roots[chosen], lower=True, overwrite_c=True)[0]
+            if len(others):
+                rest = (factor[others] * roots[others]).T
+                total = blas.dsyrk(1.0, rest, 1.0, total, lower=True, overwrite_c=True)
+        mirror_lower(total)
+        return total
+
     least_pivot = (triangle[-1, -1] / lengths[chosen[-1]]) ** 2
-    return Span(factor[np.argsort(pivots)], lift, lower), least_pivot
+    return Span(factor, lift, lower, scatter), least_pivot
 
 
 def _holds(span: Span, parts: tuple[Part, ...], lengths: Array) -> bool:
@@ -107,10 +116,12 @@ def _by_qr(parts: tuple[Part, ...], lengths: Array, noise: float) -> Span:
     sizes = np.abs(pivoted.diagonal())
     rank = np.count_nonzero(sizes > 8 * EPS * len(rows) * sizes[0] + noise)
     rotation, places = rotation[:, : max(rank, 1)], np.argsort(order)
+    coordinates = matmul(triangle.T, rotation) * lengths[:, None]
     return Span(
-        matmul(triangle.T, rotation) * lengths[:, None],
+        coordinates,
         lambda vectors: matmul(tall, matmul(rotation, vectors))[places],
         lambda vectors: matmul(rotation.T, matmul(tall.T, vectors[order])),
+        lambda weights: inner_products(coordinates * np.sqrt(weights)[:, None]),
     )
 
 
