@@ -277,3 +277,12 @@ def test_missing_values_in_frames_are_refused_and_left_alone():
     with pytest.raises(ValueError, match="NaN"):
         tr.scatter(nullable, y)
     assert_array_equal(nullable.isna(), X == 0)
+
+
+@pytest.mark.parametrize("Estimator", [tr.FisherLDA, tr.LinearDiscriminantAnalysis])
+def test_containers_that_hold_no_array_name_the_remedy(Estimator):
+    X, y = np.arange(12.0).reshape(6, 2) ** 2, np.arange(6) % 2
+    with pytest.raises(TypeError, match="collect"):
+        Estimator().fit(in_polars(X).lazy(), y)
+    with pytest.raises(TypeError, match="priors must be a list"):
+        Estimator(priors={0: 0.5, 1: 0.5}).fit(X, y)

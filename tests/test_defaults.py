@@ -46,10 +46,48 @@ def test_columns_of_a_single_one_do_not_drive_the_formula(rng):
     assert within[0, 1] == pytest.approx(0.9, abs=0.01)
 
 
-def test_corrupt_row():
+@pytest.mark.parametrize(("value", "least"), [(-999, 0.97), (9999, 0.97), (99_999, 0.95)])
+def test_corrupt_row(value, least):
     X, X_test, y, y_test = halves(*load_wine(return_X_y=True))
+    X[0] = value
+    model = tr.FisherLDA().fit(X, y)
+    assert model.score(X_test, y_test) >= least
+    assert log_loss(y_test, model.predict_proba(X_test)) <= 0.2
+    assert tr.TraceRatioLDA().fit(X, y).score(X_test, y_test) >= 0.9
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_corrupt_row_among_few(seed):
+    y = np.arange(1024) % 2
+    X = np.random.default_rng(seed).normal(size=(1024, 4)) + np.outer(y, [3, -3, 0, 0])
     X[0] = -999
-    assert tr.FisherLDA().fit(X, y).score(X_test, y_test) >= 0.97
+    assert tr.FisherLDA().fit(X[:24], y[:24]).score(X[24:], y[24:]) >= 0.9
+
+
+@pytest.mark.parametrize(
+    ("model", "n", "p", "step", "least"),
+    [
+        (tr.FisherLDA(), 1000, 6, 1e-3, 0.96),
+        (tr.FisherLDA(shrinkage="cv"), 1000, 6, 1e-3, 0.96),
+        (tr.TraceRatioLDA(), 1000, 6, 0.04, 0.96),
+        (tr.FisherLDA(precompute=False), 800, 6, 0.1, 0.96),
+        (tr.FisherLDA(), 3500, 1000, 0.3, 0.92),
+        (tr.FisherLDA(precompute=True), 3500, 1600, 0.3, 0.87),
+    ],
+    ids=str,
+)
+def test_signal_in_a_faint_difference(model, n, p, step, least, rng):
+    X, y = rng.normal(size=(n + 1000, p)), np.arange(n + 1000) % 2
+    X[:, 1] = 80 + 15 * X[:, 1]
+    X[:, 0] = X[:, 1] + step * (y + 0.25 * X[:, 0])
+    assert model.fit(X[:n], y[:n]).score(X[n:], y[n:]) >= least
+
+
+@pytest.mark.parametrize("stored", [np.asarray, scipy.sparse.csr_array])
+def test_fractional_weights_with_whole_totals_do_not_count_rows(stored):
+    X, y = classes(40, 9)
+    plain, weighted = (tr.FisherLDA().fit(stored(X), y, w) for w in (None, np.full(40, 1000.5)))
+    assert weighted.shrinkage_ == pytest.approx(plain.shrinkage_)
 
 
 @every_route

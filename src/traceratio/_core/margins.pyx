@@ -1,6 +1,7 @@
 """By how much held-out rows prefer other classes to their own, and the temperature that fits."""
 
 from libc.math cimport INFINITY, exp, fabs, log, sqrt
+from libc.string cimport memcpy
 
 import numpy as np
 
@@ -12,6 +13,8 @@ cdef enum:
 
 # A row loses by at most this in log odds, or one corrupt row would flatten every probability.
 cdef double CAP = 8
+# A row that loses by this many median margins may be corrupt.
+cdef double WILD = 10
 # Separable data are not certain, so half a mistake is imagined where this many rows are closer.
 cdef double CLOSEST = 10, IMAGINED = 0.5
 # The mean margin, in log odds, that scores without any information are left with.
@@ -111,22 +114,25 @@ ctypedef struct Fit:
     Py_ssize_t n_rows, n_rivals
     double *tops
     double *totals
-    double mean, imagined, slope, curvature
+    double mean, median, worst, imagined, slope, curvature
 
 
 cdef void measure(Fit *fit, double *scratch) noexcept nogil:
-    """Finds each row's worst margin, their mean size and that of the imagined mistake."""
+    """Finds each row's worst margin, their usual size and that of the imagined mistake."""
     cdef Py_ssize_t n = fit.n_rows, row, slot
     cdef Py_ssize_t n_close = 0
     cdef double total = 0, close = 0, wanted, limit
-    fit.mean = 0
+    fit.mean = fit.worst = 0
     for row in range(n):
         fit.tops[row] = -INFINITY
         for slot in range(fit.n_rivals):
             fit.tops[row] = max(fit.tops[row], fit.margins[row * fit.n_rivals + slot])
         total += fit.weights[row]
         fit.mean += fit.weights[row] * fabs(fit.tops[row])
+        fit.worst = max(fit.worst, fit.tops[row])
+        scratch[row], scratch[n + row] = fabs(fit.tops[row]), fit.weights[row]
     fit.mean = fit.mean / total if fit.mean > 0 else 1
+    fit.median = quantile(scratch, scratch + n, n, 0.500001 * total)
     # Just off the round number, at which rounding would decide between two rows.
     wanted = 1.000001 * min(CLOSEST, total / 2)
     # Most rows can be set aside before the search.
@@ -143,8 +149,8 @@ cdef void measure(Fit *fit, double *scratch) noexcept nogil:
     fit.imagined = quantile(scratch, scratch + n, n_close, wanted) if n_close else 0
 
 
-cdef void evaluate(Fit *fit, double sharpness, double *largests) noexcept nogil:
-    """The log loss's derivatives in the sharpness, and the parts of each row's loss."""
+cdef void evaluate(Fit *fit, double sharpness, double limit, double *largests) noexcept nogil:
+    """The parts of each row's loss, and the derivatives of those that lose by up to `limit`."""
     cdef Py_ssize_t row, slot
     cdef double logits[RIVALS]
     cdef double share, largest, total, first, second, term, z
@@ -164,17 +170,18 @@ cdef void evaluate(Fit *fit, double sharpness, double *largests) noexcept nogil:
                 term = exp(logits[slot] - largest)
                 z = share * fit.margins[row * fit.n_rivals + slot]
                 total, first, second = total + term, first + term * z, second + term * z * z
-        first /= total
-        fit.slope += fit.weights[row] * first
-        fit.curvature += fit.weights[row] * (second / total - first * first)
+        if fit.tops[row] <= limit:
+            first /= total
+            fit.slope += fit.weights[row] * first
+            fit.curvature += fit.weights[row] * (second / total - first * first)
         largests[row], fit.totals[row] = largest, total
 
 
-cdef double minimise(Fit *fit, double sharpness, double *losses) noexcept nogil:
-    """Newton's method within a bracket; the loss is convex. Leaves `evaluate` at the answer."""
+cdef double minimise(Fit *fit, double sharpness, double limit, double *losses) noexcept nogil:
+    """Newton's method within a bracket. Leaves `evaluate` at the answer."""
     cdef double least = FAINTEST / fit.mean, low = 0, high = INFINITY, guess
     for _ in range(NEWTON_STEPS):
-        evaluate(fit, sharpness, losses)
+        evaluate(fit, sharpness, limit, losses)
         if fit.slope > 0:
             high = sharpness
         else:
@@ -185,6 +192,29 @@ cdef double minimise(Fit *fit, double sharpness, double *losses) noexcept nogil:
             break
         sharpness = guess if low < guess < high else sqrt(low * high)
     return sharpness
+
+
+cdef double finish_losses(Fit *fit, double *losses) noexcept nogil:
+    """Completes the parts that `evaluate` left, and returns their weighted sum."""
+    cdef double total = 0
+    cdef Py_ssize_t row
+    for row in range(fit.n_rows):
+        losses[row] += log(fit.totals[row])
+        total += fit.weights[row] * losses[row]
+    return total
+
+
+cdef double best_sharpness(Fit *fit, double start, double *losses, double *spare) noexcept nogil:
+    """The cap leaves two minima: one that gives the wild rows up, and one that doubts all rows."""
+    cdef double sharpness = minimise(fit, start, INFINITY, losses), bolder
+    cdef double loss = finish_losses(fit, losses)
+    if not 0 < WILD * fit.median < fit.worst:
+        return sharpness
+    bolder = minimise(fit, 1 / fit.median, WILD * fit.median, spare)
+    if not finish_losses(fit, spare) < loss:
+        return sharpness
+    memcpy(losses, spare, fit.n_rows * sizeof(double))
+    return bolder
 
 
 def calibrate(const double[:, :, ::1] margins, const int[:, :, ::1] rivals,
@@ -204,7 +234,7 @@ def calibrate(const double[:, :, ::1] margins, const int[:, :, ::1] rivals,
     cdef double *odds = &space[4 * n]
     cdef Py_ssize_t n_others = log_priors.shape[0] - 1, amount, row, slot
     cdef double crowd = log((n_others - NEAREST) / <double>NEAREST) if n_others > width else 0
-    cdef Fit fit = Fit(NULL, odds, &weights[0], n, width, &space[0], &space[n], 0, 0, 0, 0)
+    cdef Fit fit = Fit(NULL, odds, &weights[0], n, width, &space[0], &space[n], 0, 0, 0, 0, 0, 0)
     cdef double typical = 1, prior, lead
     with nogil:
         for amount in range(n_amounts):
@@ -215,13 +245,13 @@ def calibrate(const double[:, :, ::1] margins, const int[:, :, ::1] rivals,
             fit.margins = &margins[amount, 0, 0]
             measure(&fit, &space[2 * n])
             # Scores grow as the amount falls, but their calibrated size changes slowly.
-            factors[amount] = minimise(&fit, typical / fit.mean, &losses[amount, 0])
+            factors[amount] = best_sharpness(&fit, typical / fit.mean, &losses[amount, 0],
+                                             &space[2 * n])
             typical = max(factors[amount] * fit.mean, 0.1)
             for row in range(n):
                 lead = -INFINITY
                 for slot in range(NEAREST if n_others > width else width):
                     lead = max(lead, factors[amount] * margins[amount, row, slot]
                                + odds[row * width + slot])
-                losses[amount, row] += log(fit.totals[row])
                 right[amount, row] = lead < 0
     return result

@@ -39,7 +39,7 @@ class DenseRows(LocalRows):
         order = self._by_class if means.nbytes > _CACHED_CLASS_BYTES else self._in_turn
         sums, squares = self._sweeps(means, order).moments()
         move_to_means(means, squares, sums, weights)
-        return ClassStatistics(counts, weights, means, squares, self.precision)
+        return ClassStatistics(counts, weights, means, squares, self.precision, self.has_fractions)
 
     def product(self, block: Array, about: ClassStatistics) -> Array:
         sweeps = self._sweeps(about.means, self._by_class)

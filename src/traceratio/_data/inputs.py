@@ -62,6 +62,8 @@ def as_data(X: Any, allow_empty: bool = False) -> Any:
         X = sparse_values(X) if is_mostly_sparse(X) else X
     elif hasattr(X, "to_scipy_sparse"):
         X = X.to_scipy_sparse()
+    elif type(X).__name__ == "LazyFrame":
+        raise TypeError("X is a query, not yet a table. Pass X.collect().")
     X = X if scipy.sparse.issparse(X) else as_real_array(X, "X")
     if X.ndim != 2:
         raise ValueError(

@@ -50,6 +50,10 @@ class LocalRows(Rows):
         """The rows with weight."""
         return np.arange(len(self.codes)) if self.weights is None else np.flatnonzero(self.weights)
 
+    @property
+    def has_fractions(self) -> bool:
+        return self.weights is not None and bool((self.weights % 1).any())
+
     def class_sizes(self) -> tuple[Array, Array]:
         """Each class's number of rows with weight, and their total weight."""
         return census(self.codes, self.weights, self.n_classes)[:2]

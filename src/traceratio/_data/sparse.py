@@ -36,7 +36,8 @@ class SparseRows(LocalRows):
             sums = sums - absent * rough
             squares = squares + np.einsum("cj,cj,cj->j", absent, rough, rough)
             squares -= np.einsum("cj,cj->j", sums, sums / divisor)
-            return ClassStatistics(counts, weights, rough + sums / divisor, squares, self.precision)
+            means = rough + sums / divisor
+        return ClassStatistics(counts, weights, means, squares, self.precision, self.has_fractions)
 
     def product(self, block: Array, about: ClassStatistics) -> Array:
         X, means = self._implicit(about)

@@ -24,6 +24,8 @@ class ClassStatistics:
     """For each column, the weighted sum of squares about the class means."""
     precision: float | Array = EPS
     """Of the type in which the rows were stored, or of each column's type."""
+    has_fractions: bool = False
+    """Whether some row's weight is not a whole number."""
 
     @cached_property
     def total_weight(self) -> float:
@@ -42,6 +44,11 @@ class ClassStatistics:
     def effective_count(self) -> float:
         """Weights count as rows, unless they sum to fewer rows than there are."""
         return max(self.total_weight, self.n_rows)
+
+    @property
+    def n_cases(self) -> float:
+        """Fractional weights, however large, do not count rows."""
+        return self.n_rows if self.has_fractions else self.effective_count
 
     @cached_property
     def mean(self) -> Array:
@@ -101,7 +108,8 @@ class ClassStatistics:
         means = np.where(share == 1, other.means, self.means + share * (other.means - self.means))
         squares = self.squares + other.squares + np.square(self.merging_factor(other)).sum(axis=1)
         precision = np.maximum(self.precision, other.precision)
-        return ClassStatistics(self.counts + other.counts, weights, means, squares, precision)
+        counts, has_fractions = self.counts + other.counts, self.has_fractions | other.has_fractions
+        return ClassStatistics(counts, weights, means, squares, precision, has_fractions)
 
     def merging_factor(self, other: "ClassStatistics") -> Array:
         """F such that the merged within-class sum of d d' is the two sums plus F F'."""

@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from .._data import ClassStatistics
 from .._operators.regularisation import diagonal_target, estimated_amount
 from .._operators.within import WithinCore
-from .._typing import Array
+from .._typing import EPS, Array
 from .coordinates import Coordinates, coordinates_of
 from .scoring import Evidence, evidence_for
 from .simulation import simulated_accuracies
@@ -61,18 +61,17 @@ def variance_target(core: WithinCore) -> Array:
     statistics = core.statistics
     if core.rows is None:
         return diagonal_target(statistics)
-    return diagonal_target(statistics, 1 / (1 + _n_cases(statistics) - statistics.n_classes))
+    return diagonal_target(statistics, 1 / (1 + statistics.n_cases - statistics.n_classes))
 
 
-def _n_cases(statistics: ClassStatistics) -> float:
-    """Fractional weights, however large, do not count rows."""
-    return statistics.n_rows if (statistics.weights % 1).any() else statistics.effective_count
+def path_amounts(statistics: ClassStatistics, faintest: float = math.inf) -> Array:
+    """Amounts far below the smallest variance, or above the sum of all, change nothing more.
 
-
-def path_amounts(statistics: ClassStatistics) -> Array:
-    """Amounts far below the smallest variance, or above the sum of all, change nothing more."""
+    `faintest` is the least variance of a combination of columns.
+    """
     variances = statistics.within_variances
-    least = 1e-3 * variances[variances > 0].min(initial=np.inf) / (variances.mean() or 1)
+    least = min(1e-3 * variances[variances > 0].min(initial=np.inf), 1e-2 * faintest)
+    least /= variances.mean() or 1
     decades = math.floor(-math.log10(min(max(least, 1e-300), 1e-2)))
     exponents = range(2, decades + 1, math.ceil(decades / _MOST_DECADES))
     amounts = np.array([*_AMOUNTS, *(float(f"1e-{exponent}") for exponent in exponents)])
@@ -86,11 +85,14 @@ def _checked_estimate(coordinates: Coordinates, k: int) -> Choice:
         return Choice(coordinates, estimated_amount(core))
     is_at_hand = reduction is not None and coordinates.is_standardised
     estimate = estimated_amount(core, reduction.within if reduction and is_at_hand else None)
-    estimate = min(estimate * (core.statistics.effective_count / _n_cases(core.statistics)), 1.0)
+    estimate = min(estimate * (core.statistics.effective_count / core.statistics.n_cases), 1.0)
     odds = _ODDS
     if plan.tries_few:
         own = estimate / max(1 - estimate, 1 / _ODDS[0])
         odds = np.array([10 * own, min(own / 100, 1e-3)])
+        if plan.seeks_faint and odds[-1] > _ODDS[-1]:
+            # A rough reduction is known to have nothing so faint that the two would differ much.
+            odds = np.append(odds[:1] if plan.is_rough else odds, _ODDS[-1])
     elif reduction is not None and is_at_hand and reduction.size <= _SMALL:
         odds = _distinct(odds, reduction.within)
     others = odds / (1 + odds)
@@ -104,24 +106,27 @@ def _checked_estimate(coordinates: Coordinates, k: int) -> Choice:
     best = evidence.least_loss(own_index, _TIED_AUTO)
     if not evidence.is_clearly_better(best, own_index):
         return _choice(coordinates, evidence, own_index)
-    if best == len(amounts) - 1 and plan.tries_few and plan.scoring == "left out":
-        # Less may be better still.
+    if best > own_index and plan.tries_few and plan.scoring == "left out":
+        # The few lie far apart, so another may be better still.
         return _checked_estimate(replace(coordinates, plan=plan._replace(tries_few=False)), k)
     return _choice(coordinates, evidence, best)
 
 
 def _distinct(odds: Array, correlations: Array) -> Array:
-    """Without those that leave the condition number nearly as the last one did."""
+    """Down to below the least eigenvalue, without those that hardly change the condition number."""
     values = lapack.dsyev(correlations, compute_v=False)[0]
+    if 100 * EPS * values[-1] < values[0] < 10 * odds[-1]:
+        odds = np.append(odds, values[0] / 100)
     levels = np.log((values[-1] + odds) / (max(values[0], 0) + odds)) // _DISTINCT
     return odds[np.append(levels[:-1] != levels[1:], True)]
 
 
 def _most_accurate(coordinates: Coordinates, k: int) -> Choice:
     """Log loss decides among ties, as when the classes are too unequal for accuracy to tell."""
-    amounts = path_amounts(coordinates.core.statistics)
     if coordinates.has_diagonal_target:
         amounts = _ODDS / (1 + _ODDS)
+    else:
+        amounts = path_amounts(coordinates.core.statistics, coordinates.faintest_variance())
     amounts = amounts[coordinates.resolves(amounts)]
     evidence = None if coordinates.core.rows is None else evidence_for(coordinates, amounts, k)
     if evidence is None:

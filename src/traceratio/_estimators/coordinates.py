@@ -11,7 +11,7 @@ import numpy as np
 from .._data import ClassStatistics
 from .._operators.preconditioners import Cholesky
 from .._operators.reduction import Reduction, by_columns, by_rows
-from .._operators.span import inner_products
+from .._operators.span import inner_products, least_pivot
 from .._operators.within import WithinCore
 from .._planning.fits import FitPlan
 from .._solvers.wellposed import is_clearly_definite, null_space
@@ -23,6 +23,8 @@ from .request import Request
 _LEAST_SHIFT = 1e-10
 # A rough correlation matrix hides what happens in directions of less variance than this.
 _LEAST_ROUGH = 1e-5
+# An iteration seldom finds a direction with less than this share of its columns' variance.
+_FAINT_SHARE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +62,14 @@ class Coordinates:
         null = np.linalg.qr(null_space(reduction.within))[0]
         least = _LEAST_SHIFT * np.einsum("j,jk,jk->", variances, null, null)
         return shifts >= min(least, shifts.max())
+
+    def faintest_variance(self) -> float:
+        """About the least that any direction has within classes, zero aside; or else a guess."""
+        if self.reduction is not None:
+            return least_pivot(self.reduction.within)
+        variances = self.core.statistics.within_variances
+        least = variances[variances > 0].min(initial=np.inf)
+        return _FAINT_SHARE * least if self.plan.seeks_faint else least
 
     def most_components(self, wanted: int) -> int:
         size = np.count_nonzero(self.varying) if self.reduction is None else self.reduction.size

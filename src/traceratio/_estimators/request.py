@@ -71,7 +71,7 @@ class Request:
             self._checked_priors(np.ones(n_classes))
 
     def _checked_priors(self, weights: Array) -> Array:
-        priors = np.array(self.priors, np.float64)
+        priors = as_priors(self.priors)
         if priors.shape != weights.shape:
             raise ValueError(
                 f"priors has shape {priors.shape}; it needs one for each of the {len(weights)} "
@@ -80,3 +80,12 @@ class Request:
         if not (np.isfinite(priors).all() and priors.min() >= 0 and priors[weights > 0].any()):
             raise ValueError("priors must be finite and non-negative, and not all zero.")
         return priors
+
+
+def as_priors(given: Any) -> Array:
+    try:
+        return np.array(given, np.float64)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"priors must be a list of numbers, in the order of the sorted classes, not {given!r}."
+        ) from error

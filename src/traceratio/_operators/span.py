@@ -51,9 +51,9 @@ def span_of(
     # Parts may be in different units, so each is brought to a longest row of one.
     longest = np.maximum.reduceat(gram.diagonal(), [0, *ends[:-1]]).clip(0) ** 0.5
     lengths = np.repeat(np.where(longest > 0, longest, 1), [len(part) for part in parts])
-    span, least_pivot = _by_cholesky(parts, gram, lengths)
+    span, pivot = _by_cholesky(parts, gram, lengths)
     is_whole = span.coordinates.shape[1] >= (max_rank or len(gram))
-    if not may_copy or (least_pivot > _LEAST_PIVOT and (is_whole or _holds(span, parts, lengths))):
+    if not may_copy or (pivot > _LEAST_PIVOT and (is_whole or _holds(span, parts, lengths))):
         return span
     return _by_qr(parts, lengths, noise / lengths.min())
 
@@ -63,12 +63,24 @@ def inner_products(columns: Array) -> Array:
     return symmetric.inner_products(columns, _threads.count())
 
 
+def least_pivot(gram: Array) -> float:
+    """Of a semidefinite matrix, rounding aside. It is near the least nonzero eigenvalue."""
+    lengths = np.sqrt(gram.diagonal().clip(0))
+    if not lengths.any():
+        return np.inf
+    triangle = _pivoted(np.array(gram, order="F"), np.where(lengths > 0, lengths, 1))[2]
+    return float(triangle.diagonal().min()) ** 2
+
+
+def _pivoted(gram: Array, lengths: Array) -> tuple[Array, Array, Array]:
+    with _threads.blas_pool(len(gram)):
+        return symmetric.pivoted_factor(gram, lengths, 8 * (len(gram) + 16) * EPS)
+
+
 def _by_cholesky(parts: tuple[Part, ...], gram: Array, lengths: Array) -> tuple[Span, float]:
     """Q is the pivot rows' transpose over their triangular factor."""
     gram[0, 0] = gram[0, 0] if gram.diagonal().any() else 1  # a span is never empty
-    size = len(gram)
-    with _threads.blas_pool(size):
-        factor, pivots, triangle = symmetric.pivoted_factor(gram, lengths, 8 * (size + 16) * EPS)
+    factor, pivots, triangle = _pivoted(gram, lengths)
     chosen, others = pivots[: len(triangle)], pivots[len(triangle) :]
 
     def lift(vectors: Array) -> Array:
@@ -83,7 +95,7 @@ def _by_cholesky(parts: tuple[Part, ...], gram: Array, lengths: Array) -> tuple[
     def scatter(weights: Array) -> Array:
         """The triangle's part takes a third of the work of a full product."""
         roots = np.sqrt(weights)[:, None]
-        with _threads.blas_pool(size):
+        with _threads.blas_pool(len(triangle)):
             total = lapack.dlauum(triangle * roots[chosen], lower=True, overwrite_c=True)[0]
             if len(others):
                 rest = (factor[others] * roots[others]).T
@@ -91,8 +103,7 @@ def _by_cholesky(parts: tuple[Part, ...], gram: Array, lengths: Array) -> tuple[
         mirror_lower(total)
         return total
 
-    least_pivot = (triangle[-1, -1] / lengths[chosen[-1]]) ** 2
-    return Span(factor, lift, lower, scatter), least_pivot
+    return Span(factor, lift, lower, scatter), (triangle[-1, -1] / lengths[chosen[-1]]) ** 2
 
 
 def _holds(span: Span, parts: tuple[Part, ...], lengths: Array) -> bool:

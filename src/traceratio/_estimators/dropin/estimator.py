@@ -14,6 +14,7 @@ from ..._data.frames import column_dtypes
 from ..._typing import Array
 from ..face import LinearFace
 from ..linear import LinearModel, projected
+from ..request import as_priors
 from .deferred import deferred_names, made
 from .solvers import Fitted, by_covariance, by_svd
 
@@ -230,7 +231,7 @@ def _checked_classes(rows: Rows, classes: Array) -> Array:
 def _checked_priors(given: Any, about: ClassStatistics) -> Array:
     if given is None:
         return about.counts / about.total_weight
-    priors = np.array(given, np.float64)
+    priors = as_priors(given)
     if (priors < 0).any():
         raise ValueError(f"priors must be non-negative, not {given}.")
     if priors.shape != about.counts.shape or not 0 < priors.sum() < np.inf:
