@@ -69,13 +69,14 @@ cdef class LeftOut(Margins):
                 and scales.shape[0] == shifts.shape[0] == self.n_amounts):
             raise ValueError("The matrix or the amounts do not match the stack.")
         cdef blas_int n = self.size, m = self.height, info
-        cdef blas_int lwork = 64 * max(m, n) + 4224
+        # The workspace sets the block size, and the reduction is faster with a small one.
+        cdef blas_int lwork = 64 * max(m, n) + 4224, short_work = 16 * n
         cdef double[::1, :] stack = self.stack, whitened = np.empty((m, n), order="F")
         cdef double[::1] space = np.empty(3 * n + lwork)
         cdef double *d = &space[0]
         cdef Py_ssize_t amount
         with nogil:
-            dsytrd("L", &n, &matrix[0, 0], &n, d, d + n, d + 2 * n, d + 3 * n, &lwork, &info)
+            dsytrd("L", &n, &matrix[0, 0], &n, d, d + n, d + 2 * n, d + 3 * n, &short_work, &info)
             check_info(info, "dsytrd")
             dormtr("R", "L", "N", &m, &n, &matrix[0, 0], &n, d + 2 * n, &stack[0, 0], &m,
                    d + 3 * n, &lwork, &info)
