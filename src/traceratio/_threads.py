@@ -123,11 +123,15 @@ def own_pool(budget: int | None = None) -> AbstractContextManager[None]:
     return _Turn(1, budget or count())
 
 
-def blas_pool(size: int) -> AbstractContextManager[None]:
-    """For LAPACK on a matrix of this size; small ones are faster on one thread."""
-    if size < 400 and 1 in (_this_thread.blas_limit, _this_thread.budget):
+def blas_pool(size: int, before_pass: bool = False) -> AbstractContextManager[None]:
+    """For LAPACK on a matrix of this size; small ones are faster on one thread.
+
+    BLAS's threads go on spinning, which slows a pass that follows, so then it must be larger.
+    """
+    is_small = size < (1100 if before_pass else 400)
+    if is_small and 1 in (_this_thread.blas_limit, _this_thread.budget):
         return _NO_CHANGE
-    return _Turn(count() if size >= 400 else 1, count())
+    return _Turn(1 if is_small else count(), count())
 
 
 def no_pool() -> AbstractContextManager[None]:

@@ -9,6 +9,7 @@ from scipy.linalg import lapack
 from .._data import ClassStatistics
 from .._operators.regularisation import diagonal_target, estimated_amount
 from .._operators.within import WithinCore
+from .._planning.fits import FitPlan
 from .._typing import EPS, Array
 from .coordinates import Coordinates, coordinates_of
 from .scoring import Evidence, evidence_for
@@ -88,11 +89,7 @@ def _checked_estimate(coordinates: Coordinates, k: int) -> Choice:
     estimate = min(estimate * (core.statistics.effective_count / core.statistics.n_cases), 1.0)
     odds = _ODDS
     if plan.tries_few:
-        own = estimate / max(1 - estimate, 1 / _ODDS[0])
-        odds = np.array([10 * own, min(own / 100, 1e-3)])
-        if plan.seeks_faint and odds[-1] > _ODDS[-1]:
-            # A rough reduction is known to have nothing so faint that the two would differ much.
-            odds = np.append(odds[:1] if plan.is_rough else odds, _ODDS[-1])
+        odds = _few_odds(estimate, plan)
     elif reduction is not None and is_at_hand and reduction.size <= _SMALL:
         odds = _distinct(odds, reduction.within)
     others = odds / (1 + odds)
@@ -110,6 +107,17 @@ def _checked_estimate(coordinates: Coordinates, k: int) -> Choice:
         # The few lie far apart, so another may be better still.
         return _checked_estimate(replace(coordinates, plan=plan._replace(tries_few=False)), k)
     return _choice(coordinates, evidence, best)
+
+
+def _few_odds(estimate: float, plan: FitPlan) -> Array:
+    own = estimate / max(1 - estimate, 1 / _ODDS[0])
+    larger = [10 * own] if own < _ODDS[1] else []
+    if plan.is_rough:  # there are many rows, and no direction is very faint
+        return np.array([*larger, _ODDS[-1]])
+    # Without a reduction, a small amount takes many passes on wide data.
+    smaller = own / 100 if plan.reduction is None else min(own / 100, 1e-3)
+    is_open = plan.seeks_faint and smaller > _ODDS[-1]
+    return np.array([*larger, smaller, _ODDS[-1]] if is_open else [*larger, smaller])
 
 
 def _distinct(odds: Array, correlations: Array) -> Array:

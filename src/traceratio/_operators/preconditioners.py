@@ -179,7 +179,7 @@ class Cholesky(NamedTuple):
     def _of(cls, matrix: Array, diagonal: Array | float, scale: Array) -> "Cholesky | None":
         np.fill_diagonal(matrix, diagonal)
         potrf = lapack.get_lapack_funcs("potrf", dtype=matrix.dtype)
-        with _threads.blas_pool(len(matrix)):
+        with _threads.blas_pool(len(matrix), before_pass=True):
             factor, info = potrf(matrix, lower=True, overwrite_a=True, clean=False)
         return None if info else cls(factor, scale[:, None])
 

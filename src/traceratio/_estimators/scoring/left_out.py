@@ -45,7 +45,7 @@ def left_out(coordinates: Coordinates, amounts: Array, k: int) -> list[Batch]:
         within, means, rows = within[np.ix_(order, order)], means[:, order], rows[:, order]
     scorer = LeftOut(len(amounts), rows, codes, means, kappas, downdates, shares, kept)
     scales, shifts = 1 - amounts, coordinates.shifts(amounts)
-    with _threads.blas_pool(max(means.shape)):
+    with _threads.blas_pool(max(means.shape), before_pass=plan.is_rough):
         if plan.tries_few:
             for index, (scale, shift) in enumerate(zip(scales, shifts, strict=True)):
                 dtype = np.float32 if plan.is_rough or shift >= _SINGLE_SHIFT else np.float64
