@@ -92,8 +92,9 @@ def revised_plan(outline: Outline, plan: Plan, pace: Pace) -> Plan:
     if (rank := _sketch_rank(outline)) and plan.stages[-1] == "matrix-free":
         sketched = _then(plan, "sketched", reason)._replace(sketch_rank=rank)
         offers.append((prices.sketch(size, rank) + remaining * staying / _SKETCH_GAIN, sketched))
-    elif not outline.n_spanning and remaining * staying < 4 * prices.READ * size**2:
-        return plan  # less than filling a matrix, so the system need not be asked for memory
+    price, best = min(offers, key=lambda offer: offer[0])
+    if price < work.least_with_matrix(outline):
+        return best  # asking the system for memory can take as long as an iteration
     forming, formed = work.forming(outline), _then(plan, "precomputed", reason)
     offers.append((forming + remaining * work.formed_iteration(outline, sizes), formed))
     if not is_factorised and outline.stiff is not None:

@@ -105,6 +105,15 @@ def direct(outline: Outline) -> float:
     return min(dense(outline), reduced(outline))
 
 
+def least_with_matrix(outline: Outline) -> float:
+    """No route that forms or factorises a matrix costs less, even if memory is no bar."""
+    forming = prices.forming_price(outline.stiff) if outline.stiff else 0
+    least = max(forming, 4 * prices.READ * outline.size**2)
+    if not outline.n_spanning:
+        return least
+    return min(least, prices.span(outline.n_spanning, outline.size, outline.k))
+
+
 def _dense_solve(outline: Outline, size: int) -> float:
     k = outline.k
     if outline.is_thin_pencil:

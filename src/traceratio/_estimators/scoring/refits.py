@@ -15,8 +15,6 @@ from .evidence import Batch, Evidence, folds, repeats_of
 
 # Such a fit needs only to classify about as the exact one would.
 _ROUGH_RTOL, _ROUGH_ITERATIONS = 3e-3, 30
-# The path ends once this many amounts in a row are clearly worse than the best.
-_PATIENCE = 2
 
 
 def refits(coordinates: Coordinates, amounts: Array, k: int) -> list[Batch]:
@@ -30,15 +28,23 @@ def refits(coordinates: Coordinates, amounts: Array, k: int) -> list[Batch]:
         if is_whole or not rest.statistics.total_variances.any():
             continue
         training = coordinates_of(rest, coordinates.request, plan, coordinates.target)
-        may_stop = coordinates.request.search == "cv" and not batches
-        batch = _scored(training, held, fold.period, amounts, k, may_stop)
+        patience = 0 if batches else _patience(coordinates)
+        batch = _scored(training, held, fold.period, amounts, k, patience)
         amounts = amounts[: len(batch.margins)]
         batches.append(batch)
     return batches
 
 
+def _patience(coordinates: Coordinates) -> int:
+    """The path ends once this many amounts in a row are clearly worse than the best, if any."""
+    if coordinates.request.search == "cv":
+        return 2
+    # Of three amounts, the estimate is the second, and the third is by far the dearest.
+    return int(coordinates.reduction is None and not coordinates.plan.seeks_faint)
+
+
 def _scored(
-    training: Coordinates, held: Rows, periods: Array, amounts: Array, k: int, may_stop: bool
+    training: Coordinates, held: Rows, periods: Array, amounts: Array, k: int, patience: int
 ) -> Batch:
     request, statistics = training.request, training.core.statistics
     method = "auto" if training.reduction else "accelerated"
@@ -60,15 +66,13 @@ def _scored(
             scores.add(index, first, rule.scores(projected[first : first + step]))
         done = scores.margins[: index + 1], scores.rivals[: index + 1]
         batch = Batch(*done, codes, weights, periods[codes], repeats_of(weights))
-        if (
-            may_stop
-            and index >= _PATIENCE
-            and _has_peaked(Evidence.of(amounts, [batch], statistics))
+        if 0 < patience <= index and _has_peaked(
+            Evidence.of(amounts, [batch], statistics), patience
         ):
             break
     return batch
 
 
-def _has_peaked(evidence: Evidence) -> bool:
+def _has_peaked(evidence: Evidence, patience: int) -> bool:
     best, count = int(evidence.mean(evidence.losses).argmin()), len(evidence.amounts)
-    return all(evidence.is_clearly_better(best, last) for last in range(count - _PATIENCE, count))
+    return all(evidence.is_clearly_better(best, last) for last in range(count - patience, count))
