@@ -71,6 +71,7 @@ def test_corrupt_row_among_few(seed):
         (tr.FisherLDA(shrinkage="cv"), 1000, 6, 1e-3, 0.96),
         (tr.TraceRatioLDA(), 1000, 6, 0.04, 0.96),
         (tr.FisherLDA(precompute=False), 800, 6, 0.1, 0.96),
+        (tr.FisherLDA(precompute=False), 1100, 600, 2, 0.75),
         (tr.FisherLDA(), 3500, 1000, 0.3, 0.92),
         (tr.FisherLDA(precompute=True), 3500, 1600, 0.3, 0.87),
     ],

@@ -89,7 +89,7 @@ def _checked_estimate(coordinates: Coordinates, k: int) -> Choice:
     estimate = min(estimate * (core.statistics.effective_count / core.statistics.n_cases), 1.0)
     odds = _ODDS
     if plan.tries_few:
-        odds = _few_odds(estimate, plan)
+        odds = _few_odds(estimate, plan, is_wide=core.statistics.n_rows <= core.size)
     elif reduction is not None and is_at_hand and reduction.size <= _SMALL:
         odds = _distinct(odds, reduction.within)
     others = odds / (1 + odds)
@@ -109,13 +109,13 @@ def _checked_estimate(coordinates: Coordinates, k: int) -> Choice:
     return _choice(coordinates, evidence, best)
 
 
-def _few_odds(estimate: float, plan: FitPlan) -> Array:
+def _few_odds(estimate: float, plan: FitPlan, is_wide: bool) -> Array:
     own = estimate / max(1 - estimate, 1 / _ODDS[0])
     larger = [10 * own] if own < _ODDS[1] else []
     if plan.is_rough:  # there are many rows, and no direction is very faint
         return np.array([*larger, _ODDS[-1]])
     # Without a reduction, a small amount takes many passes on wide data.
-    smaller = own / 100 if plan.reduction is None else min(own / 100, 1e-3)
+    smaller = own / 100 if is_wide and plan.reduction is None else min(own / 100, 1e-3)
     is_open = plan.seeks_faint and smaller > _ODDS[-1]
     return np.array([*larger, smaller, _ODDS[-1]] if is_open else [*larger, smaller])
 

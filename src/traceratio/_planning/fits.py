@@ -19,8 +19,8 @@ _FITS_TO_CHOOSE = {None: 1.0, "auto": 5.0, "cv": 12.0}
 _WIDE_SLOWDOWN = 4, 2.5
 # Amounts on a whole path; and above this size, "auto" tries only a few.
 _N_AMOUNTS, _LARGEST_PATH = 15, 1500
-# Rows to a column from which a vanishing amount is worth a try: reduced, dense and sparse.
-_FAINT_REDUCED, _FAINT_MATRIX_FREE = 1.2, (2, 10)
+# Rows to a column from which a vanishing amount is worth a try; and for sparse iterations.
+_FAINT_ROWS = 1.2, 10
 # The largest size for a whole path where each amount takes a solve of its own.
 _LARGEST_REFITTED = 30
 # What the held-out rows may cost, in closed-form solutions.
@@ -95,7 +95,7 @@ def plan_fit(fit: FitOutline) -> FitPlan:
         # The solver can take up any reduction but that of sparse rows, so here the fit does.
         is_stuck = side == "rows" and fit.storage.kind == "sparse"
         patience = math.ceil(price / _step_price(fit, fit.storage)) if is_stuck else None
-        is_tall = n_rows > _FAINT_MATRIX_FREE[fit.storage.kind == "sparse"] * fit.size
+        is_tall = n_rows > _FAINT_ROWS[fit.storage.kind == "sparse"] * fit.size
         plan = FitPlan(None, side, n_solved, patience, tries_few=True, seeks_faint=is_tall)
         return _with_folds(plan, n_rows, _ENOUGH_ROWS, 1 + (fit.search == "cv"))
     if side == "columns" and _is_better_rough(fit, fit.storage, rank):
@@ -105,7 +105,7 @@ def plan_fit(fit: FitOutline) -> FitPlan:
         plan = FitPlan(side, None, in_full, may_copy=may_copy)
     if fit.search is None:
         return plan
-    plan = plan._replace(seeks_faint=n_rows > _FAINT_REDUCED * fit.size)
+    plan = plan._replace(seeks_faint=n_rows > _FAINT_ROWS[0] * fit.size)
     size = fit.size if side == "columns" else n_rows
     # How rows are stored must not change which are scored, so the budget is that of dense ones.
     price = n_rows * fit.size * (4 * prices.READ + size) + prices.cholesky(size)

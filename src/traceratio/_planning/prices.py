@@ -112,10 +112,6 @@ def leading_eigenpairs(size: int, count: int) -> float:
     return 4.0 * size**3 + size**2 * (4000.0 + 10 * count) + 1e4 * size * count
 
 
-def tall_qr(n_rows: int, n_columns: int) -> float:
-    return n_rows * n_columns * (500 + 4.0 * n_columns)
-
-
 def span(n_rows: int, n_columns: int, width: int) -> float:
     """Of a copy of long rows, their Gram matrix, its pivoted factor, and lifting some vectors."""
     gram = n_rows * n_columns * (6 * READ + n_rows)

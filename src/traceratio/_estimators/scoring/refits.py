@@ -66,9 +66,8 @@ def _scored(
             scores.add(index, first, rule.scores(projected[first : first + step]))
         done = scores.margins[: index + 1], scores.rivals[: index + 1]
         batch = Batch(*done, codes, weights, periods[codes], repeats_of(weights))
-        if 0 < patience <= index and _has_peaked(
-            Evidence.of(amounts, [batch], statistics), patience
-        ):
+        may_stop = 0 < patience <= index
+        if may_stop and _has_peaked(Evidence.of(amounts, [batch], statistics), patience):
             break
     return batch
 
