@@ -81,6 +81,11 @@ class ClassStatistics:
         return float(self.within_variances.sum() or self.total_variances.sum()) / len(self.squares)
 
     @property
+    def least_variance(self) -> float:
+        """Within classes, among the columns that have any; infinite if none has."""
+        return float(self.within_variances[self.within_variances > 0].min(initial=np.inf))
+
+    @property
     def rounding_variances(self) -> Array:
         """A generous bound on what storing the rows has added to each column's variance."""
         return 2 * ((self.precision * self.mean) ** 2 + self.precision**2 * self.total_variances)

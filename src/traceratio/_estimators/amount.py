@@ -71,8 +71,7 @@ def path_amounts(statistics: ClassStatistics, faintest: float = math.inf) -> Arr
     `faintest` is the least variance of a combination of columns.
     """
     variances = statistics.within_variances
-    least = min(1e-3 * variances[variances > 0].min(initial=np.inf), 1e-2 * faintest)
-    least /= variances.mean() or 1
+    least = min(1e-3 * statistics.least_variance, 1e-2 * faintest) / (variances.mean() or 1)
     decades = math.floor(-math.log10(min(max(least, 1e-300), 1e-2)))
     exponents = range(2, decades + 1, math.ceil(decades / _MOST_DECADES))
     amounts = np.array([*_AMOUNTS, *(float(f"1e-{exponent}") for exponent in exponents)])

@@ -67,8 +67,7 @@ class Coordinates:
         """About the least that any direction has within classes, zero aside; or else a guess."""
         if self.reduction is not None:
             return least_pivot(self.reduction.within)
-        variances = self.core.statistics.within_variances
-        least = variances[variances > 0].min(initial=np.inf)
+        least = self.core.statistics.least_variance
         return _FAINT_SHARE * least if self.plan.seeks_faint else least
 
     def most_components(self, wanted: int) -> int:

@@ -20,7 +20,7 @@ _WIDE_SLOWDOWN = 4, 2.5
 # Amounts on a whole path; and above this size, "auto" tries only a few.
 _N_AMOUNTS, _LARGEST_PATH = 15, 1500
 # Rows to a column from which a vanishing amount is worth a try; and for sparse iterations.
-_FAINT_ROWS = 1.2, 10
+_FAINT_ROWS, _FAINT_SPARSE_ROWS = 1.2, 10
 # The largest size for a whole path where each amount takes a solve of its own.
 _LARGEST_REFITTED = 30
 # What the held-out rows may cost, in closed-form solutions.
@@ -93,9 +93,10 @@ def plan_fit(fit: FitOutline) -> FitPlan:
     if side is None or not _is_worth_reducing(fit, fit.storage, side, price):
         n_solved = in_full if rank <= max(_ALL_COMPONENTS, 2 * fit.k) else fit.k
         # The solver can take up any reduction but that of sparse rows, so here the fit does.
-        is_stuck = side == "rows" and fit.storage.kind == "sparse"
+        is_sparse = fit.storage.kind == "sparse"
+        is_stuck = side == "rows" and is_sparse
         patience = math.ceil(price / _step_price(fit, fit.storage)) if is_stuck else None
-        is_tall = n_rows > _FAINT_ROWS[fit.storage.kind == "sparse"] * fit.size
+        is_tall = n_rows > (_FAINT_SPARSE_ROWS if is_sparse else _FAINT_ROWS) * fit.size
         plan = FitPlan(None, side, n_solved, patience, tries_few=True, seeks_faint=is_tall)
         return _with_folds(plan, n_rows, _ENOUGH_ROWS, 1 + (fit.search == "cv"))
     if side == "columns" and _is_better_rough(fit, fit.storage, rank):
@@ -105,7 +106,7 @@ def plan_fit(fit: FitOutline) -> FitPlan:
         plan = FitPlan(side, None, in_full, may_copy=may_copy)
     if fit.search is None:
         return plan
-    plan = plan._replace(seeks_faint=n_rows > _FAINT_ROWS[0] * fit.size)
+    plan = plan._replace(seeks_faint=n_rows > _FAINT_ROWS * fit.size)
     size = fit.size if side == "columns" else n_rows
     # How rows are stored must not change which are scored, so the budget is that of dense ones.
     price = n_rows * fit.size * (4 * prices.READ + size) + prices.cholesky(size)
