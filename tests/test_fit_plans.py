@@ -14,7 +14,7 @@ import reference
 import traceratio as tr
 from support import classes, every_estimator
 from traceratio._data.dense import DenseRows
-from traceratio._data.storage import Storage
+from traceratio._data.rows import Storage
 from traceratio._estimators import fitting
 from traceratio._planning.fits import FitOutline, plan_fit
 
@@ -51,7 +51,7 @@ def test_single_precision_only_where_it_saves():
 @pytest.fixture
 def sweeps(monkeypatch):
     counts = collections.Counter()
-    for name in ("statistics", "product", "gram", "rough_gram", "fourth_moment"):
+    for name in ("statistics", "product", "gram", "float32_gram", "fourth_moment"):
 
         def counted(*arguments, name=name, method=getattr(DenseRows, name)):  # noqa: B008
             counts[name] += 1

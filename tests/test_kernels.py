@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import traceratio as tr
-from traceratio import _machine, _threads
+from traceratio import _resources, _threads
 from traceratio._core import linalg
 from traceratio._core.projected import DenseProblem
 from traceratio._core.space import SearchSpace
@@ -59,7 +59,7 @@ def check_sweeps(X, stored, y, weights, width, rng):
         check(rows.centred(about)[0], centred[w > 0])
         if X.shape[1] < 1000:
             check(rows.gram(about), weighted.T @ centred)
-            assert gram_error(rows.rough_gram(about), weighted.T @ centred, floor=1e-9) < 2e-6
+            assert gram_error(rows.float32_gram(about), weighted.T @ centred, floor=1e-9) < 2e-6
 
 
 @given(
@@ -106,12 +106,12 @@ def test_rough_sums_of_data_that_floats_cannot_hold(kernel, layout, weight, rng)
     with _threads.own_pool():
         rows = labelled_rows(LAYOUTS[layout](X), y, weights)[0]
         about = rows.statistics()
-        assert 1e-12 < gram_error(rows.rough_gram(about), rows.gram(about)) < 1e-6
+        assert 1e-12 < gram_error(rows.float32_gram(about), rows.gram(about)) < 1e-6
 
 
-def test_rough_gram_carries_long_sums_in_doubles():
+def test_float32_gram_carries_long_sums_in_doubles():
     X = np.tile([[1.1, 0.7], [-1.1, -0.7]], (2_000_000, 1))
-    lower = DenseSweeps(X, None, None, None, np.zeros((1, 2)), 1).rough_gram(np.ones(2), 1, 1)
+    lower = DenseSweeps(X, None, None, None, np.zeros((1, 2)), 1).float32_gram(np.ones(2), 1, 1)
     assert_allclose(np.tril(lower), np.tril(X.T @ X), rtol=1e-5)
 
 
@@ -146,7 +146,7 @@ def test_sparse_fourth_moment_of_columns_far_from_zero(rng):
 
 def test_more_than_two_billion_entries(rng):
     n, p = 2**21 + 64, 1024
-    if _machine.available_memory() < 2 * n * p:
+    if _resources.available_memory() < 2 * n * p:
         pytest.skip("Needs 4 GB of free memory.")
     X, y = np.zeros((n, p), np.uint8), np.arange(n) % 2
     X[-32:] = rng.integers(256, size=(32, p))

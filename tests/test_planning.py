@@ -2,16 +2,16 @@
 
 import pytest
 
-from traceratio._data.storage import Storage
-from traceratio._planning import memory
+from traceratio import _resources as memory
+from traceratio._data.rows import Storage
 from traceratio._planning.outline import CoreOutline, Outline, Pace
 from traceratio._planning.solves import first_plan, revised_plan, unrounded
 
 
-def on_rows(n, p, g, k, may_form=True, has_rough=False, is_bytes=False, **changes):
+def on_rows(n, p, g, k, may_form=True, has_float32=False, is_bytes=False, **changes):
     """The outline of S_B and S_W for dense rows."""
     rows = Storage("dense", n, p, n * p, is_bytes=is_bytes)
-    core = CoreOutline("rows", p, rows, 0, may_form, has_rough)
+    core = CoreOutline("rows", p, rows, 0, may_form, has_float32)
     return Outline(
         p, k, (core,), (g,), thin_width=g, thin_rank=g - 1, n_spanning=n + g, stiff=core,
         n_sampled=n, correlation=40.0, may_precondition=True, may_round=True,
@@ -44,7 +44,7 @@ def sixteen_gigabytes(monkeypatch):
         (on_rows(60_000, 784, 10, 9), ("refined",)),
         (on_rows(60_000, 784, 10, 9, is_bytes=True, **FISHER), ("dense",)),
         (on_rows(100_000, 512, 1000, 512, thin_rank=512, **FISHER), ("dense",)),
-        (on_rows(35_000, 6000, 43, 42, has_rough=True, **FISHER), ("refined",)),
+        (on_rows(35_000, 6000, 43, 42, has_float32=True, **FISHER), ("refined",)),
         (unrounded(on_rows(60_000, 784, 10, 9, **FISHER)), ("dense",)),
         (explicit(300, 2, 1, **FISHER), ("dense",)),
         (explicit(4000, 10, 9, **FISHER), ("dense",)),

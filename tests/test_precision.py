@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import reference
 import traceratio as tr
 from support import classes, dense, true_residual
-from traceratio._operators.base import Operator
+from traceratio._operators.operator import Operator
 from traceratio._planning import work
 
 SIZE = 200
@@ -20,9 +20,9 @@ def correlated(condition, seed=0):
     return X @ (left * condition ** -np.linspace(0, 0.5, SIZE)) @ right, y
 
 
-def with_rough(X, y, **keywords):
+def with_float32(X, y, **keywords):
     S = tr.scatter(X, y, **keywords)
-    return S.between, Operator(S.within.core.with_rough(), S.within.scale, S.within.shift)
+    return S.between, Operator(S.within.core.with_float32(), S.within.scale, S.within.shift)
 
 
 HARD_IN_SINGLE = {
@@ -39,7 +39,7 @@ HARD_IN_SINGLE = {
 @pytest.mark.parametrize("k", [2, 3])
 def test_refined_pencil_matches_double_precision(change, shrinkage, k):
     X, y = correlated(1e2)
-    A, B = with_rough(HARD_IN_SINGLE[change](X), y, shrinkage=shrinkage)
+    A, B = with_float32(HARD_IN_SINGLE[change](X), y, shrinkage=shrinkage)
     result, wanted = tr.fisher(A, B, k), tr.fisher(A, B, k, method="dense")
     assert result.route.endswith("refined")
     assert result.n_passes <= 3
@@ -49,7 +49,7 @@ def test_refined_pencil_matches_double_precision(change, shrinkage, k):
 
 
 def test_reported_residual_is_the_true_one():
-    A, B = with_rough(*correlated(1e3))
+    A, B = with_float32(*correlated(1e3))
     result = tr.fisher(A, B, 3, rtol=1e-2)
     assert (result.route, result.n_passes) == ("refined", 1)
     assert result.residual_norm == pytest.approx(true_residual(A, B, result), 1e-4)
@@ -57,7 +57,7 @@ def test_reported_residual_is_the_true_one():
 
 @pytest.mark.parametrize("shrinkage", [None, 1e-12])
 def test_pencil_beyond_single_precision_goes_on_in_double(shrinkage):
-    A, B = with_rough(*correlated(1e8), shrinkage=shrinkage)
+    A, B = with_float32(*correlated(1e8), shrinkage=shrinkage)
     result = tr.fisher(A, B, 3)
     assert result.route == "refined, dense"
     assert_allclose(result.eigenvalues, reference.fisher(dense(A), dense(B), 3)[0], rtol=1e-7)
@@ -66,12 +66,12 @@ def test_pencil_beyond_single_precision_goes_on_in_double(shrinkage):
 def test_rounding_does_not_hide_a_singular_denominator():
     X, y = correlated(10)
     with pytest.raises(ValueError, match="singular"):
-        tr.fisher(*with_rough(X - X.mean(axis=1, keepdims=True), y), 3)
+        tr.fisher(*with_float32(X - X.mean(axis=1, keepdims=True), y), 3)
 
 
 def test_class_means_of_lower_rank():
     X, y = correlated(10)
-    A, B = with_rough(np.vstack([X, X[y == 0]]), np.r_[y, np.full(np.sum(y == 0), 4)])
+    A, B = with_float32(np.vstack([X, X[y == 0]]), np.r_[y, np.full(np.sum(y == 0), 4)])
     assert_allclose(
         tr.fisher(A, B, 3).eigenvalues, reference.fisher(dense(A), dense(B), 3)[0], rtol=1e-10
     )
@@ -79,7 +79,7 @@ def test_class_means_of_lower_rank():
 
 @pytest.mark.parametrize("method", ["dense", "accelerated", "subspace"])
 def test_named_methods_stay_in_double_precision(method):
-    assert "refined" not in tr.fisher(*with_rough(*correlated(10)), 3, method=method).route
+    assert "refined" not in tr.fisher(*with_float32(*correlated(10)), 3, method=method).route
 
 
 @pytest.fixture
@@ -123,7 +123,7 @@ def test_direction_that_rounding_hides_is_found(refined_first):
     signs = np.repeat([[1, 1], [1, -1], [-1, 1], [-1, -1]], 400, axis=0)
     X, y = np.hstack([np.tile(X, (4, 1)), 0.1 * signs * [1, 1 + 1e-6]]), np.tile(y, 4)
     S = tr.scatter(X, y)
-    S.within.core.rough.matrix[-2, -2] *= 1 + 4e-6
+    S.within.core.in_float32.matrix[-2, -2] *= 1 + 4e-6
     result = tr.trace_ratio(S.between, S.within, 2)
     assert result.route.startswith("refined")
     assert abs(result.vectors[-2, 1]) == pytest.approx(1, 1e-3)

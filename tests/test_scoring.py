@@ -18,7 +18,7 @@ from traceratio._estimators.coordinates import coordinates_of
 from traceratio._estimators.scoring.left_out import left_out
 from traceratio._estimators.scoring.ratio_folds import ratio_folds
 from traceratio._estimators.scoring.refits import refits
-from traceratio._operators.within import WithinCore
+from traceratio._operators.within import WithinScatter
 from traceratio._planning.fits import FitPlan
 
 AMOUNTS = np.array([0.99, 0.5, 0.1, 1e-4])
@@ -26,7 +26,7 @@ AMOUNTS = np.array([0.99, 0.5, 0.1, 1e-4])
 
 def scored(scorer, model, X, y, weights, target, k, **plan):
     with _threads.own_pool():
-        core = WithinCore.of(labelled_rows(X, y, weights)[0], "auto")
+        core = WithinScatter.of(labelled_rows(X, y, weights)[0], "auto")
         plan = FitPlan("rows" if len(X) < X.shape[1] else "columns", None, k, **plan)
         return scorer(coordinates_of(core, model._request(), plan, target), AMOUNTS, k)
 

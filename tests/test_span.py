@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from traceratio import _threads
 from traceratio._data.implicit import ImplicitRows
-from traceratio._operators.span import span_of
+from traceratio._span import span_of
 
 
 @pytest.mark.parametrize("kind", ["plain", "repeated", "graded", "huge column", "sparse"])

@@ -2,7 +2,7 @@
 
 import importlib.metadata
 
-from . import _machine, _threads
+from . import _resources, _threads
 from ._core.kernels import KERNELS
 
 
@@ -15,6 +15,6 @@ def show_config() -> None:
     """
     for package in ("traceratio", "numpy", "scipy"):
         print(f"{package}: {importlib.metadata.version(package)}")
-    print(f"kernel: {_machine.select_kernel()}")
+    print(f"kernel: {_resources.select_kernel()}")
     print(f"available kernels: {', '.join(KERNELS)}")
     print(f"threads: {_threads.count()}")

@@ -13,8 +13,8 @@ from typing import Any
 
 from . import _blas
 from ._core import linalg
-from ._machine import cpu_count, select_kernel
-from ._typing import Array
+from ._linalg import Array
+from ._resources import cpu_count, select_kernel
 
 
 class _Gate:

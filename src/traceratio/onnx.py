@@ -9,7 +9,7 @@ from sklearn.pipeline import FeatureUnion, Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from ._estimators import FisherLDA, LinearDiscriminantAnalysis, TraceRatioLDA
-from ._typing import Array
+from ._linalg import Array
 
 try:
     from skl2onnx import update_registered_converter, update_registered_parser

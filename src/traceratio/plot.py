@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ._data.labels import encode_labels
-from ._machine import missing_extra
+from ._resources import missing_extra
 from ._solvers.result import Result
 
 try:

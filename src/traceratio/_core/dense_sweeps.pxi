@@ -194,11 +194,11 @@ cdef class DenseSweeps(Labelled):
         square = out.reshape(stride, stride)[:p, :p]
         return (square.copy() if threads > 1 or stride > p else square).T
 
-    def rough_gram(self, units, double unit_weight, int threads):
+    def float32_gram(self, units, double unit_weight, int threads):
         """`gram` in single precision, given the typical size of each column's d and of a weight."""
         cdef Sweep sweep = self.start(NULL, 0, 2 * GRAM_PANEL)
         sweep.packing.unit_weight = unit_weight if self.dense.weights else 1
-        sweep.longest_run = ROUGH_RUN
+        sweep.longest_run = FLOAT32_RUN
         return run_rounded_gram(sweep, self.n_visited, units, threads)
 
     def byte_gram(self, int threads):

@@ -9,7 +9,7 @@ cdef Py_ssize_t GRAM_PANEL = 384
 # Rows in a panel for our own tiles, a band of which stays in the first-level cache.
 cdef Py_ssize_t SHORT_PANEL = 96
 # Rows summed in floats. Beyond BLAS's own few hundred, more of them add little error.
-cdef Py_ssize_t ROUGH_RUN = 8192
+cdef Py_ssize_t FLOAT32_RUN = 8192
 # Its own run may be 400 rows. Short ones round less, and are free up to this many columns.
 cdef Py_ssize_t SHORT_RUN = 128, WIDEST_FOR_SHORT_RUNS = 512
 # Sums of this many products of signed bytes stay within 2**24, so floats hold them exactly.

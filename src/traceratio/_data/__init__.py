@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Array
-from .inputs import as_data, as_weights, is_dask, stored_precision
+from .._linalg import Array
 from .labels import encode_labels
 from .rows import Rows
 from .sources import local_rows
 from .statistics import ClassStatistics
+from .validation import as_data, as_weights, is_dask, stored_precision
 
 __all__ = ["ClassStatistics", "Rows", "header", "in_memory", "labelled_rows", "settled"]
 
@@ -17,7 +17,7 @@ __all__ = ["ClassStatistics", "Rows", "header", "in_memory", "labelled_rows", "s
 def labelled_rows(X: Any, y: Any, sample_weight: Any) -> tuple[Rows, Array]:
     """Checked rows and their sorted classes. Without y, all rows are of one class."""
     if is_dask(X):
-        from .distributed import dask_rows
+        from .dask_rows import dask_rows
 
         return dask_rows(X, y, sample_weight)
     X = np.asarray(X) if isinstance(X, list | tuple) else X
@@ -31,7 +31,7 @@ def in_memory(values: Any, y: Any, sample_weight: Any) -> tuple[Any, ...]:
     """Some values for each row, their labels and their weights, computed together if lazy."""
     if not (is_dask(values) or is_dask(y) or is_dask(sample_weight)):
         return values, y, sample_weight
-    from .blocks import gathered
+    from .dask_blocks import gathered
 
     return gathered(values, y, sample_weight)
 
@@ -40,7 +40,7 @@ def settled(X: Any) -> Any:
     """X with a known number of columns, which a Dask array may have to compute."""
     if not is_dask(X):
         return X
-    from .blocks import whole_rows
+    from .dask_blocks import whole_rows
 
     return whole_rows(X)
 

@@ -6,10 +6,9 @@ import numpy as np
 
 from .. import _threads
 from .._core.sweeps import DenseSweeps, census, move_to_means, subtract_symmetrised
-from .._typing import Array
-from .local import LocalRows
+from .._linalg import Array
+from .rows import LocalRows, Storage
 from .statistics import ClassStatistics
-from .storage import Storage
 
 # Rows are grouped by class only within windows of this size, so that a file is read in order.
 _WINDOW_BYTES = 1 << 23
@@ -61,11 +60,11 @@ class DenseRows(LocalRows):
             return self._symmetric_gram(partial(self._byte_gram, about))
         return self._symmetric_gram(sweeps.gram)
 
-    def rough_gram(self, about: ClassStatistics) -> Array:
+    def float32_gram(self, about: ClassStatistics) -> Array:
         sweeps = self._sweeps(about.means, self._in_turn)
         if sweeps.short_rows:
             return self._symmetric_gram(sweeps.gram)
-        return self._symmetric_gram(partial(sweeps.rough_gram, *_typical_sizes(about)))
+        return self._symmetric_gram(partial(sweeps.float32_gram, *_typical_sizes(about)))
 
     def fourth_moment(self, scale: Array, about: ClassStatistics) -> float:
         return self._sweeps(about.means, self._in_turn).fourth_moment(scale)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._typing import Array
+from .._linalg import Array
 
 # What pandas, polars and Arrow call their floats of under 64 bits.
 _NARROW_FLOAT = re.compile(r"(?P<half>float16|halffloat)|float32|float\b", re.IGNORECASE)

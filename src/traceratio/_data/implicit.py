@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._linalg import Array
 from .._threads import matmul
-from .._typing import Array
 
 
 @dataclass(frozen=True, eq=False)

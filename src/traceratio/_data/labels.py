@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Array
+from .._linalg import Array
 
 # Kinds coded by hashing. Sorting objects is slow, and NumPy's search misplaces long StringDType.
 _HASHED = "OT"

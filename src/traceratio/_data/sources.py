@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import EPS, Array
+from .._linalg import EPS, Array
 from .dense import DenseRows
-from .local import LocalRows
+from .rows import LocalRows
 from .sparse import SparseRows
 
 

@@ -8,11 +8,10 @@ import scipy.sparse
 
 from .. import _threads
 from .._core.sweeps import SparseSweeps
-from .._typing import Array
+from .._linalg import Array
 from .implicit import ImplicitRows
-from .local import LocalRows
+from .rows import LocalRows, Storage
 from .statistics import ClassStatistics
-from .storage import Storage
 
 # A class stores a column in all its rows if less than this share of its weight is missing.
 _FULL = 1e-12

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._typing import EPS, Array
+from .._linalg import EPS, Array
 
 # Centring implicitly loses the digits by which a mean exceeds the spread; we allow three.
 _IMPLICIT_RANGE = 1e3

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._data import ClassStatistics
-from .._operators.regularisation import diagonal_target, estimated_amount
-from .._operators.within import WithinCore
+from .._linalg import EPS, Array
+from .._operators.shrinkage import diagonal_target, estimated_amount
+from .._operators.within import WithinScatter
 from .._planning.fits import FitPlan
-from .._typing import EPS, Array
 from .coordinates import Coordinates, coordinates_of
 from .scoring import Evidence, evidence_for
 from .simulation import simulated_accuracies
@@ -57,7 +57,7 @@ def choose_amount(coordinates: Coordinates, k: int) -> Choice:
     return choice
 
 
-def variance_target(core: WithinCore) -> Array:
+def variance_target(core: WithinScatter) -> Array:
     """A column may be constant within a few rows by chance, so `fit` imagines one that differs."""
     statistics = core.statistics
     if core.rows is None:

@@ -18,11 +18,11 @@ from sklearn.exceptions import NotFittedError
 from .. import _threads
 from .._data import settled
 from .._data.labels import require_classes
-from .._operators.within import Precompute, WithinCore
+from .._operators.within import Precompute, WithinScatter
 from .._solvers.options import Options
-from .face import LinearFace
+from .classifier import LinearClassifierMixin
 from .fitting import FITTED, fitted_attributes
-from .linear import LinearModel, projected
+from .predict import LinearModel, projected
 from .request import Request
 from .rule import Rule
 from .running import Running, as_core, kept_by_fit, merged
@@ -31,7 +31,11 @@ from .stored import FORMAT, chooser_for, upgraded
 
 @dataclass(eq=False, repr=False)
 class Discriminant(
-    LinearFace, ClassNamePrefixFeaturesOutMixin, ClassifierMixin, TransformerMixin, BaseEstimator
+    LinearClassifierMixin,
+    ClassNamePrefixFeaturesOutMixin,
+    ClassifierMixin,
+    TransformerMixin,
+    BaseEstimator,
 ):
     _pencil: ClassVar[bool]
 
@@ -66,7 +70,7 @@ class Discriminant(
         with _threads.own_pool():
             rows, classes = self._rows(X, y, sample_weight)
             require_classes(classes)
-            core = WithinCore.of(rows, self.precompute)
+            core = WithinScatter.of(rows, self.precompute)
             fitted = fitted_attributes(core, request)
             fitted["_after_fit"] = kept_by_fit(classes, core)
         self._check_features(X, reset=True)
@@ -103,7 +107,7 @@ class Discriminant(
             self._check_features(X, reset=False)
         with _threads.own_pool():
             rows, found = self._rows(X, y, sample_weight)
-            running = merged(old, found, WithinCore.of(rows, True), classes)
+            running = merged(old, found, WithinScatter.of(rows, True), classes)
         n_classes = len(running["classes"]) if running["is_closed"] else None
         request.check_early(n_classes, rows.n_features)
         # The solve comes later, but must not see parameters that are set in between.

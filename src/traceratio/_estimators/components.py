@@ -5,17 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._core.canonical import fix_signs
-from .._operators.base import Operator
-from .._operators.cores import MatrixCore
-from .._operators.span import inner_products
-from .._operators.within import WithinCore, between_operator
+from .._linalg import Array
+from .._operators.operator import DenseMatrix, Operator
+from .._operators.within import WithinScatter, between_operator
 from .._solvers.options import Options
 from .._solvers.problem import Problem
 from .._solvers.result import Result
 from .._solvers.routes import solve
 from .._solvers.wellposed import SingularError
+from .._span import inner_products
 from .._threads import matmul
-from .._typing import Array
 from .coordinates import Coordinates, coordinates_of
 from .strays import stray_directions
 
@@ -68,14 +67,14 @@ def _in_reduction(coordinates: Coordinates, amount: float, k: int, options: Opti
     factor, n_classes = reduction.between_factor, coordinates.core.statistics.n_classes
     A = Operator(factor=factor, factor_rank=min(n_classes - 1, reduction.size))
     if factor.shape[1] > 2 * reduction.size:
-        A = Operator(MatrixCore(inner_products(factor.T), semidefinite=True))
+        A = Operator(DenseMatrix(inner_products(factor.T), semidefinite=True))
     rank = min(coordinates.core.max_rank(), reduction.size)
-    within, scale = MatrixCore(reduction.within, True, rank), 1 - amount
+    within, scale = DenseMatrix(reduction.within, True, rank), 1 - amount
     target = None
     if coordinates.has_diagonal_target and not pencil:
         basis = reduction.lift(np.eye(reduction.size))
         target = inner_products(basis * np.sqrt(amount * coordinates.target)[:, None])
-        B = Operator(MatrixCore(scale * within.matrix + target, semidefinite=True))
+        B = Operator(DenseMatrix(scale * within.matrix + target, semidefinite=True))
     else:
         B = Operator(within, scale, coordinates.shifts(amount))
     result, unique = solve(Problem(A, B, k, pencil=pencil), options)
@@ -89,7 +88,7 @@ def _in_reduction(coordinates: Coordinates, amount: float, k: int, options: Opti
 def _on_rows(coordinates: Coordinates, amount: float, k: int, options: Options) -> Components:
     """Solves; and if that is slow, or strays to where the data do not vary, solves another way."""
     core, request, plan = coordinates.core, coordinates.request, coordinates.plan
-    may_stray = not options.rough and not (request.pencil and amount)
+    may_stray = not options.loose and not (request.pencil and amount)
     patience = plan.patience if options.method == "auto" and not options.max_iter else None
     try:
         first = replace(options, max_iter=patience) if patience else options
@@ -149,7 +148,7 @@ def _penalised(
     return Components(replace(result, vectors=vectors), spread, shifted, unique)
 
 
-def _strays(core: WithinCore, components: Components, amount: float) -> Array:
+def _strays(core: WithinScatter, components: Components, amount: float) -> Array:
     vectors = components.result.vectors
     if amount < 1 and components.result.rho is not None:
         return stray_directions(core, vectors, components.spread / (1 - amount))

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from .._data import ClassStatistics
-from .._operators.preconditioners import Cholesky
-from .._operators.reduction import Reduction, by_columns, by_rows
-from .._operators.span import inner_products, least_pivot
-from .._operators.within import WithinCore
+from .._linalg import Array
+from .._operators.within import WithinScatter
 from .._planning.fits import FitPlan
+from .._solvers.preconditioners import Cholesky
 from .._solvers.wellposed import is_clearly_definite, null_space
+from .._span import inner_products, least_pivot
 from .._threads import matmul
-from .._typing import Array
+from .reduction import Reduction, by_columns, by_rows
 from .request import Request
 
 # Where S_W is singular, a shift must be this share of the variances there.
@@ -29,7 +29,7 @@ _FAINT_SHARE = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Coordinates:
-    core: WithinCore
+    core: WithinScatter
     request: Request
     plan: FitPlan
     target: float | Array
@@ -76,7 +76,7 @@ class Coordinates:
 
 
 def coordinates_of(
-    core: WithinCore, request: Request, plan: FitPlan, target: float | Array
+    core: WithinScatter, request: Request, plan: FitPlan, target: float | Array
 ) -> Coordinates:
     statistics, rows = core.statistics, core.rows
     witnesses = witnesses_of(core, request)
@@ -89,9 +89,11 @@ def coordinates_of(
     if plan.reduction is None:
         return unreduced
     if plan.is_rough:
-        guide = by_columns(core.rough.matrix, rows, statistics, units) if request.search else None
+        guide = (
+            by_columns(core.in_float32.matrix, rows, statistics, units) if request.search else None
+        )
         if guide is None or Cholesky.in_single(guide.within, -_LEAST_ROUGH):
-            return replace(unreduced, core=core.with_rough(), reduction=guide)
+            return replace(unreduced, core=core.with_float32(), reduction=guide)
         return coordinates_of(core, request, plan.without_short_cuts(), target)
     reduction = by_columns(core.formed.matrix, rows, statistics, units)
     # With fewer rows than columns, a diagonal target's part outside their span stays: new rows do
@@ -106,7 +108,7 @@ def coordinates_of(
     return replace(unreduced, reduction=reduction)
 
 
-def witnesses_of(core: WithinCore, request: Request) -> Array | None:
+def witnesses_of(core: WithinScatter, request: Request) -> Array | None:
     """The classes of several rows, if there are two and also a class of one row.
 
     One row cannot show that a direction in which it alone stands out is steady within classes.

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import sklearn.exceptions
 
-from .._operators.within import WithinCore
+from .._linalg import Array
+from .._operators.within import WithinScatter
 from .._planning.fits import FitOutline, plan_fit
 from .._solvers.result import ConvergenceWarning, warn_about
-from .._typing import Array
 from .amount import Choice, choose_amount, variance_target
 from .components import Components, components_of
 from .coordinates import Coordinates, coordinates_of, witnesses_of
@@ -32,7 +32,9 @@ class _EstimatorConvergenceWarning(ConvergenceWarning, sklearn.exceptions.Conver
 
 
 def fitted_attributes(
-    core: WithinCore, request: Request, choose: Callable[[Coordinates, int], Choice] = choose_amount
+    core: WithinScatter,
+    request: Request,
+    choose: Callable[[Coordinates, int], Choice] = choose_amount,
 ) -> dict[str, Any]:
     statistics = core.statistics
     priors = request.class_priors(statistics.weights)
@@ -52,7 +54,7 @@ def fitted_attributes(
     return fitted | {"result_": components.result, "n_iter_": components.result.n_iter}
 
 
-def _outline(core: WithinCore, request: Request, k: int) -> FitOutline:
+def _outline(core: WithinScatter, request: Request, k: int) -> FitOutline:
     return FitOutline(
         storage=None if core.rows is None else core.rows.storage,
         n_rows=core.statistics.n_rows,
@@ -69,7 +71,7 @@ def _outline(core: WithinCore, request: Request, k: int) -> FitOutline:
     )
 
 
-def _target(core: WithinCore, request: Request) -> float | Array:
+def _target(core: WithinScatter, request: Request) -> float | Array:
     if request.alpha is not None:
         return 1.0
     if request.search == "auto":

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._operators.regularisation import check_amounts
+from .._linalg import Array
+from .._operators.shrinkage import check_amounts
 from .._operators.within import Precompute, check_precompute
 from .._solvers.options import Options, check_count
-from .._typing import Array
 
 
 @dataclass(frozen=True)

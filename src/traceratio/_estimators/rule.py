@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._data import ClassStatistics
+from .._linalg import EPS, Array
 from .._threads import matmul
-from .._typing import EPS, Array
 from .components import Components
 from .request import Request
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from .._data import ClassStatistics
 from .._data.labels import as_labels, class_codes, sorted_classes, united_classes
-from .._operators.span import inner_products
-from .._operators.within import WithinCore
-from .._typing import Array
+from .._linalg import Array
+from .._operators.within import WithinScatter
+from .._span import inner_products
 
 Running = dict[str, Any]
 """Plain arrays, so that a pickle names no private class. None of them is ever written to."""
@@ -25,21 +25,21 @@ def as_running(classes: Array, statistics: ClassStatistics, **within: Any) -> Ru
     return {"classes": classes, "statistics": arrays, **within}
 
 
-def kept_by_fit(classes: Array, core: WithinCore) -> Running | None:
+def kept_by_fit(classes: Array, core: WithinScatter) -> Running | None:
     """S_W as the fit has formed it; or for wide data the smaller Y with S_W = Y'Y."""
     if core.size > _KEPT_FEATURES or not core.may_form:
         return None
     if core.is_formed:
         return as_running(classes, core.statistics, within=core.formed.matrix)
-    if "rough" in vars(core):
-        return as_running(classes, core.statistics, within=core.rough.matrix, is_rough=True)
+    if "in_float32" in vars(core):
+        return as_running(classes, core.statistics, within=core.in_float32.matrix, is_rough=True)
     if core.rows is None or core.statistics.n_rows > core.size:
         return None
     rows, _, weights = core.rows.centred(core.statistics)
     return as_running(classes, core.statistics, rows=rows, weights=weights)
 
 
-def as_core(running: Running, classes: Array | None = None) -> WithinCore:
+def as_core(running: Running, classes: Array | None = None) -> WithinScatter:
     """Among `classes`, if given, which include its own."""
     statistics, within = ClassStatistics(**running["statistics"]), running.get("within")
     if within is None:
@@ -47,10 +47,10 @@ def as_core(running: Running, classes: Array | None = None) -> WithinCore:
         within = inner_products(np.sqrt(shares)[:, None] * running["rows"])
     if classes is not None:
         statistics = statistics.placed(class_codes(running["classes"], classes), len(classes))
-    return WithinCore(statistics, None, matrix=within)
+    return WithinScatter(statistics, None, matrix=within)
 
 
-def merged(old: Running | None, found: Array, batch: WithinCore, declared: Any) -> Running:
+def merged(old: Running | None, found: Array, batch: WithinScatter, declared: Any) -> Running:
     """A new state. `declared` are all the classes there may be, from now on."""
     classes = found if old is None else _union(old["classes"], found)
     if declared is not None:

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._linalg import Array
 from .._threads import matmul
-from .._typing import Array
 from .components import components_of
 from .coordinates import Coordinates
 from .rule import SLAB_ENTRIES, Rule, blend_of
@@ -20,7 +20,7 @@ def simulated_accuracies(coordinates: Coordinates, amounts: Array, k: int) -> Ar
     priors = request.class_priors(statistics.weights)
     codes = rng.choice(len(shares), _N_ROWS, p=shares)
     noise = rng.standard_normal((_N_ROWS, coordinates.most_components(k)))
-    options = replace(request.options, rtol=_ROUGH_RTOL, rough=True, progress=False)
+    options = replace(request.options, rtol=_ROUGH_RTOL, loose=True, progress=False)
     accuracies = []
     for amount in amounts.tolist():
         components = components_of(coordinates, amount, k, options)

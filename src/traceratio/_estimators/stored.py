@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._operators.regularisation import LEAST_AMOUNT, squared_correlations
+from .._operators.shrinkage import LEAST_AMOUNT, squared_correlations
 from .amount import Choice, choose_amount, path_amounts, simulated_choice
 from .coordinates import Coordinates
 from .running import Running

@@ -3,16 +3,16 @@
 import numpy as np
 import scipy.linalg
 
-from .._operators.span import inner_products
-from .._operators.within import WithinCore
+from .._linalg import EPS, Array
+from .._operators.within import WithinScatter
+from .._span import inner_products
 from .._threads import matmul
-from .._typing import EPS, Array
 
 # A direction strays if its variance is below this share of what its features' variances suggest.
 _STRAY = 1e-10
 
 
-def stray_directions(core: WithinCore, vectors: Array, within: Array) -> Array:
+def stray_directions(core: WithinScatter, vectors: Array, within: Array) -> Array:
     """A basis of them, in the span of V. `within` is V'S_W V.
 
     Tied components may share such a direction, so it need not be one of the vectors.

@@ -1,17 +1,17 @@
 """An approximate matrix that is exact on a subspace."""
 
+from .._linalg import Array
 from .._planning.outline import CoreOutline
 from .._threads import matmul
-from .._typing import Array
-from .cores import Core
+from .operator import Unshifted
 
 
-class CorrectedCore(Core):
+class CorrectedCore(Unshifted):
     """S + V F' + F V', the nearest symmetric matrix to S that adds `defects` to S V."""
 
     semidefinite = True
 
-    def __init__(self, core: Core, V: Array, defects: Array) -> None:
+    def __init__(self, core: Unshifted, V: Array, defects: Array) -> None:
         """V has orthonormal columns."""
         self.core, self.V, self.size = core, V, core.size
         self.F = defects - matmul(V, matmul(V.T, defects)) / 2

@@ -9,15 +9,15 @@ from scipy.sparse.linalg import LinearOperator
 
 from .. import _threads
 from .._data import ClassStatistics
-from .._data.inputs import as_data, as_real_array, is_dask
-from .._data.local import LocalRows
+from .._data.rows import LocalRows
 from .._data.sources import unlabelled_rows
+from .._data.validation import as_data, as_real_array, is_dask
+from .._linalg import Array
 from .._planning.outline import CoreOutline
-from .._typing import Array
-from .cores import Core
-from .regularisation import check_amounts, estimated_amount, regularised, with_fixed_amount
-from .within import WithinCore
-from .wrapping import symmetric_csr
+from .operator import Unshifted
+from .shrinkage import check_amounts, estimated_amount, regularised, with_fixed_amount
+from .user_input import symmetric_csr
+from .within import WithinScatter
 
 # Entries of X that are copied out at a time to find the diagonal or form the matrix.
 _SLAB_ENTRIES = 1 << 22
@@ -75,8 +75,8 @@ def graph_scatter(
         )
     W = symmetric_csr(W if scipy.sparse.issparse(W) else scipy.sparse.csr_array(W), "W")
     with _threads.own_pool():
-        spread = WithinCore.of(rows, "auto")
-        core = GraphCore(rows, spread.statistics, W)
+        spread = WithinScatter.of(rows, "auto")
+        core = GraphScatter(rows, spread.statistics, W)
         if not isinstance(shrinkage, str):
             return with_fixed_amount(core, alpha, shrinkage)
         diagonal = core.diagonal()
@@ -84,7 +84,7 @@ def graph_scatter(
         return regularised(core, estimated_amount(spread), target)
 
 
-class GraphCore(Core):
+class GraphScatter(Unshifted):
     def __init__(self, rows: LocalRows, statistics: ClassStatistics, W: Any) -> None:
         # L takes any common offset to zero, so centring only protects the digits.
         self.rows, self.centre = rows.recentred(statistics)

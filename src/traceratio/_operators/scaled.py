@@ -4,10 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
+from .._linalg import Array
 from .._planning.outline import CoreOutline
-from .._typing import Array
-from .base import Operator
-from .cores import Core, MatrixCore
+from .operator import DenseMatrix, Operator, Unshifted
 
 
 def rescaled(operator: Operator, units: Array) -> Operator:
@@ -18,8 +17,8 @@ def rescaled(operator: Operator, units: Array) -> Operator:
     return result.formed() if operator.is_explicit else result
 
 
-class _ScaledCore(Core):
-    def __init__(self, core: Core, units: Array) -> None:
+class _ScaledCore(Unshifted):
+    def __init__(self, core: Unshifted, units: Array) -> None:
         self.core, self.units, self.size = core, units, core.size
         self.semidefinite, self.opaque = core.semidefinite, core.opaque
         self.precision = core.precision
@@ -47,8 +46,8 @@ class _ScaledCore(Core):
         return self._scaled(self.core.formed.matrix)
 
     @cached_property
-    def rough(self) -> MatrixCore:
-        return self._wrap_formed(self._scaled(self.core.rough.matrix))
+    def in_float32(self) -> DenseMatrix:
+        return self._wrap_formed(self._scaled(self.core.in_float32.matrix))
 
     def _scaled(self, matrix: Array) -> Array:
         matrix = matrix * self.units

@@ -8,16 +8,16 @@ from scipy.sparse.linalg import LinearOperator
 from .. import _threads
 from .._data import labelled_rows
 from .._data.labels import require_classes
-from .._typing import Array
-from .base import Operator
-from .regularisation import (
+from .._linalg import Array
+from .operator import Operator
+from .shrinkage import (
     check_amounts,
     diagonal_target,
     estimated_amount,
     regularised,
     with_fixed_amount,
 )
-from .within import Precompute, WithinCore, between_operator, check_precompute
+from .within import Precompute, WithinScatter, between_operator, check_precompute
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,7 +90,7 @@ def scatter(
     with _threads.own_pool():
         rows, classes = labelled_rows(X, y, sample_weight)
         require_classes(classes)
-        core = WithinCore.of(rows, precompute)
+        core = WithinScatter.of(rows, precompute)
         within = _regularised_within(core, alpha, shrinkage)
         between = between_operator(core.statistics)
     total = Operator(within.core, within.scale, within.shift, between.factor, between.factor_rank)
@@ -131,11 +131,11 @@ def covariance(
     check_precompute(precompute)
     with _threads.own_pool():
         rows, _ = labelled_rows(X, None, sample_weight)
-        return _regularised_within(WithinCore.of(rows, precompute), alpha, shrinkage)
+        return _regularised_within(WithinScatter.of(rows, precompute), alpha, shrinkage)
 
 
 def _regularised_within(
-    core: WithinCore, alpha: float | None, shrinkage: float | str | None
+    core: WithinScatter, alpha: float | None, shrinkage: float | str | None
 ) -> Operator:
     if isinstance(shrinkage, str):
         return regularised(

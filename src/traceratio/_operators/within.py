@@ -7,20 +7,19 @@ from typing import Any, Literal
 import numpy as np
 
 from .._data import ClassStatistics, Rows
-from .._planning.memory import require_matrix
+from .._linalg import Array
 from .._planning.outline import CoreOutline
-from .._typing import Array
-from .base import Operator
-from .cores import Core, MatrixCore
+from .._resources import require_matrix
+from .operator import DenseMatrix, Operator, Unshifted
 
 Precompute = bool | Literal["auto"]
 
 
-class WithinCore(Core):
+class WithinScatter(Unshifted):
     """S_W of some rows. Without `rows`, it must be given as `matrix`."""
 
     semidefinite = True
-    has_rough = False
+    has_float32 = False
 
     def __init__(
         self,
@@ -33,10 +32,10 @@ class WithinCore(Core):
         self.size = len(statistics.squares)
         self.is_explicit = matrix is not None
         if matrix is not None:
-            self.formed = MatrixCore(matrix, True, self.max_rank())
+            self.formed = DenseMatrix(matrix, True, self.max_rank())
 
     @classmethod
-    def of(cls, rows: Rows, precompute: Precompute) -> "WithinCore":
+    def of(cls, rows: Rows, precompute: Precompute) -> "WithinScatter":
         statistics = rows.statistics()
         statistics.require_in_range()
         core = cls(statistics, rows, bool(precompute))
@@ -49,21 +48,21 @@ class WithinCore(Core):
         return "formed" in vars(self)
 
     @cached_property
-    def rough(self) -> MatrixCore:
+    def in_float32(self) -> DenseMatrix:
         if self.rows is None or self.is_explicit:
             return self.formed
         require_matrix(self.size)
-        matrix = self.rows.rough_gram(self.statistics)
+        matrix = self.rows.float32_gram(self.statistics)
         matrix /= self.statistics.total_weight
-        return MatrixCore(matrix, True, self.max_rank())
+        return DenseMatrix(matrix, True, self.max_rank())
 
-    def with_rough(self) -> "WithinCore":
+    def with_float32(self) -> "WithinScatter":
         """A copy with which solves count on `rough` as already paid for."""
         core = copy.copy(self)
-        core.rough, core.has_rough = self.rough, True
+        core.in_float32, core.has_float32 = self.in_float32, True
         return core
 
-    def simplest(self) -> "WithinCore | MatrixCore":
+    def simplest(self) -> "WithinScatter | DenseMatrix":
         return self.formed if self.is_explicit else self
 
     def apply(self, block: Array) -> Array:
@@ -75,7 +74,7 @@ class WithinCore(Core):
     def outline(self) -> CoreOutline:
         if self.rows is None or self.is_explicit:
             return self.formed.outline()
-        return CoreOutline("rows", self.size, self.rows.storage, 0, self.may_form, self.has_rough)
+        return CoreOutline("rows", self.size, self.rows.storage, 0, self.may_form, self.has_float32)
 
     def max_rank(self) -> int:
         return min(self.statistics.n_rows - self.statistics.n_classes, self.size)

@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-from .._data.storage import Storage
-from . import memory, prices
+from .. import _resources
+from .._data.rows import Storage
+from . import prices
 
 # In Cholesky factorisations: the rows' side, and the columns' with a regular or singular matrix.
 _BY_ROWS, _REGULAR, _SINGULAR = 6, 2, 16
@@ -28,12 +29,12 @@ def plan_dropin(storage: Storage, n_classes: int, is_shrunk: bool) -> DropInPlan
     n_bytes = 8 * 5 * size**2
     if is_by_rows:
         n_bytes = 8 * 6 * (n_rows + n_classes) ** 2 + copy_bytes * (storage.kind != "sparse")
-    memory.require_memory(
+    _resources.require_memory(
         n_bytes,
         f"LinearDiscriminantAnalysis on {n_rows:,} x {size:,}",
         "Use FisherLDA, which can stay matrix-free.",
     )
-    may_copy = is_by_rows and memory.fits_in_memory(3 * copy_bytes, memory.OPTIONAL_SHARE)
+    may_copy = is_by_rows and _resources.fits_in_memory(3 * copy_bytes, _resources.OPTIONAL_SHARE)
     return DropInPlan(is_by_rows, may_copy)
 
 
@@ -48,4 +49,4 @@ def takes_whole_spectrum(size: int, k: int) -> bool:
 
 def require_matrices(count: int, size: int, attribute: str) -> None:
     remedy = "Predictions do not need it, and FisherLDA finds components without it."
-    memory.require_memory(8 * count * size**2, f"{attribute} at p={size:,}", remedy)
+    _resources.require_memory(8 * count * size**2, f"{attribute} at p={size:,}", remedy)

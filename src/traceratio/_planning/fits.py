@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
-from .._data.storage import Storage
-from . import memory, prices
+from .. import _resources
+from .._data.rows import Storage
+from . import prices
 from .outline import CoreOutline
 from .work import PENCIL_PASSES
 
@@ -136,9 +137,9 @@ def _cheaper_side(fit: FitOutline, storage: Storage) -> tuple[Side | None, float
         saving = _after_reducing(fit, fit.size) - _after_reducing(fit, fit.n_rows)
         is_cheaper = by_rows < by_columns + saving
         n_copies = int(storage.kind != "sparse")
-        if is_cheaper and memory.matrices_fit(8, n_spanning) and _copies_fit(n_copies, storage):
+        if is_cheaper and _resources.matrices_fit(8, n_spanning) and _copies_fit(n_copies, storage):
             return "rows", by_rows
-    if by_columns < math.inf and memory.matrices_fit(5, fit.size):
+    if by_columns < math.inf and _resources.matrices_fit(5, fit.size):
         return "columns", by_columns
     return None, math.inf
 
@@ -201,4 +202,4 @@ def _with_folds(plan: FitPlan, n_rows: int, n_scored: int, affordable: int) -> F
 
 def _copies_fit(count: int, storage: Storage) -> bool:
     n_bytes = 8 * count * storage.n_rows * storage.n_columns
-    return memory.fits_in_memory(n_bytes, memory.OPTIONAL_SHARE)
+    return _resources.fits_in_memory(n_bytes, _resources.OPTIONAL_SHARE)

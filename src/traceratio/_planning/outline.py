@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple
 
-from .._data.storage import Storage
+from .._data.rows import Storage
 
 Stage = Literal[
     "matrix-free", "sketched", "precomputed", "factorised", "reduced", "refined", "dense"
@@ -18,7 +18,7 @@ class CoreOutline(NamedTuple):
     n_entries: int = 0
     """Of the sparse matrix, or of the graph on the rows."""
     may_form: bool = True
-    has_rough: bool = False
+    has_float32: bool = False
     """Whether its matrix is at hand in single precision."""
 
 

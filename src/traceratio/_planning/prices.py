@@ -6,8 +6,8 @@ coefficients in each formula are fitted to that one routine.
 
 import math
 
-from .._data.storage import Storage
-from .memory import partial_grams_fit
+from .._data.rows import Storage
+from .._resources import partial_grams_fit
 from .outline import CoreOutline
 
 # Streaming one float64 from memory.
@@ -60,7 +60,7 @@ def row_gram_price(storage: Storage) -> float:
 
 def rough_price(core: CoreOutline) -> float:
     """Of its matrix in single precision; infinite where that saves nothing."""
-    if core.has_rough:
+    if core.has_float32:
         return 0
     rows = core.rows if core.kind == "rows" and core.may_form else None
     if rows is None or rows.kind == "sparse" or rows.is_bytes or core.size <= _ALWAYS_DOUBLE:

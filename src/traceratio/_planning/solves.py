@@ -6,7 +6,8 @@ factors, a direct route. A step up is taken when the work that remains seems to 
 
 import math
 
-from . import memory, prices, work
+from .. import _resources
+from . import prices, work
 from .outline import Outline, Pace, Plan, Sizes, Stage
 from .sizes import search_sizes
 
@@ -116,7 +117,7 @@ def unrounded(outline: Outline) -> Outline:
 def _cautious(outline: Outline, sizes: Sizes, likely: float) -> float:
     """The price of iterating that a direct route has to beat, as its own is certain."""
     stiff = outline.stiff
-    if outline.is_thin_pencil and (outline.is_explicit or (stiff and stiff.has_rough)):
+    if outline.is_thin_pencil and (outline.is_explicit or (stiff and stiff.has_float32)):
         return _HIGH_RISK * likely
     if stiff is None or stiff.rows is None or _is_correlated(outline):
         likely *= _RISK
@@ -135,7 +136,7 @@ def _direct(outline: Outline, stages: tuple[Stage, ...], reason: str) -> Plan:
             "method='dense' forms p x p matrices, which precompute=False forbids. "
             "Use precompute='auto' or another method."
         )
-    memory.require_dense(outline)
+    work.require_dense(outline)
     return Plan("dense", (*stages, "dense"), reason)
 
 
@@ -145,7 +146,7 @@ def _then(plan: Plan, stage: Stage, reason: str) -> Plan:
 
 def _factorised(outline: Outline, plan: Plan) -> Plan:
     return _then(plan, "factorised", plan.reason)._replace(
-        n_factors=memory.most_factors(outline.size)
+        n_factors=_resources.most_factors(outline.size)
     )
 
 

@@ -2,7 +2,8 @@
 
 import math
 
-from . import memory, prices
+from .. import _resources
+from . import prices
 from .outline import Outline, Sizes
 
 # Newton steps that the dense route usually takes.
@@ -52,7 +53,7 @@ def forming(outline: Outline) -> float:
     """Of the matrices for an iteration, which pays only where a product is a pass over rows."""
     pending = [core for core in outline.cores if core.kind != "matrix"]
     is_open = pending and all(core.may_form and core.rows for core in pending)
-    if not is_open or not memory.matrices_fit(len(pending) + 2, outline.size):
+    if not is_open or not _resources.matrices_fit(len(pending) + 2, outline.size):
         return math.inf
     return sum(map(prices.forming_price, pending))
 
@@ -60,7 +61,7 @@ def forming(outline: Outline) -> float:
 def factorised_run(outline: Outline, sizes: Sizes) -> float:
     """Of the factors of an explicit stiff core, and the iterations after them."""
     size = outline.size
-    if not outline.may_precondition or not memory.matrices_fit(2, size):
+    if not outline.may_precondition or not _resources.matrices_fit(2, size):
         return math.inf
     step = formed_iteration(outline, sizes) + triangular_solves(size, sizes.block)
     factors = (1 if outline.pencil else _FACTORS) * prices.cholesky(size)
@@ -68,7 +69,7 @@ def factorised_run(outline: Outline, sizes: Sizes) -> float:
 
 
 def may_go_dense(outline: Outline) -> bool:
-    return outline.may_form and memory.matrices_fit(memory.dense_matrices(outline), outline.size)
+    return outline.may_form and _resources.matrices_fit(dense_matrices(outline), outline.size)
 
 
 def dense(outline: Outline) -> float:
@@ -80,7 +81,7 @@ def dense(outline: Outline) -> float:
 def refining(outline: Outline, sizes: Sizes) -> float:
     """Of B's matrix in single precision, and of mending its answer: what replaces `forming`."""
     size, stiff = outline.size, outline.stiff
-    if not (outline.may_round and stiff and memory.matrices_fit(3, size)):
+    if not (outline.may_round and stiff and _resources.matrices_fit(3, size)):
         return math.inf
     if not outline.pencil:
         mending = _MENDING_ITERATIONS * formed_iteration(outline, sizes) + prices.cholesky(size)
@@ -96,7 +97,9 @@ def reduced(outline: Outline) -> float:
     size, small = outline.size, outline.n_spanning + outline.k + 1
     if not (outline.n_spanning and outline.may_form and small < _REDUCED_SHARE * size):
         return math.inf
-    if not memory.fits_in_memory(8 * _REDUCTION_COPIES * size * small, memory.OPTIONAL_SHARE):
+    if not _resources.fits_in_memory(
+        8 * _REDUCTION_COPIES * size * small, _resources.OPTIONAL_SHARE
+    ):
         return math.inf
     return prices.span(outline.n_spanning, size, outline.k) + _dense_solve(outline, small)
 
@@ -123,3 +126,16 @@ def _dense_solve(outline: Outline, size: int) -> float:
     steps = 1 if outline.pencil or k == size else _NEWTON_STEPS
     standard_form = 4 * prices.cholesky(size) if outline.has_metric else 0
     return standard_form + steps * prices.leading_eigenpairs(size, 2 * k)
+
+
+def dense_matrices(outline: Outline) -> int:
+    """How many p x p matrices the dense route holds at its peak."""
+    return 3 if outline.is_thin_pencil else 8 if outline.has_metric else 6
+
+
+def require_dense(outline: Outline) -> None:
+    _resources.require_memory(
+        8 * dense_matrices(outline) * outline.size**2,
+        f"The dense route at p={outline.size:,}",
+        "Use method='auto' or method='accelerated', which are matrix-free.",
+    )

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._typing import EPS
+from .._linalg import EPS
 from .options import Options
 from .problem import Problem
 

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from .._data.inputs import as_csr, as_real_array
-from .._operators.wrapping import OpaqueCore, as_operator
-from .._typing import Array
+from .._data.validation import as_csr, as_real_array
+from .._linalg import Array
+from .._operators.user_input import UserOperator, as_operator
 from .options import Options, check_count, check_real
 from .problem import Problem
 from .result import Result, warn_about
@@ -229,4 +229,4 @@ def _as_preconditioner(preconditioner: Any, size: int) -> Any:
         raise ValueError(
             f"preconditioner has shape {preconditioner.shape}; it needs that of A, {(size, size)}."
         )
-    return OpaqueCore(aslinearoperator(preconditioner), "preconditioner")
+    return UserOperator(aslinearoperator(preconditioner), "preconditioner")

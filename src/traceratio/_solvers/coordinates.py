@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._operators.base import Operator
-from .._operators.cores import MatrixCore
+from .._linalg import EPS, Array
+from .._operators.operator import DenseMatrix, Operator
 from .._operators.scaled import rescaled
-from .._operators.span import inner_products, span_of
-from .._typing import EPS, Array
+from .._span import inner_products, span_of
 from .options import Options
 from .problem import Problem
 
@@ -27,7 +26,7 @@ class Coordinates(NamedTuple):
 
 def standardised(problem: Problem, options: Options) -> Coordinates | None:
     """Fisher's problem is the same in any units, but rounding is not. None if these will do."""
-    is_ours = options.rough or options.rtol is None
+    is_ours = options.loose or options.rtol is None
     is_ours = is_ours and not options.atol and options.method != "subspace"
     if not (problem.pencil and is_ours and options.preconditioner in (None, "auto")):
         return None
@@ -67,7 +66,7 @@ def reduced(problem: Problem) -> Coordinates:
     rows = dict(zip(parts, np.split(padded, ends), strict=True))
 
     def within_span(operator: Operator) -> Operator:
-        core = operator.core and MatrixCore(
+        core = operator.core and DenseMatrix(
             inner_products(rows[id(operator.core)]), True, operator.core.max_rank()
         )
         factor = None if operator.factor is None else rows[id(operator.factor)].T

@@ -2,12 +2,12 @@
 
 import math
 
-from .._operators.preconditioners import Factorised, Sketched
 from .._planning.outline import Outline, Pace, Plan
 from .._planning.solves import revised_plan
 from .iterative.corrector import Corrector
 from .monitor import Monitor
 from .options import Options
+from .preconditioners import Factorised, Sketched
 from .problem import Problem
 from .wellposed import check_matrices
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Array
+from .._linalg import Array
 
 METHODS = ("auto", "accelerated", "dense", "subspace", "krylov-schur")
 
@@ -28,7 +28,7 @@ class Options:
     callback: Callable[[Any], Any] | None = None
     progress: bool = False
     seed: Any = None
-    rough: bool = False
+    loose: bool = False
     """One of many solves along a path: it need not be proven to be the maximum."""
 
     def __post_init__(self) -> None:

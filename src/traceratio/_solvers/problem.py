@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._operators.base import Operator
-from .._typing import Array
+from .._linalg import Array
+from .._operators.operator import Operator
 
 
 @dataclass(frozen=True)

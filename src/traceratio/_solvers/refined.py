@@ -10,14 +10,14 @@ from scipy.linalg import blas, lapack
 
 from .. import _threads
 from .._core.canonical import pencil_residual
-from .._operators.base import Operator
 from .._operators.corrected import CorrectedCore
-from .._operators.preconditioners import Cholesky
+from .._operators.operator import Operator
 from .._threads import matmul
 from .accuracy import accuracy_of
 from .direct.pencils import frobenius, squared_singular_pairs
 from .monitor import Monitor
 from .options import Options
+from .preconditioners import Cholesky
 from .problem import Problem
 from .result import Status
 from .solution import Solution, evaluate, longest_column
@@ -30,11 +30,11 @@ def rough_problem(problem: Problem) -> Problem | None:
     """With B's rough matrix; None if its errors could hide that B is singular."""
     B = problem.B
     assert B.core is not None
-    matrix = B.core.rough.matrix
+    matrix = B.core.in_float32.matrix
     margin = B.shift / B.scale - _error(B.size) * matrix.diagonal()
     if margin.min() <= 0 and not Cholesky.in_single(matrix, margin):
         return None
-    return replace(problem, B=Operator(B.core.rough, B.scale, B.shift))
+    return replace(problem, B=Operator(B.core.in_float32, B.scale, B.shift))
 
 
 def refined_pencil(
@@ -115,7 +115,7 @@ def refined_ratio(
         B, previous = Operator(core, B.scale, B.shift), residual
         # Half of the tolerance is left for the error that remains in B.
         warm = replace(
-            options, v0=V, rho0=solution.rho, rough=True, rtol=0, atol=accuracy.target / 2
+            options, v0=V, rho0=solution.rho, loose=True, rtol=0, atol=accuracy.target / 2
         )
         steering = solve(replace(problem, B=B), warm)
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from .. import _threads
 from .._core.canonical import canonical_form
-from .._operators.wrapping import not_finite
-from .._typing import Array
+from .._linalg import Array
+from .._operators.user_input import not_finite
 from .accuracy import Accuracy
 from .problem import Problem
 from .result import Status

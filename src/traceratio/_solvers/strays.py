@@ -4,8 +4,8 @@ import warnings
 
 import numpy as np
 
-from .._operators.base import Operator
-from .._typing import EPS, Array
+from .._linalg import EPS, Array
+from .._operators.operator import Operator
 from .problem import Problem
 from .result import Result
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from .. import _threads
-from .._operators.base import Operator
-from .._typing import EPS, Array
+from .._linalg import EPS, Array
+from .._operators.operator import Operator
 from .problem import Problem
 
 _REGULARISE = "Regularise it: give scatter or the estimator an alpha or a shrinkage above 0."

@@ -9,10 +9,10 @@ from scipy.linalg import blas, lapack
 
 from ... import _threads
 from ..._data.implicit import ImplicitRows
-from ..._operators.span import Part, inner_products
+from ..._linalg import Array
 from ..._planning.dropin import require_matrices
+from ..._span import Part, inner_products
 from ..._threads import matmul
-from ..._typing import Array
 
 Deferred = dict[str, Any]
 """Plain arrays, so that a pickle names no private class.

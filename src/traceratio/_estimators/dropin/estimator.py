@@ -11,9 +11,9 @@ from sklearn import discriminant_analysis
 from ... import _threads
 from ..._data import ClassStatistics, Rows, settled
 from ..._data.frames import column_dtypes
-from ..._typing import Array
-from ..face import LinearFace
-from ..linear import LinearModel, projected
+from ..._linalg import Array
+from ..classifier import LinearClassifierMixin
+from ..predict import LinearModel, projected
 from ..request import as_priors
 from .deferred import deferred_names, made
 from .solvers import Fitted, by_covariance, by_svd
@@ -25,7 +25,7 @@ _FITTED = (
 )  # fmt: skip
 
 
-class LinearDiscriminantAnalysis(LinearFace, _Inherited):
+class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited):
     """The model of scikit-learn 1.9's class of this name, found sooner.
 
     It also takes sparse matrices, memory maps and Dask arrays. For the best model without tuning,

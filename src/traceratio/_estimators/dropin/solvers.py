@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from ..._data import ClassStatistics, Rows
-from ..._operators.reduction import by_columns
-from ..._operators.span import Span, inner_products, span_of
+from ..._linalg import EPS, Array
 from ..._planning.dropin import DropInPlan, plan_dropin, takes_whole_spectrum
+from ..._span import Span, inner_products, span_of
 from ..._threads import matmul
-from ..._typing import EPS, Array
+from ..reduction import by_columns
 from .deferred import Deferred, all_pairs, leading_pairs, packed, ratios, signed, summed
 from .shrinkage import Recipe, formed, is_uniform, total_shrinkage, within_recipe
 from .whitening import (

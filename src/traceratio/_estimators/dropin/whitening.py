@@ -7,9 +7,9 @@ import scipy.linalg
 from scipy.linalg import lapack
 
 from ... import _threads
-from ..._operators.span import inner_products, span_of
+from ..._linalg import EPS, Array
+from ..._span import inner_products, span_of
 from ..._threads import matmul
-from ..._typing import EPS, Array
 
 # Beyond this condition number, a Gram matrix has too few digits left for its least eigenvalues.
 _GRAM_RANGE = 1e10

@@ -1,6 +1,6 @@
 """How well the rule of each amount does on rows that it has not seen."""
 
-from ..._typing import Array
+from ..._linalg import Array
 from ..coordinates import Coordinates
 from .evidence import Evidence
 from .left_out import left_out

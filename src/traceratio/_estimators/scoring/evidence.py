@@ -9,7 +9,7 @@ import numpy as np
 from ..._core.margins import calibrate
 from ..._data import ClassStatistics
 from ..._data.rows import Fold
-from ..._typing import Array
+from ..._linalg import Array
 from ..coordinates import Coordinates
 
 # A fold holds at most one in this many rows of a class.

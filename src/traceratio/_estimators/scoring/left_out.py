@@ -7,7 +7,7 @@ from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from ... import _threads
 from ..._core.left_out import LeftOut
-from ..._typing import Array
+from ..._linalg import Array
 from ..coordinates import Coordinates
 from .evidence import Batch, repeats_of, sampled
 

@@ -6,10 +6,10 @@ import scipy.linalg
 from ... import _threads
 from ..._core.margins import Margins
 from ..._core.ratio_path import RatioPath
-from ..._operators.reduction import Reduction
+from ..._linalg import EPS, Array
 from ..._threads import matmul
-from ..._typing import EPS, Array
 from ..coordinates import Coordinates
+from ..reduction import Reduction
 from ..rule import blend_of
 from .evidence import Batch, folds, repeats_of
 

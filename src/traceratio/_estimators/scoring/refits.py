@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._core.margins import Margins
 from ..._data import Rows
-from ..._operators.within import WithinCore
-from ..._typing import Array
+from ..._linalg import Array
+from ..._operators.within import WithinScatter
 from ..components import components_of
 from ..coordinates import Coordinates, coordinates_of
 from ..rule import SLAB_ENTRIES, Rule, blend_of
@@ -23,7 +23,7 @@ def refits(coordinates: Coordinates, amounts: Array, k: int) -> list[Batch]:
     plan = coordinates.plan._replace(is_rough=False)
     for fold in folds(coordinates):
         kept, held = core.rows.split(fold)
-        rest = WithinCore(kept.statistics(), kept, may_form=plan.reduction is not None)
+        rest = WithinScatter(kept.statistics(), kept, may_form=plan.reduction is not None)
         is_whole = rest.statistics.n_rows == core.statistics.n_rows
         if is_whole or not rest.statistics.total_variances.any():
             continue
@@ -50,7 +50,7 @@ def _scored(
     method = "auto" if training.reduction else "accelerated"
     options = replace(
         request.options, method=method, rtol=_ROUGH_RTOL, atol=0.0, max_iter=_ROUGH_ITERATIONS,
-        progress=False, rough=True,
+        progress=False, loose=True,
     )  # fmt: skip
     flat = np.full(len(statistics.counts), 1 / len(statistics.counts))
     for index, amount in enumerate(amounts.tolist()):

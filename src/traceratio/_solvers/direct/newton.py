@@ -7,7 +7,7 @@ from scipy.linalg import blas
 
 from ... import _threads
 from ..._core.projected import DenseProblem
-from ..._typing import EPS
+from ..._linalg import EPS
 from ..accuracy import Accuracy, accuracy_of
 from ..coordinates import GRADED_RANGE
 from ..monitor import Monitor
@@ -144,7 +144,7 @@ class Newton:
         if self.ritz.step < 0:
             ceiling -= self.ritz.step * frobenius(self.K)
         margin = solution.eigenvalues[-1] - ceiling
-        return self.options.rough or margin >= solution.eigengap / 2 > 0
+        return self.options.loose or margin >= solution.eigengap / 2 > 0
 
     def _solution(self) -> Solution:
         k, values = self.problem.k, self.ritz.values

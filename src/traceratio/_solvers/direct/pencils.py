@@ -10,8 +10,8 @@ from ... import _threads
 from ..._core.canonical import fix_signs, pencil_residual
 from ..._core.eigen import leading_eigenpairs
 from ..._core.linalg import mirror_lower
-from ..._operators.wrapping import not_finite
-from ..._typing import EPS, Array
+from ..._linalg import EPS, Array
+from ..._operators.user_input import not_finite
 from ..accuracy import Accuracy, accuracy_of
 from ..monitor import Monitor
 from ..options import Options

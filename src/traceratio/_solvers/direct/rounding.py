@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..._linalg import EPS, Array
 from ..._threads import matmul
-from ..._typing import EPS, Array
 from ..problem import Problem
 from ..solution import Solution
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._operators.preconditioners import Diagonal, Preconditioner, UsersPreconditioner
-from ..._typing import Array
+from ..._linalg import Array
 from ..options import Options
+from ..preconditioners import Diagonal, Preconditioner, UsersPreconditioner
 from ..problem import Problem
 from .search import RitzPairs
 

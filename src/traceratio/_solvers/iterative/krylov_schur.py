@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..._linalg import Array
 from ..._threads import matmul
-from ..._typing import Array
 from ..course import Course
 from ..monitor import Monitor
 from ..options import Options

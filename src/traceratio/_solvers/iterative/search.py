@@ -7,10 +7,10 @@ import numpy as np
 
 from ... import _threads
 from ..._core.space import SearchSpace
-from ..._operators.wrapping import not_finite, require_symmetric
-from ..._planning.memory import require_search_space
+from ..._linalg import EPS, Array
+from ..._operators.user_input import not_finite, require_symmetric
 from ..._planning.outline import Sizes
-from ..._typing import EPS, Array
+from ..._resources import require_search_space
 from ..accuracy import Accuracy, accuracy_of
 from ..monitor import Monitor
 from ..options import Options

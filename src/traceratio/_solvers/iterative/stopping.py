@@ -28,9 +28,9 @@ class Judge:
 
     def __init__(self, search: Search, options: Options, monitor: Monitor, guarded: bool) -> None:
         self._search, self._problem, self._monitor = search, search.problem, monitor
-        self._guarded = guarded and not options.rough
+        self._guarded = guarded and not options.loose
         self._has_users_preconditioner = options.preconditioner not in (None, "auto")
-        self.needs_probe = options.v0 is not None and not options.rough
+        self.needs_probe = options.v0 is not None and not options.loose
         self.n_iter, self._rebuilds = 0, 0
         self.probe_steps: int | None = None
         self._probed_objective = 0.0

@@ -5,9 +5,9 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ..._operators.base import Operator
+from ..._linalg import Array
+from ..._operators.operator import Operator
 from ..._threads import matmul
-from ..._typing import Array
 from ..options import Options
 from .corrector import Corrector
 from .search import NOTHING, RitzPairs, Search

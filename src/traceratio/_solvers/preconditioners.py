@@ -14,10 +14,9 @@ import numpy as np
 from scipy.linalg import blas, cho_solve, cholesky, lapack
 
 from .. import _threads
+from .._linalg import Array
+from .._operators.operator import Operator, Unshifted
 from .._planning.prices import ROWS_PER_RANK
-from .._typing import Array
-from .base import Operator
-from .cores import Core
 
 # From this multiple of the mean variance, a shift needs no more than the diagonal.
 _MILD_SHIFT = 100
@@ -34,7 +33,7 @@ class Preconditioner(ABC):
 
 
 class UsersPreconditioner(Preconditioner):
-    def __init__(self, operator: Core) -> None:
+    def __init__(self, operator: Unshifted) -> None:
         self.operator = operator
 
     def apply(self, residuals: Array, shifts: Array) -> Array:

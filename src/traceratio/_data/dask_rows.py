@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 
 from .. import _threads
-from .._typing import Array
-from .blocks import Block, compute, dask, paired_blocks, whole_rows
-from .inputs import as_data, as_weights, stored_precision
+from .._linalg import Array
+from .dask_blocks import Block, compute, dask, paired_blocks, whole_rows
 from .labels import as_labels, class_codes, sorted_classes, united_classes, zero_weights
-from .rows import Fold, Rows
+from .rows import Fold, Rows, Storage
 from .sources import local_rows
 from .statistics import ClassStatistics
-from .storage import Storage
+from .validation import as_data, as_weights, stored_precision
 
 # How many partial results one task of the reduction adds.
 _FAN_IN = 8
@@ -76,8 +75,8 @@ class DaskRows(Rows):
         gram = _compute_tree(self._tasks("gram", _bare(about)), operator.add)
         return np.require(gram, requirements=["F", "W"])
 
-    def rough_gram(self, about: ClassStatistics) -> Array:
-        gram = _compute_tree(self._tasks("rough_gram", _bare(about)), operator.add)
+    def float32_gram(self, about: ClassStatistics) -> Array:
+        gram = _compute_tree(self._tasks("float32_gram", _bare(about)), operator.add)
         return np.require(gram, requirements=["F", "W"])
 
     def fourth_moment(self, scale: Array, about: ClassStatistics) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from .._core.sweeps import DTYPES
-from .._typing import EPS, Array
+from .._linalg import EPS, Array
 from .frames import column_dtypes, dense_values, is_mostly_sparse, is_pandas_frame, sparse_values
 
 

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from traceratio import _machine
+from traceratio import _resources
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="Needs Linux.")
 MB = 10**6
@@ -55,19 +55,19 @@ def test_limits_of_control_groups(job, tmp_path, monkeypatch):
     for name, text in (files | {"membership": membership}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
-    monkeypatch.setattr(_machine, "_CGROUP", tmp_path)
-    monkeypatch.setattr(_machine, "_MEMBERSHIP", tmp_path / "membership")
-    monkeypatch.setattr(_machine, "_cpu_quota", _machine._cpu_quota.__wrapped__)
+    monkeypatch.setattr(_resources, "_CGROUP", tmp_path)
+    monkeypatch.setattr(_resources, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(_resources, "_cpu_quota", _resources._cpu_quota.__wrapped__)
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(16))
-    assert _machine.cpu_count() == 1
-    assert 300 * MB <= _machine.available_memory() < 301 * MB
+    assert _resources.cpu_count() == 1
+    assert 300 * MB <= _resources.available_memory() < 301 * MB
 
 
 @pytest.mark.parametrize(("name", "use"), [("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")])
 def test_resource_limits(name, use):
     script = f"""
 import resource, psutil
-from traceratio._planning.memory import fits_in_memory
+from traceratio._resources import fits_in_memory
 used = psutil.Process().memory_info().{use}
 resource.setrlimit(resource.{name}, (used + 200_000_000, resource.getrlimit(resource.{name})[1]))
 assert fits_in_memory(150e6) and not fits_in_memory(250e6)

@@ -8,11 +8,10 @@ from scipy.sparse.linalg import aslinearoperator
 
 from .. import _threads
 from .._core.linalg import asymmetry
-from .._data.inputs import as_csr, as_real_array, precision_of, stored_precision
+from .._data.validation import as_csr, as_real_array, precision_of, stored_precision
+from .._linalg import EPS, Array
 from .._planning.outline import CoreOutline
-from .._typing import EPS, Array
-from .base import Operator
-from .cores import Core, MatrixCore
+from .operator import DenseMatrix, Operator, Unshifted
 
 
 def as_operator(matrix: Any, name: str) -> Operator:
@@ -20,9 +19,9 @@ def as_operator(matrix: Any, name: str) -> Operator:
         return matrix
     if not isinstance(matrix, np.ndarray):
         if scipy.sparse.issparse(matrix):
-            return Operator(SparseCore(symmetric_csr(matrix, name)))
+            return Operator(SparseMatrix(symmetric_csr(matrix, name)))
         if hasattr(matrix, "matvec"):
-            return Operator(OpaqueCore(aslinearoperator(matrix), name))
+            return Operator(UserOperator(aslinearoperator(matrix), name))
     array = as_real_array(matrix, name)
     return Operator(_matrix_core(array, name, float(np.max(stored_precision(matrix)))))
 
@@ -53,7 +52,7 @@ def not_finite(name: str) -> ValueError:
     )
 
 
-class SparseCore(Core):
+class SparseMatrix(Unshifted):
     def __init__(self, matrix: Any) -> None:
         self.matrix, self.size = matrix, matrix.shape[0]
 
@@ -70,7 +69,7 @@ class SparseCore(Core):
         return self.matrix.toarray().T
 
 
-class OpaqueCore(Core):
+class UserOperator(Unshifted):
     """A LinearOperator, which may keep, change or reuse the arrays that pass through it."""
 
     opaque = True
@@ -95,7 +94,7 @@ class OpaqueCore(Core):
     def outline(self) -> CoreOutline:
         return CoreOutline("opaque", self.size)
 
-    def _wrap_formed(self, matrix: Array) -> MatrixCore:
+    def _wrap_formed(self, matrix: Array) -> DenseMatrix:
         return _matrix_core(matrix, self.name, self.precision)
 
     def _checked(self, image: Any, shape: tuple[int, ...]) -> Array:
@@ -116,7 +115,7 @@ def _multiplies_blocks(operator: Any) -> bool:
     return all(map(_multiplies_blocks, parts))
 
 
-def _matrix_core(array: Array, name: str, precision: float = EPS) -> MatrixCore:
+def _matrix_core(array: Array, name: str, precision: float = EPS) -> DenseMatrix:
     _require_square(array.shape, name)
     precision = max(precision, precision_of(array.dtype))
     matrix = np.asfortranarray(array.T if array.flags.c_contiguous else array, np.float64)
@@ -129,7 +128,7 @@ def _matrix_core(array: Array, name: str, precision: float = EPS) -> MatrixCore:
         require_symmetric(worst, largest, precision, name)
         matrix = matrix + matrix.T
         matrix /= 2
-    return MatrixCore(matrix, precision=precision)
+    return DenseMatrix(matrix, precision=precision)
 
 
 def _require_square(shape: tuple[int, ...], name: str) -> None:

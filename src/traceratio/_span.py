@@ -10,12 +10,12 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import blas, lapack
 
-from .. import _threads
-from .._core import symmetric
-from .._core.linalg import mirror_lower
-from .._data.implicit import ImplicitRows
-from .._threads import matmul
-from .._typing import EPS, Array
+from . import _threads
+from ._core import symmetric
+from ._core.linalg import mirror_lower
+from ._data.implicit import ImplicitRows
+from ._linalg import EPS, Array
+from ._threads import matmul
 
 Part: TypeAlias = Array | ImplicitRows
 

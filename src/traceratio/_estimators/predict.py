@@ -7,9 +7,9 @@ import numpy as np
 
 from .. import _threads
 from .._core import linalg
-from .._data.inputs import as_data
 from .._data.sources import unlabelled_rows
-from .._typing import EPS, Array
+from .._data.validation import as_data
+from .._linalg import EPS, Array
 from .rule import SLAB_ENTRIES, Rule, contrasted
 
 # Up to this many multiplications or rows, a plain product beats setting up the kernel.

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._data import ClassStatistics
-from .._typing import Array
-from .base import Operator
-from .cores import Core
-from .within import WithinCore
+from .._linalg import Array
+from .operator import Operator, Unshifted
+from .within import WithinScatter
 
 # Up to this many columns the correlations are summed exactly; above, estimated from probes.
 _EXACT_COLUMNS = 128
@@ -33,12 +32,12 @@ def check_amounts(alpha: Any, shrinkage: Any, names: tuple[str, ...]) -> None:
             )
 
 
-def regularised(core: Core, amount: float, target: float | Array) -> Operator:
+def regularised(core: Unshifted, amount: float, target: float | Array) -> Operator:
     """(1 - amount) * core + amount * diag(target)."""
     return Operator(core, 1 - float(amount), float(amount) * target)
 
 
-def with_fixed_amount(core: Core, alpha: float | None, shrinkage: float | None) -> Operator:
+def with_fixed_amount(core: Unshifted, alpha: float | None, shrinkage: float | None) -> Operator:
     if not shrinkage:
         return regularised(core, alpha or 0, 1.0)
     diagonal = core.diagonal()
@@ -56,7 +55,7 @@ def diagonal_target(statistics: ClassStatistics, share: float = LEAST_AMOUNT) ->
     return np.where(target > 0, target, target.mean() or 1)
 
 
-def estimated_amount(core: WithinCore, standardised: Array | None = None) -> float:
+def estimated_amount(core: WithinScatter, standardised: Array | None = None) -> float:
     """Ledoit and Wolf's amount toward the diagonal of S_W: the correlations' noise over their size.
 
     `standardised` is the rows' correlation matrix in any orthonormal basis, if it is at hand.
@@ -75,7 +74,7 @@ def estimated_amount(core: WithinCore, standardised: Array | None = None) -> flo
     return min(max(LEAST_AMOUNT, (fourth / signal - 1) / core.statistics.effective_count), 1.0)
 
 
-def squared_correlations(core: WithinCore) -> float:
+def squared_correlations(core: WithinScatter) -> float:
     """Their sum off the diagonal, by deflated probes (Hutch++), which are the same on each call."""
     varying = np.flatnonzero(core.diagonal())
     scale = 1 / np.sqrt(core.diagonal()[varying])

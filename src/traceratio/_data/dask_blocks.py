@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from .. import _machine, _threads
-from .._typing import Array
-from .inputs import as_weights, is_dask
+from .. import _resources, _threads
+from .._linalg import Array
 from .labels import as_labels
 from .rows import Fold
+from .validation import as_weights, is_dask
 
 try:
     import dask
     import dask.array
 except ImportError as error:
-    raise _machine.missing_extra("A Dask array as input", "dask") from error
+    raise _resources.missing_extra("A Dask array as input", "dask") from error
 
 # Dask's names for the steps that leave a frame's rows in their order of arrival,
 _SHUFFLE = re.compile(r"diskshuffle|shuffle-transfer|hash-join-transfer")

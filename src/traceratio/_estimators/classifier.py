@@ -11,13 +11,13 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._data import Rows, header, in_memory, labelled_rows, settled
-from .._data.inputs import as_data, is_dask
 from .._data.labels import for_metrics
-from .._typing import Array
-from .linear import LinearModel
+from .._data.validation import as_data, is_dask
+from .._linalg import Array
+from .predict import LinearModel
 
 
-class LinearFace:
+class LinearClassifierMixin:
     """A classifier whose model is `coef_` and `intercept_`."""
 
     classes_: Array
@@ -80,7 +80,7 @@ class LinearFace:
 
     def _apply(self, function: Callable[[Any], Array], X: Any) -> Any:
         if is_dask(X):
-            from .._data.distributed import lazy_map
+            from .._data.dask_rows import lazy_map
 
             X = settled(X)
             self._check_features(X, reset=False)
