@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._linalg import Array
-from .labels import encode_labels
+from .labels import encode_labels, zero_weights
 from .rows import Rows
 from .sources import local_rows
 from .statistics import ClassStatistics
@@ -14,16 +14,24 @@ from .validation import as_data, as_weights, is_dask, stored_precision
 __all__ = ["ClassStatistics", "Rows", "header", "in_memory", "labelled_rows", "settled"]
 
 
-def labelled_rows(X: Any, y: Any, sample_weight: Any) -> tuple[Rows, Array]:
-    """Checked rows and their sorted classes. Without y, all rows are of one class."""
+def labelled_rows(
+    X: Any, y: Any, sample_weight: Any, keep_empty_classes: bool = False
+) -> tuple[Rows, Array]:
+    """Checks the data, and returns its rows and their sorted classes.
+
+    Without y, all rows are of one class. A class whose rows all have weight zero is left out,
+    unless `keep_empty_classes` is set.
+    """
     if is_dask(X):
         from .dask_rows import dask_rows
 
-        return dask_rows(X, y, sample_weight)
+        return dask_rows(X, y, sample_weight, keep_empty_classes)
     X = np.asarray(X) if isinstance(X, list | tuple) else X
     data, y, sample_weight = in_memory(as_data(X), y, sample_weight)
     weights = as_weights(sample_weight, data.shape[0])
-    classes, codes = encode_labels(y, data.shape[0], weights)
+    if weights is not None and not weights.any():
+        raise zero_weights()
+    classes, codes = encode_labels(y, data.shape[0], None if keep_empty_classes else weights)
     return local_rows(data, codes, weights, len(classes), stored_precision(X)), classes
 
 

@@ -22,13 +22,16 @@ from .validation import as_data, as_weights, stored_precision
 _FAN_IN = 8
 
 
-def dask_rows(X: Any, y: Any, sample_weight: Any) -> tuple["DaskRows", Array]:
+def dask_rows(
+    X: Any, y: Any, sample_weight: Any, keep_empty_classes: bool
+) -> tuple["DaskRows", Array]:
     X = whole_rows(X)
     blocks = paired_blocks(X, y, sample_weight)
     found = [dask.delayed(_classes_of)(b.labels, b.weights, b.n_rows) for b in blocks]
-    classes = _compute_tree(found, united_classes)
-    if not len(classes):
+    every, weighted = _compute_tree(found, _united)
+    if not len(weighted):
         raise zero_weights()
+    classes = every if keep_empty_classes else weighted
     return DaskRows(blocks, classes, X.shape[1], (X, y, sample_weight)), classes
 
 
@@ -165,9 +168,15 @@ def _labels_or_zeros(labels: Any, n_rows: int) -> Array:
     return np.zeros(n_rows) if labels is None else as_labels(labels, n_rows)
 
 
-def _classes_of(labels: Any, weights: Any, n_rows: int) -> Array:
+def _classes_of(labels: Any, weights: Any, n_rows: int) -> tuple[Array, Array]:
+    """Returns all the classes of a block, and those that have weight in it."""
     labels, weights = _labels_or_zeros(labels, n_rows), as_weights(weights, n_rows)
-    return sorted_classes(labels if weights is None else labels[weights > 0])
+    every = sorted_classes(labels)
+    return every, every if weights is None else sorted_classes(labels[weights > 0])
+
+
+def _united(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
+    return tuple(map(united_classes, first, second))
 
 
 def _class_counts(labels: Any, weights: Any, n_rows: int, classes: Array) -> Array:

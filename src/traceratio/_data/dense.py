@@ -1,10 +1,11 @@
 """Rows of a NumPy array of any real type and layout."""
 
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from .. import _threads
+from .._caching import cached_property
 from .._core.sweeps import DenseSweeps, census, move_to_means, subtract_symmetrised
 from .._linalg import Array
 from .rows import LocalRows, Storage

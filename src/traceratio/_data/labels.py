@@ -13,8 +13,6 @@ _HASHED = "OT"
 
 def encode_labels(y: Any, n_rows: int, weights: Array | None) -> tuple[Array, Array]:
     """The sorted classes that have weight, and each row's code."""
-    if weights is not None and not weights.any():
-        raise zero_weights()
     if y is None:
         return np.zeros(1), np.zeros(n_rows, np.intp)
     labels = as_labels(y, n_rows)

@@ -4,12 +4,12 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
 from .. import _threads
+from .._caching import cached_property
 from .._core.folds import every_nth
 from .._core.linalg import mirror_lower
 from .._core.sweeps import census

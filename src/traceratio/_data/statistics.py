@@ -1,10 +1,10 @@
 """Class means and variances, and how those of two sets of rows combine."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from .._caching import cached_property
 from .._linalg import EPS, Array
 
 # Centring implicitly loses the digits by which a mean exceeds the spread; we allow three.

@@ -53,12 +53,14 @@ class LinearClassifierMixin:
         if "classes_" not in self.__dict__:
             check_is_fitted(self)
 
-    def _rows(self, X: Any, y: Any, sample_weight: Any) -> tuple[Rows, Array]:
+    def _rows(
+        self, X: Any, y: Any, sample_weight: Any, keep_empty_classes: bool = False
+    ) -> tuple[Rows, Array]:
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
-        rows, classes = labelled_rows(X, y, sample_weight)
+        rows, classes = labelled_rows(X, y, sample_weight, keep_empty_classes)
         if any(isinstance(label, float) and label % 1 for label in classes.tolist()):
             raise ValueError(
                 "Unknown label type: y looks continuous. Classification needs discrete labels."

@@ -1,6 +1,5 @@
 """X'LX / n for the Laplacian of a graph on the rows."""
 
-from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -8,6 +7,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from .. import _threads
+from .._caching import cached_property
 from .._data import ClassStatistics
 from .._data.rows import LocalRows
 from .._data.sources import unlabelled_rows

@@ -1,13 +1,13 @@
 """The interface of the matrices behind operators, and the explicit one."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .. import _threads
+from .._caching import cached_property
 from .._core.linalg import mirror_lower, symmetric_matvec
 from .._linalg import EPS, Array
 from .._planning.outline import CoreOutline

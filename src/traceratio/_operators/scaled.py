@@ -1,9 +1,8 @@
 """An operator in other units: D S D for a diagonal D."""
 
-from functools import cached_property
-
 import numpy as np
 
+from .._caching import cached_property
 from .._linalg import Array
 from .._planning.outline import CoreOutline
 from .operator import DenseMatrix, Operator, Unshifted

@@ -1,11 +1,11 @@
 """S_W and S_B of labelled rows, before any regularisation."""
 
 import copy
-from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 
+from .._caching import cached_property
 from .._data import ClassStatistics, Rows
 from .._linalg import Array
 from .._planning.outline import CoreOutline

@@ -3,10 +3,10 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from .._caching import cached_property
 from .._linalg import Array
 from .._operators.operator import Operator
 
