@@ -11,10 +11,9 @@ import scipy.linalg
 from scipy.linalg import blas, lapack
 
 from . import _threads
-from ._core import symmetric
 from ._core.linalg import mirror_lower
 from ._data.implicit import ImplicitRows
-from ._linalg import EPS, Array
+from ._linalg import EPS, Array, inner_products, pivoted_cholesky, solve_triangular
 from ._threads import matmul
 
 Part: TypeAlias = Array | ImplicitRows
@@ -58,39 +57,20 @@ def span_of(
     return _by_qr(parts, lengths, noise / lengths.min())
 
 
-def inner_products(columns: Array) -> Array:
-    """columns' columns, exactly symmetric."""
-    return symmetric.inner_products(columns, _threads.count())
-
-
-def least_pivot(gram: Array) -> float:
-    """Of a semidefinite matrix, rounding aside. It is near the least nonzero eigenvalue."""
-    lengths = np.sqrt(gram.diagonal().clip(0))
-    if not lengths.any():
-        return np.inf
-    triangle = _pivoted(np.array(gram, order="F"), np.where(lengths > 0, lengths, 1))[2]
-    return float(triangle.diagonal().min()) ** 2
-
-
-def _pivoted(gram: Array, lengths: Array) -> tuple[Array, Array, Array]:
-    with _threads.blas_pool(len(gram)):
-        return symmetric.pivoted_factor(gram, lengths, 8 * (len(gram) + 16) * EPS)
-
-
 def _by_cholesky(parts: tuple[Part, ...], gram: Array, lengths: Array) -> tuple[Span, float]:
     """Q is the pivot rows' transpose over their triangular factor."""
     gram[0, 0] = gram[0, 0] if gram.diagonal().any() else 1  # a span is never empty
-    factor, pivots, triangle = _pivoted(gram, lengths)
+    factor, pivots, triangle = pivoted_cholesky(gram, lengths)
     chosen, others = pivots[: len(triangle)], pivots[len(triangle) :]
 
     def lift(vectors: Array) -> Array:
         weights = np.zeros((len(lengths), vectors.shape[1]))
-        weights[chosen] = blas.dtrsm(1.0, triangle, vectors, lower=True, trans_a=True)
+        weights[chosen] = solve_triangular(triangle, vectors, transpose=True)
         return _combination(parts, weights)
 
     def lower(vectors: Array) -> Array:
         scores = np.vstack([_scores(part, vectors) for part in parts])
-        return blas.dtrsm(1.0, triangle, scores[chosen], lower=True)
+        return solve_triangular(triangle, scores[chosen])
 
     def scatter(weights: Array) -> Array:
         """The triangle's part takes a third of the work of a full product."""

@@ -11,9 +11,10 @@ import threading
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+from numpy.typing import NDArray
+
 from . import _blas
 from ._core import linalg
-from ._linalg import Array
 from ._resources import cpu_count, select_kernel
 
 
@@ -144,5 +145,5 @@ def released() -> AbstractContextManager[None]:
     return _Turn(None, None)
 
 
-def matmul(a: Array, b: Array) -> Array:
+def matmul(a: NDArray[Any], b: NDArray[Any]) -> NDArray[Any]:
     return linalg.matmul(a, b, count() if _this_thread.blas_limit == 1 else 1)

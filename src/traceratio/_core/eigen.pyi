@@ -1,4 +1,4 @@
-from .._typing import Array
+from .._linalg import Array
 
 def leading_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]: ...
 

@@ -1,3 +1,3 @@
-from .._typing import Array
+from .._linalg import Array
 
 def every_nth(codes: Array, waits: Array, periods: Array) -> Array: ...

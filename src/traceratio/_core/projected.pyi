@@ -1,4 +1,4 @@
-from .._typing import Array
+from .._linalg import Array
 
 class DenseProblem:
     k: int

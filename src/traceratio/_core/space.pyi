@@ -1,6 +1,6 @@
 from collections.abc import Sequence
 
-from .._typing import Array
+from .._linalg import Array
 from .projected import DenseProblem
 
 class SearchSpace:

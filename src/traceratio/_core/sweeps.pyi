@@ -2,7 +2,7 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Array
+from .._linalg import Array
 
 DTYPES: tuple[np.dtype[Any], ...]
 

@@ -1,4 +1,4 @@
-from .._typing import Array
+from .._linalg import Array
 
 def inner_products(columns: Array, threads: int) -> Array: ...
 def pivoted_factor(

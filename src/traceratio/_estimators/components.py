@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._core.canonical import fix_signs
-from .._linalg import Array
+from .._linalg import Array, inner_products
 from .._operators.operator import DenseMatrix, Operator
 from .._operators.within import WithinScatter, between_operator
 from .._solvers.options import Options
@@ -13,7 +13,6 @@ from .._solvers.problem import Problem
 from .._solvers.result import Result
 from .._solvers.routes import solve
 from .._solvers.wellposed import SingularError
-from .._span import inner_products
 from .._threads import matmul
 from .coordinates import Coordinates, coordinates_of
 from .strays import stray_directions

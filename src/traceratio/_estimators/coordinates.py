@@ -9,12 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._data import ClassStatistics
-from .._linalg import Array
+from .._linalg import Array, Cholesky, inner_products, is_clearly_definite, least_pivot, null_space
 from .._operators.within import WithinScatter
 from .._planning.fits import FitPlan
-from .._solvers.preconditioners import Cholesky
-from .._solvers.wellposed import is_clearly_definite, null_space
-from .._span import inner_products, least_pivot
 from .._threads import matmul
 from .reduction import Reduction, by_columns, by_rows
 from .request import Request

@@ -15,8 +15,8 @@ from scipy.linalg import lapack
 from .. import _threads
 from .._data import ClassStatistics, Rows
 from .._data.rows import Fold
-from .._linalg import EPS, Array
-from .._span import inner_products, span_of
+from .._linalg import EPS, Array, inner_products
+from .._span import span_of
 
 # Up to this ratio of variances, rounding in the largest leaves the smallest several digits.
 _GRADED_RANGE = 1e9

@@ -8,9 +8,8 @@ import numpy as np
 
 from .._data import ClassStatistics
 from .._data.labels import as_labels, class_codes, sorted_classes, united_classes
-from .._linalg import Array
+from .._linalg import Array, inner_products
 from .._operators.within import WithinScatter
-from .._span import inner_products
 
 Running = dict[str, Any]
 """Plain arrays, so that a pickle names no private class. None of them is ever written to."""

@@ -3,9 +3,8 @@
 import numpy as np
 import scipy.linalg
 
-from .._linalg import EPS, Array
+from .._linalg import EPS, Array, inner_products
 from .._operators.within import WithinScatter
-from .._span import inner_products
 from .._threads import matmul
 
 # A direction strays if its variance is below this share of what its features' variances suggest.

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import EPS, Array
+from .._linalg import EPS, Array, inner_products
 from .._operators.operator import DenseMatrix, Operator
 from .._operators.scaled import rescaled
-from .._span import inner_products, span_of
+from .._span import span_of
 from .options import Options
 from .problem import Problem
 

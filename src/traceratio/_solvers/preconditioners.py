@@ -8,13 +8,13 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy.linalg import blas, cho_solve, cholesky, lapack
+from scipy.linalg import blas, cho_solve, cholesky
 
 from .. import _threads
-from .._linalg import Array
+from .._linalg import Array, Cholesky
 from .._operators.operator import Operator, Unshifted
 from .._planning.prices import ROWS_PER_RANK
 
@@ -22,8 +22,6 @@ from .._planning.prices import ROWS_PER_RANK
 _MILD_SHIFT = 100
 # The share of a column's variance that a sketch is never trusted to have caught.
 _LEAST_MISSED = 0.03
-# A block with rows of up to this size is solved column by column, which spares packing the factor.
-_FEW_BYTES = 20
 
 
 class Preconditioner(ABC):
@@ -149,49 +147,6 @@ class Factorised(Ladder):
 
     def solve(self, factors: "Cholesky | None", block: Array) -> Array:
         return block if factors is None else factors.solve(block)  # A may be indefinite
-
-
-class Cholesky(NamedTuple):
-    """The factor of a matrix with some diagonal added, and then scaled on both sides."""
-
-    factor: Array
-    scale: Array
-
-    @classmethod
-    def in_double(cls, matrix: Array, added: Array) -> "Cholesky | None":
-        """None unless that is definite."""
-        return cls._of(matrix.copy(order="F"), matrix.diagonal() + added, np.ones(len(matrix)))
-
-    @classmethod
-    def in_single(cls, matrix: Array, added: Array | float) -> "Cholesky | None":
-        """In half the time and memory. Scaling to a unit diagonal keeps it in range."""
-        diagonal = matrix.diagonal() + added
-        if not diagonal.min() > 0:
-            return None
-        scale, scaled = 1 / np.sqrt(diagonal), np.empty(matrix.shape, np.float32, order="F")
-        for first in range(0, len(matrix), 64):
-            panel = np.s_[first:, first : first + 64]
-            scaled[panel] = matrix[panel] * scale[first:, None] * scale[first : first + 64]
-        return cls._of(scaled, 1, scale)
-
-    @classmethod
-    def _of(cls, matrix: Array, diagonal: Array | float, scale: Array) -> "Cholesky | None":
-        np.fill_diagonal(matrix, diagonal)
-        potrf = lapack.get_lapack_funcs("potrf", dtype=matrix.dtype)
-        with _threads.blas_pool(len(matrix), before_pass=True):
-            factor, info = potrf(matrix, lower=True, overwrite_a=True, clean=False)
-        return None if info else cls(factor, scale[:, None])
-
-    def solve(self, block: Array) -> Array:
-        factor, block = self.factor, block * self.scale
-        units = np.abs(block).max(axis=0).clip(1e-300)
-        block = (block / units).astype(factor.dtype, order="F")
-        if block.shape[1] * factor.itemsize > _FEW_BYTES:
-            return cho_solve((factor, True), block, check_finite=False) * self.scale * units
-        trsv = blas.get_blas_funcs("trsv", dtype=factor.dtype)
-        for column in block.T:
-            column[:] = trsv(factor, trsv(factor, column, lower=True), lower=True, trans=True)
-        return block * self.scale * units
 
 
 def _net(floor: float, shifts: Array) -> Array:

@@ -10,14 +10,14 @@ from scipy.linalg import blas, lapack
 
 from .. import _threads
 from .._core.canonical import pencil_residual
+from .._linalg import Cholesky, frobenius
 from .._operators.corrected import CorrectedCore
 from .._operators.operator import Operator
 from .._threads import matmul
 from .accuracy import accuracy_of
-from .direct.pencils import frobenius, squared_singular_pairs
+from .direct.pencils import squared_singular_pairs
 from .monitor import Monitor
 from .options import Options
-from .preconditioners import Cholesky
 from .problem import Problem
 from .result import Status
 from .solution import Solution, evaluate, longest_column

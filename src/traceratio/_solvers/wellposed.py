@@ -3,16 +3,12 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
-from .. import _threads
-from .._linalg import EPS, Array
+from .._linalg import EPS, Array, cholesky, has_clear_pivots, null_space
 from .._operators.operator import Operator
 from .problem import Problem
 
 _REGULARISE = "Regularise it: give scatter or the estimator an alpha or a shrinkage above 0."
-# A Cholesky pivot that keeps this share of its diagonal entry is never taken for zero.
-_CLEAR_PIVOT = 1e-6
 
 
 class SingularError(ValueError):
@@ -39,20 +35,13 @@ def _check(problem: Problem, nullity_of: Callable[[Operator, str], int]) -> None
 
 def metric_factor(problem: Problem, matrix: Array) -> Array:
     """The Cholesky factor of the last operator's matrix, in its place. It doubles as its check."""
-    factor, least_pivot = _cholesky(matrix, overwrite=True)
-    if not least_pivot > _CLEAR_PIVOT:
+    variances = matrix.diagonal().copy()
+    factor = cholesky(matrix, overwrite=True)
+    if not has_clear_pivots(factor, variances):
         check_matrices(problem)
-    if not least_pivot > 0:
+    if factor is None:
         raise degenerate(problem, problem.names[-1], "has no Cholesky factor")
     return factor
-
-
-def _cholesky(matrix: Array, overwrite: bool = False) -> tuple[Array, float]:
-    """With the least share of its diagonal entry that a pivot keeps; 0 if there is no factor."""
-    diagonal = matrix.diagonal().copy()
-    with _threads.blas_pool(len(matrix)):
-        factor, info = lapack.dpotrf(matrix, lower=True, overwrite_a=overwrite, clean=False)
-    return factor, 0 if info else (factor.diagonal() ** 2 / diagonal).min()
 
 
 def indefinite(name: str) -> ValueError:
@@ -87,40 +76,6 @@ def vanishing(problem: Problem, name: str) -> ValueError:
     )
 
 
-def is_clearly_definite(matrix: Array) -> bool:
-    return _cholesky(matrix)[1] > _CLEAR_PIVOT
-
-
-def null_space(matrix: Array, noise: Array | float = 0.0) -> Array:
-    """A basis, not orthonormal, for the null space of a semidefinite matrix.
-
-    It is found after scaling to a unit diagonal, so that the features' units do not matter.
-    `noise` is how much of each diagonal entry may be due to errors in the data.
-    """
-    size, diagonal = len(matrix), matrix.diagonal()
-    factor, least_pivot = _cholesky(matrix)
-    if least_pivot > _CLEAR_PIVOT:
-        return np.empty((size, 0))
-    with _threads.blas_pool(size):
-        tolerance = 8 * (size + 16) * EPS
-        units = np.maximum(diagonal, np.minimum(noise, _CLEAR_PIVOT * diagonal) / tolerance)
-        scale = 1 / np.sqrt(np.where(diagonal > 0, units, np.inf))
-        np.multiply(matrix, scale, out=factor)
-        factor *= scale[:, None]
-        factor, pivots, rank, info = lapack.dpstrf(
-            factor, tol=tolerance, lower=True, overwrite_a=True
-        )
-        if info < 0:
-            raise np.linalg.LinAlgError(f"LAPACK's dpstrf failed with info={info}.")
-        basis = np.zeros((size, size - rank))
-        basis[pivots[rank:] - 1] = np.eye(size - rank)
-        if 0 < rank < size:
-            basis[pivots[:rank] - 1] = blas.dtrsm(
-                -1, factor[:rank, :rank], factor[rank:, :rank].T, lower=True, trans_a=True
-            )
-    return basis * np.where(diagonal > 0, scale, 1)[:, None]
-
-
 def _evident_nullity(operator: Operator, name: str) -> int:
     nullity, diagonal = operator.size - operator.max_rank(), operator.diagonal()
     if diagonal is None or (least := diagonal.min()) > 0:
@@ -140,7 +95,7 @@ def _nullity(operator: Operator, name: str) -> int:
     if nullity and not operator.semidefinite:
         lifted = matrix.copy()
         lifted.flat[:: operator.size + 1] += _noise(operator) * matrix.diagonal().max() + 1e-300
-        if not _cholesky(lifted.T, overwrite=True)[1]:
+        if cholesky(lifted.T, overwrite=True) is None:
             raise indefinite(name)
     return nullity
 

@@ -9,9 +9,9 @@ from scipy.linalg import blas, lapack
 
 from ... import _threads
 from ..._data.implicit import ImplicitRows
-from ..._linalg import Array
+from ..._linalg import Array, inner_products
 from ..._planning.dropin import require_matrices
-from ..._span import Part, inner_products
+from ..._span import Part
 from ..._threads import matmul
 
 Deferred = dict[str, Any]

@@ -7,9 +7,8 @@ import numpy as np
 from scipy.linalg import blas
 
 from ..._data import ClassStatistics, Rows
-from ..._linalg import EPS, Array
+from ..._linalg import EPS, Array, inner_products
 from ..._planning.dropin import batch_rows
-from ..._span import inner_products
 
 # The amount for a class of two rows is zero, but comes out as rounding below this.
 _LEAST_AMOUNT = 1e-13

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from ..._data import ClassStatistics, Rows
-from ..._linalg import EPS, Array
+from ..._linalg import EPS, Array, inner_products
 from ..._planning.dropin import DropInPlan, plan_dropin, takes_whole_spectrum
-from ..._span import Span, inner_products, span_of
+from ..._span import Span, span_of
 from ..._threads import matmul
 from ..reduction import by_columns
 from .deferred import Deferred, all_pairs, leading_pairs, packed, ratios, signed, summed

@@ -7,8 +7,8 @@ import scipy.linalg
 from scipy.linalg import lapack
 
 from ... import _threads
-from ..._linalg import EPS, Array
-from ..._span import inner_products, span_of
+from ..._linalg import EPS, Array, inner_products
+from ..._span import span_of
 from ..._threads import matmul
 
 # Beyond this condition number, a Gram matrix has too few digits left for its least eigenvalues.

@@ -7,7 +7,7 @@ from scipy.linalg import blas
 
 from ... import _threads
 from ..._core.projected import DenseProblem
-from ..._linalg import EPS
+from ..._linalg import EPS, frobenius, standard_form
 from ..accuracy import Accuracy, accuracy_of
 from ..coordinates import GRADED_RANGE
 from ..monitor import Monitor
@@ -15,7 +15,7 @@ from ..options import Options
 from ..problem import Problem
 from ..solution import Solution, evaluate, longest_column
 from ..wellposed import degenerate, metric_factor
-from .pencils import frobenius, inverted_pairs, standard_form
+from .pencils import inverted_pairs
 from .rounding import is_exact_to_rounding, standard_norm
 
 # Up to this size, graded features are sorted, and their small eigenvalues kept by QR iteration.

@@ -9,8 +9,7 @@ from scipy.linalg import blas, lapack
 from ... import _threads
 from ..._core.canonical import fix_signs, pencil_residual
 from ..._core.eigen import leading_eigenpairs
-from ..._core.linalg import mirror_lower
-from ..._linalg import EPS, Array
+from ..._linalg import EPS, Array, frobenius, standard_form
 from ..._operators.user_input import not_finite
 from ..accuracy import Accuracy, accuracy_of
 from ..monitor import Monitor
@@ -84,18 +83,6 @@ def squared_singular_pairs(thin: Array, k: int) -> tuple[Array, Array]:
     elif width < size:
         vectors = blas.dgemm(1.0, thin, vectors[:, :k] / np.sqrt(values[:k]))
     return np.append(values, 0) if k == width < size else values, vectors[:, :k]
-
-
-def frobenius(matrix: Array) -> float:
-    return blas.dnrm2(matrix.ravel("K"))
-
-
-def standard_form(matrix: Array, factor: Array) -> Array:
-    """L^-1 matrix L^-T."""
-    with _threads.blas_pool(len(matrix)):
-        standard = lapack.dsygst(matrix, factor, lower=True)[0]
-    mirror_lower(standard)
-    return standard
 
 
 def _eigenpairs(matrix: Array, factor: Array, count: int) -> tuple[Array, Array]:
