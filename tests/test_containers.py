@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import traceratio as tr
 from support import classes, dense
+from traceratio._data import labelled_rows
 
 # Small whole numbers, which every type holds exactly; most are zero.
 X, y = classes(90, 5, 3)
@@ -286,3 +287,114 @@ def test_containers_that_hold_no_array_name_the_remedy(Estimator):
         Estimator().fit(in_polars(X).lazy(), y)
     with pytest.raises(TypeError, match="priors must be a list"):
         Estimator(priors={0: 0.5, 1: 0.5}).fit(X, y)
+
+
+def with_a_null(values):
+    """In two chunks, dictionary-encoded. The first entry is null."""
+    values = [None, *values.tolist()[1:]]
+    return pa.chunked_array([values[:40], values[40:]]).dictionary_encode()
+
+
+@pytest.mark.parametrize("wrap", [lambda chunks: chunks, pd.arrays.ArrowExtensionArray])
+def test_nulls_in_arrow_dictionaries_are_refused(wrap):
+    model = tr.FisherLDA(shrinkage=0.1).fit(X, y)
+    for labels in (y, np.array(NAMES)[y]):
+        with pytest.raises(ValueError, match="missing labels"):
+            tr.scatter(X, wrap(with_a_null(labels)))
+    with pytest.raises(ValueError, match="missing labels"):
+        model.score(X, wrap(with_a_null(y)))
+    with pytest.raises((ValueError, TypeError), match="sample_weight must"):
+        tr.scatter(X, y, sample_weight=wrap(with_a_null(WEIGHTS)))
+
+
+def test_arrow_dictionaries_as_columns():
+    table = pa.table({"a": X[:, 0], "b": pa.chunked_array([X[:, 1]]).dictionary_encode()})
+    assert_allclose(tr.scatter(table, y).means, tr.scatter(X[:, :2], y).means)
+    with pytest.raises(ValueError, match="NaN.*column 'c'"):
+        tr.scatter(table.append_column("c", with_a_null(X[:, 2])), y)
+
+
+def test_names_in_pandas_are_not_taken_for_attributes():
+    names = ["_mask", "schema", "column_names", "dtype", "chunks"]
+    frame = pd.DataFrame(X, columns=names)
+    index = ["_mask", *range(89)]
+    labels, weights = pd.Series(y + 1, index), pd.Series(WEIGHTS + 1, index)
+    wanted = tr.FisherLDA(shrinkage=0.1).fit(X, y, WEIGHTS + 1)
+    model = tr.FisherLDA(shrinkage=0.1).fit(frame, labels, weights)
+    assert_allclose(model.predict_proba(frame), wanted.predict_proba(X))
+    lazy = dd.from_pandas(frame, npartitions=2)
+    assert_allclose(model.fit(lazy, y, WEIGHTS + 1).coef_, wanted.coef_)
+
+
+@pytest.mark.parametrize("Estimator", [tr.FisherLDA, tr.LinearDiscriminantAnalysis])
+@pytest.mark.parametrize("kind", [*LABELS, "integer objects", "float objects"])
+def test_score_takes_the_labels_that_fit_takes(Estimator, kind):
+    objects = {"integer objects": [1, 2, 2**70], "float objects": [1.0, 2.0, 3.0]}
+    labels = (LABELS[kind]() if kind in LABELS else np.array(objects[kind], object))[y]
+    wanted = np.average(Estimator().fit(X, y).predict(X) == y, weights=WEIGHTS)
+    assert Estimator().fit(X, labels).score(X, labels, WEIGHTS) == pytest.approx(wanted)
+
+
+def test_score_of_other_labels():
+    model = tr.FisherLDA().fit(X, y)
+    assert model.score(X, y.astype(float)) == model.score(X, y) > 0.4
+    assert model.score(X, y + 3) == 0
+    with pytest.raises(ValueError, match="another type"):
+        model.score(X, y.astype(str))
+    with pytest.raises(ValueError, match="continuous"):
+        model.score(X, y + 0.5)
+
+
+FRAMES = {
+    "pandas": lambda frame: frame,
+    "polars": pl.from_pandas,
+    "arrow": pa.table,
+    "dask": functools.partial(dd.from_pandas, npartitions=2),
+}
+
+
+@pytest.mark.parametrize("kind", FRAMES)
+@pytest.mark.parametrize("bad", [np.nan, np.inf, "text"])
+def test_errors_name_the_column(kind, bad):
+    clean = pd.DataFrame(X, columns=list("abcde"))
+    column = [bad] * 90 if bad == "text" else [*X[:-1, 3], bad]
+    frame, fitted = FRAMES[kind](clean.assign(d=column)), tr.FisherLDA().fit(clean, y)
+    for call in (
+        tr.scatter,
+        tr.FisherLDA().fit,
+        tr.TraceRatioLDA().partial_fit,
+        tr.LinearDiscriminantAnalysis().fit,
+        fitted.score,
+        lambda frame, _: tr.covariance(frame),
+        lambda frame, _: np.asarray(fitted.transform(frame)),
+    ):
+        with pytest.raises(ValueError, match="in the column 'd'"):
+            call(frame, y)
+
+
+def test_errors_name_only_a_few_columns():
+    frame = pd.DataFrame(np.zeros((90, 9))).astype(pd.SparseDtype("f8", 0))
+    frame[list(range(2, 9))] = pd.DataFrame(np.where(np.eye(90, 7), np.inf, 0)).astype(
+        frame.dtypes[0]
+    )
+    with pytest.raises(ValueError, match="columns 2, 3, 4, 5, 6 and 2 more"):
+        tr.scatter(frame, y)
+
+
+def test_the_advice_for_a_single_row_works():
+    model = tr.FisherLDA().fit(X, y)
+    with pytest.raises(ValueError, match=r"X.reshape\(1, -1\) if it is one sample"):
+        model.predict(X[0])
+    assert model.predict(X[0].reshape(1, -1)) == model.predict(X)[0]
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, in_dask])
+@pytest.mark.parametrize("names", [[3, 4, 5], NAMES])
+def test_classes_of_weight_zero_are_kept_on_request(wrap, names):
+    data = wrap(X), wrap(np.array(names)[y]), wrap(y != 1)
+    rows, kept = labelled_rows(*data, keep_empty_classes=True)
+    assert kept.tolist() == names
+    assert rows.statistics().counts.tolist() == [30, 0, 30]
+    assert labelled_rows(*data)[1].tolist() == names[::2]
+    with pytest.raises(ValueError, match="Every sample weight is zero"):
+        labelled_rows(*data[:2], np.zeros(90), keep_empty_classes=True)

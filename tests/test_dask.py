@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import traceratio as tr
 from support import classes, dense, every_estimator
-from traceratio._data import labelled_rows, settled
+from traceratio._data import as_groups, labelled_rows, settled
 from traceratio._data.rows import Fold
 
 X, y = classes(500, 30)
@@ -161,6 +161,88 @@ def test_separate_runs_of_a_shuffle_are_refused_and_the_remedy_works(client, sch
         with pytest.raises(ValueError, match="cannot be paired.*persist"):
             tr.scatter(*take(merged()))
         assert_allclose(tr.scatter(*take(merged().persist())).means, tr.scatter(X, y).means)
+
+
+def shuffled():
+    return dd.from_pandas(TABLE, npartitions=3).shuffle("id")
+
+
+def broadcast():
+    labels = dd.from_pandas(TABLE[["id", "y"]].sample(frac=1, random_state=0), npartitions=2)
+    return dd.from_pandas(TABLE[["id", *COLUMNS]], 3).merge(labels, on="id", broadcast=True)
+
+
+def persisted_apart(d):
+    return d[COLUMNS].persist(), d.y.persist()
+
+
+MIXED = TABLE.sample(frac=1, random_state=0)
+DOUBTFUL = {
+    "reordered": lambda: persisted_apart(scrambled()),
+    "renumbered": lambda: persisted_apart(merged()),
+    "tied index": lambda: persisted_apart(shuffled().assign(tie=lambda d: d.w).set_index("tie")),
+    "broadcast": lambda: (broadcast()[COLUMNS], broadcast().y.compute()),
+    "broadcast and array": lambda: (broadcast()[COLUMNS], broadcast().y.compute().to_numpy()),
+    "sorted by from_pandas": lambda: (dd.from_pandas(MIXED[COLUMNS], 3), MIXED.y),
+    "only y sorted": lambda: (MIXED[COLUMNS], dd.from_pandas(MIXED.y, 3)),
+    "labels left behind": lambda: (shuffled()[COLUMNS].persist(), TABLE.y),
+}
+
+
+@pytest.mark.parametrize("case", DOUBTFUL)
+def test_rows_that_may_not_correspond_are_refused(case):
+    model = tr.FisherLDA(shrinkage=0.1).fit(TABLE[COLUMNS], y)
+    with dask.config.set(SCHEDULERS["disk"]):
+        data = DOUBTFUL[case]()
+        for call in (tr.scatter, model.score, as_groups):
+            with pytest.raises(ValueError, match="cannot be paired.*persist"):
+                call(*data)
+
+
+def test_rows_that_correspond_are_accepted(tmp_path):
+    with dask.config.set(SCHEDULERS["tasks"]):
+        d, mixed = dd.from_pandas(TABLE, 3), dd.from_pandas(MIXED, 3, sort=False)
+        d.to_csv(tmp_path / "*.csv", index=False)
+        files = dd.read_csv(tmp_path / "*.csv")
+        named = TABLE.set_index(TABLE.id.astype(str).astype(object).rename(None))
+        for data in (
+            persisted_apart(d),
+            persisted_apart(files),
+            persisted_apart(shuffled()),
+            dask.persist(mixed[COLUMNS], mixed.y),
+            (mixed[COLUMNS], dd.from_pandas(MIXED.y, 7, sort=False)),
+            (mixed[COLUMNS], MIXED.y),
+            (mixed[COLUMNS].persist(), MIXED.y.to_numpy()),
+            (files[COLUMNS], TABLE.y),
+            (dd.from_pandas(named[COLUMNS], 2, sort=False), named.y),
+            (dd.from_pandas(named[COLUMNS], 2, sort=False), TABLE.y),
+        ):
+            assert_allclose(tr.scatter(*data).means, tr.scatter(X, y).means)
+
+
+@pytest.mark.parametrize("weights", [None, WEIGHTS])
+def test_subset_and_groups(weights):
+    lazy, mask = CHUNKINGS["uneven and empty"]()[0], np.arange(500) % 3 > 0
+    with dask.config.set(SCHEDULERS["disk"]):
+        found = labelled_rows(lazy, y, weights)[0].subset(mask).statistics()
+        wanted = tr.scatter(X, y, sample_weight=mask * (1 if weights is None else weights))
+        assert_allclose(found.means, wanted.means)
+        for rows in (lazy, X):
+            for groups in (WEIGHTS.tolist(), TABLE.w, da.from_array(WEIGHTS, 77)):
+                assert_array_equal(as_groups(rows, groups), WEIGHTS)
+            with pytest.raises(ValueError, match="groups has shape"):
+                as_groups(rows, WEIGHTS[1:])
+
+
+def test_rows_in_no_fixed_order_cannot_be_picked_by_position():
+    with dask.config.set(SCHEDULERS["disk"]):
+        d = merged()
+        with pytest.raises(ValueError, match="by position.*persist"):
+            labelled_rows(d[COLUMNS], d.y, None)[0].subset(np.ones(500, bool))
+        with pytest.raises(ValueError, match="by position.*persist"):
+            as_groups(d[COLUMNS], d.id)
+        d = d.persist()
+        assert_array_equal(X[as_groups(d[COLUMNS], d.id)], d[COLUMNS].compute())
 
 
 def test_folds_of_a_shuffled_frame_are_the_same_on_every_pass():

@@ -3,7 +3,8 @@
 import importlib.metadata
 from typing import TYPE_CHECKING, Any
 
-from ._config import show_config
+from . import _resources, _threads
+from ._core.kernels import KERNELS as _KERNELS
 from ._operators.graph import graph_scatter
 from ._operators.scatter import Scatter, covariance, scatter
 from ._solvers.api import fisher, trace_ratio
@@ -28,6 +29,21 @@ __all__ = [
     "show_config",
     "trace_ratio",
 ]
+
+
+def show_config() -> None:
+    """Print the versions, the compiled kernel in use and the number of threads.
+
+    Include this in a report of a bug or a timing. The kernel is the fastest that the processor
+    runs, unless the environment variable ``TRACERATIO_KERNEL`` names another available one. The
+    number of threads follows the BLAS limit, as set by threadpoolctl or ``OMP_NUM_THREADS``,
+    within the CPUs that the process may use.
+    """
+    for package in ("traceratio", "numpy", "scipy"):
+        print(f"{package}: {importlib.metadata.version(package)}")
+    print(f"kernel: {_resources.select_kernel()}")
+    print(f"available kernels: {', '.join(_KERNELS)}")
+    print(f"threads: {_threads.count()}")
 
 
 def __getattr__(name: str) -> Any:

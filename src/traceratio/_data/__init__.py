@@ -1,17 +1,38 @@
-"""Where rows live: dense, sparse or in Dask, behind the interface `Rows`."""
+"""Turns the user's X, y and weights into `Rows`, whether they are dense, sparse or in Dask."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from .._linalg import Array
-from .labels import encode_labels, zero_weights
-from .rows import Rows
-from .sources import local_rows
+from .._linalg import EPS, Array
+from .dense import DenseRows
+from .frames import column_names
+from .labels import as_labels, encode_labels, zero_weights
+from .rows import LocalRows, Rows
+from .sparse import SparseRows
 from .statistics import ClassStatistics
-from .validation import as_data, as_weights, is_dask, stored_precision
+from .validation import (
+    NonFiniteError,
+    as_data,
+    as_weights,
+    in_columns,
+    is_dask,
+    nonfinite_columns,
+    stored_precision,
+)
 
-__all__ = ["ClassStatistics", "Rows", "header", "in_memory", "labelled_rows", "settled"]
+__all__ = [
+    "ClassStatistics",
+    "Rows",
+    "as_groups",
+    "labelled_rows",
+    "local_rows",
+    "naming_columns",
+    "settled",
+    "unlabelled_rows",
+]
 
 
 def labelled_rows(
@@ -27,7 +48,11 @@ def labelled_rows(
 
         return dask_rows(X, y, sample_weight, keep_empty_classes)
     X = np.asarray(X) if isinstance(X, list | tuple) else X
-    data, y, sample_weight = in_memory(as_data(X), y, sample_weight)
+    data = as_data(X)
+    if is_dask(y) or is_dask(sample_weight):
+        from .dask_blocks import gathered
+
+        _, y, sample_weight = gathered(X, y, sample_weight)
     weights = as_weights(sample_weight, data.shape[0])
     if weights is not None and not weights.any():
         raise zero_weights()
@@ -35,17 +60,30 @@ def labelled_rows(
     return local_rows(data, codes, weights, len(classes), stored_precision(X)), classes
 
 
-def in_memory(values: Any, y: Any, sample_weight: Any) -> tuple[Any, ...]:
-    """Some values for each row, their labels and their weights, computed together if lazy."""
-    if not (is_dask(values) or is_dask(y) or is_dask(sample_weight)):
-        return values, y, sample_weight
-    from .dask_blocks import gathered
+def as_groups(X: Any, groups: Any) -> Array:
+    """Returns the group of each row as one array in memory, in the order of X's rows."""
+    if not (is_dask(X) or is_dask(groups)):
+        return as_labels(groups, np.shape(X)[0], "groups")
+    from .dask_blocks import gathered_groups
 
-    return gathered(values, y, sample_weight)
+    return gathered_groups(settled(X), groups)
+
+
+def local_rows(
+    X: Any, codes: Array, weights: Array | None, n_classes: int, precision: float | Array = EPS
+) -> LocalRows:
+    """Wraps an array or a CSR matrix that `as_data` has checked."""
+    kind = DenseRows if isinstance(X, np.ndarray) else SparseRows
+    return kind(X, codes, weights, n_classes, precision)
+
+
+def unlabelled_rows(X: Any) -> LocalRows:
+    """Wraps a checked array or CSR matrix as rows of one class."""
+    return local_rows(X, np.zeros(X.shape[0], np.intp), None, 1)
 
 
 def settled(X: Any) -> Any:
-    """X with a known number of columns, which a Dask array may have to compute."""
+    """Returns X with a known number of columns, which a Dask array may have to compute."""
     if not is_dask(X):
         return X
     from .dask_blocks import whole_rows
@@ -53,10 +91,24 @@ def settled(X: Any) -> Any:
     return whole_rows(X)
 
 
-def header(X: Any) -> Any:
-    """What shows scikit-learn the number and the names of the columns of a settled X."""
-    if not (is_dask(X) and hasattr(X, "columns")):
-        return X
-    from dask.dataframe.utils import make_meta
+@contextmanager
+def naming_columns(X: Any) -> Iterator[None]:
+    """Adds the names of the columns at fault to a `NonFiniteError`, if X is a frame.
 
-    return make_meta(X)
+    NaN shows up in results, so clean data is never searched for it.
+    """
+    try:
+        yield
+    except NonFiniteError as error:
+        if not (names := column_names(X)):
+            raise
+        if is_dask(X):
+            from .dask_blocks import map_partitions
+
+            columns = np.unique(np.concatenate(map_partitions(nonfinite_columns, X)))
+        else:
+            columns = nonfinite_columns(X)
+        if len(columns):
+            where = in_columns([names[column] for column in columns])
+            error.args = (f"X contains NaN or infinity {where}. Impute or drop those values.",)
+        raise

@@ -9,22 +9,30 @@ from typing import Any
 
 import numpy as np
 
-from .. import _threads
 from .._linalg import Array
-from .dask_blocks import Block, compute, dask, paired_blocks, whole_rows
+from . import local_rows, naming_columns
+from .dask_blocks import (
+    Block,
+    compute,
+    dask,
+    paired_blocks,
+    require_fixed_order,
+    run_on_worker,
+    whole_rows,
+)
 from .labels import as_labels, class_codes, sorted_classes, united_classes, zero_weights
 from .rows import Fold, Rows, Storage
-from .sources import local_rows
 from .statistics import ClassStatistics
 from .validation import as_data, as_weights, stored_precision
 
-# How many partial results one task of the reduction adds.
+# One task of a reduction adds this many partial results.
 _FAN_IN = 8
 
 
 def dask_rows(
     X: Any, y: Any, sample_weight: Any, keep_empty_classes: bool
 ) -> tuple["DaskRows", Array]:
+    """Checks lazy data, and returns its rows and their sorted classes."""
     X = whole_rows(X)
     blocks = paired_blocks(X, y, sample_weight)
     found = [dask.delayed(_classes_of)(b.labels, b.weights, b.n_rows) for b in blocks]
@@ -36,23 +44,25 @@ def dask_rows(
 
 
 def lazy_map(function: Callable[[Any], Array], X: Any) -> Any:
-    """The function applied to each block of rows, lazily. It must accept a block of no rows."""
+    """Applies the function to each block, lazily. It must accept a block of no rows."""
     X = whole_rows(X)
     empty = function(np.empty((0, X.shape[1])))
     shared = dask.delayed(function, traverse=False)
     if isinstance(X, dask.array.Array):
         chunks, dropped = (X.chunks[0], *empty.shape[1:]), [1] if empty.ndim == 1 else []
         return dask.array.map_blocks(
-            _run_on_worker, shared, X, chunks=chunks, drop_axis=dropped, meta=empty
+            _map_block, shared, X, chunks=chunks, drop_axis=dropped, meta=empty
         )
     # Not optimised, so that the result still shares its tasks with the frame's other columns.
-    tasks = [dask.delayed(_run_on_worker)(shared, p) for p in X.to_delayed(optimize_graph=False)]
+    tasks = [dask.delayed(_map_block)(shared, p) for p in X.to_delayed(optimize_graph=False)]
     shape = np.nan, *empty.shape[1:]
     return dask.array.concatenate([dask.array.from_delayed(t, shape, meta=empty) for t in tasks])
 
 
 @dataclass(eq=False)
 class DaskRows(Rows):
+    """Runs each method of `LocalRows` on every block, and combines the results."""
+
     blocks: list[Block]
     classes: Array
     n_features: int
@@ -120,11 +130,20 @@ class DaskRows(Rows):
 
         return side(0), side(1)
 
+    def subset(self, mask: Array) -> Rows:
+        require_fixed_order(self.blocks)
+        parts = np.split(mask, np.cumsum([block.n_rows for block in self.blocks])[:-1])
+        blocks = [
+            dataclasses.replace(block, weights=dask.delayed(_masked)(block.weights, part))
+            for block, part in zip(self.blocks, parts, strict=True)
+        ]
+        return dataclasses.replace(self, blocks=blocks)
+
     def _tasks(self, method: str, *arguments: Any) -> list[Any]:
         # One node for what all blocks share, so that it travels to each worker once.
         shared = dask.delayed(_Call(method, arguments, self.classes), traverse=False)
         return [
-            dask.delayed(_run_on_worker)(shared, b.X, b.labels, b.weights, b.selection, b.shuffled)
+            dask.delayed(run_on_worker)(shared, b.X, b.labels, b.weights, b.selection, b.shuffled)
             for b in self.blocks
         ]
 
@@ -150,10 +169,14 @@ class _Call:
         return getattr(rows, self.method)(*self.arguments)
 
 
-def _run_on_worker(function: Callable[..., Any], *arguments: Any) -> Any:
-    # Dask already runs a task for each core.
-    with _threads.own_pool(budget=1):
-        return function(*arguments)
+def _map_block(function: Callable[[Any], Array], X: Any) -> Array:
+    with naming_columns(X):
+        return run_on_worker(function, X)
+
+
+def _masked(weights: Any, mask: Array) -> Array:
+    weights = as_weights(weights, len(mask))
+    return mask.astype(np.float64) if weights is None else weights * mask
 
 
 def _coded(labels: Any, weights: Any, n_rows: int, classes: Array) -> tuple[Array, Array | None]:
@@ -189,7 +212,7 @@ def _stacked(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array
 
 
 def _bare(statistics: ClassStatistics) -> ClassStatistics:
-    """Without its cached arrays, which would travel too."""
+    """Drops the cached arrays, which would otherwise travel to the workers too."""
     return dataclasses.replace(statistics)
 
 

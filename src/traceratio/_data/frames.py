@@ -1,4 +1,4 @@
-"""Reads data frames without losing their columns' precision or sparsity."""
+"""Reads pandas, polars and Arrow data without losing precision, sparsity or missing values."""
 
 import re
 import sys
@@ -9,50 +9,75 @@ import scipy.sparse
 
 from .._linalg import Array
 
-# What pandas, polars and Arrow call their floats of under 64 bits.
+# These are the names that pandas, polars and Arrow give their floats of under 64 bits.
 _NARROW_FLOAT = re.compile(r"(?P<half>float16|halffloat)|float32|float\b", re.IGNORECASE)
-# An entry with its index takes more room than one without, and is slower to read.
-_DENSEST_SPARSE = 0.5
+# Above this density a frame is read as dense, since an entry with its index takes more room.
+_MAX_SPARSE_DENSITY = 0.5
 
 
 def is_pandas_frame(X: Any) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(X, pandas.DataFrame)
+    return _is_instance(X, "pandas", "DataFrame")
+
+
+def has_attribute(values: Any, name: str) -> bool:
+    """Asks the type, because pandas also offers column names and index labels as attributes."""
+    return hasattr(type(values), name)
+
+
+def column_names(X: Any) -> list[Any]:
+    """Returns the names of a frame's columns, or an empty list if X is not a frame."""
+    name = "column_names" if has_attribute(X, "column_names") else "columns"
+    return list(getattr(X, name, ()))
 
 
 def column_dtypes(X: Any) -> list[np.dtype[Any]]:
-    """A NumPy type as precise as each column's; just one for an array."""
+    """Returns a NumPy type as precise as each column of a frame, or the one type of an array."""
     if hasattr(X, "columns") and hasattr(X, "dtypes"):
-        return [_as_numpy(dtype) for dtype in X.dtypes]
-    if hasattr(getattr(X, "schema", None), "types"):  # Arrow
-        return [_as_numpy(dtype) for dtype in X.schema.types]
+        return [_numpy_dtype(dtype) for dtype in X.dtypes]
+    if _is_instance(X, "pyarrow", "Table", "RecordBatch"):
+        return [_numpy_dtype(dtype) for dtype in X.schema.types]
     dtype = getattr(X, "dtype", None)
-    return [dtype if isinstance(dtype, np.dtype) else np.asarray(X).dtype]
+    return [dtype if isinstance(dtype, np.dtype) else as_array(X).dtype]
+
+
+def is_masked(values: Any) -> bool:
+    """Tells whether this is a masked array with masked entries."""
+    return isinstance(values, np.ma.MaskedArray) and bool(np.ma.is_masked(values))
+
+
+def as_array(values: Any) -> Array:
+    """Converts to an array like `np.asarray`, but keeps Arrow's nulls as NaN or None."""
+    if _is_instance(values, "pyarrow", "Table", "RecordBatch") and values.num_columns:
+        return np.stack([as_array(column) for column in values.columns]).T
+    if _is_instance(values, "pyarrow", "ChunkedArray") and hasattr(values.type, "index_type"):
+        # Left to itself, Arrow turns the nulls of a dictionary into its last entry.
+        values = values.cast(values.type.value_type)
+    return np.asarray(values)
 
 
 def dense_values(frame: Any) -> Array:
-    """Of a pandas frame, which would hand over nullable or mixed columns as Python objects."""
+    """Converts a pandas frame, without turning nullable or mixed columns into Python objects."""
     dtypes = set(frame.dtypes)
     is_plain = len(dtypes) == 1 and isinstance(next(iter(dtypes)), np.dtype)
     if is_plain or not all(dtype.kind in "biuf" for dtype in dtypes):
         return np.asarray(frame)
-    common = np.result_type(np.float32, *map(_as_numpy, dtypes))
+    common = np.result_type(np.float32, *map(_numpy_dtype, dtypes))
     # Asked for `na_value`, pandas writes it into the result, which must not be a view.
     return frame.to_numpy(common, copy=True, na_value=np.nan)
 
 
 def is_mostly_sparse(frame: Any) -> bool:
+    """Tells whether a pandas frame is better read as a sparse matrix."""
     dtypes = set(frame.dtypes)
-    if not any(hasattr(d, "fill_value") for d in dtypes) or any(
-        d.kind not in "biuf" for d in dtypes
-    ):
+    has_sparse_columns = any(hasattr(dtype, "fill_value") for dtype in dtypes)
+    if not has_sparse_columns or any(dtype.kind not in "biuf" for dtype in dtypes):
         return False
     n_stored = sum(getattr(column.array, "npoints", len(frame)) for _, column in frame.items())
-    return n_stored < _DENSEST_SPARSE * frame.size
+    return n_stored < _MAX_SPARSE_DENSITY * frame.size
 
 
 def sparse_values(frame: Any) -> Any:
-    """A pandas frame as a CSC array. Some of its columns may be dense."""
+    """Converts a pandas frame, some of whose columns may be dense, to a CSC array."""
     rows, values = zip(*(_entries(column) for _, column in frame.items()), strict=True)
     index_type = np.int32 if frame.size < 2**31 else np.int64
     starts = np.cumsum([0, *map(len, rows)], dtype=index_type)
@@ -61,7 +86,14 @@ def sparse_values(frame: Any) -> Any:
     return scipy.sparse.csc_array(parts, shape=frame.shape)
 
 
+def _is_instance(value: Any, package: str, *classes: str) -> bool:
+    """Checks a type without importing its package, which may not be installed."""
+    module = sys.modules.get(package)
+    return module is not None and isinstance(value, tuple(getattr(module, c) for c in classes))
+
+
 def _entries(column: Any) -> tuple[Array, Array]:
+    """Returns the row numbers and the values of a column's nonzero entries."""
     array = column.array
     if hasattr(array, "sp_index") and array.npoints < len(array):
         if sys.modules["pandas"].isna(array.fill_value):
@@ -76,12 +108,12 @@ def _entries(column: Any) -> tuple[Array, Array]:
     return rows, values[rows]
 
 
-def _as_numpy(dtype: Any) -> np.dtype[Any]:
+def _numpy_dtype(dtype: Any) -> np.dtype[Any]:
     if isinstance(dtype, np.dtype):
         return dtype
     if hasattr(dtype, "subtype"):  # sparse
-        return _as_numpy(dtype.subtype)
+        return _numpy_dtype(dtype.subtype)
     if hasattr(getattr(dtype, "categories", None), "inferred_type"):  # categorical, in pandas
-        return _as_numpy(dtype.categories.dtype)
+        return _numpy_dtype(dtype.categories.dtype)
     narrow = _NARROW_FLOAT.match(str(dtype))
     return np.dtype("f8" if not narrow else "f2" if narrow["half"] else "f4")

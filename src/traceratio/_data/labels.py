@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from .._linalg import Array
+from .frames import as_array, is_masked
 
-# Kinds coded by hashing. Sorting objects is slow, and NumPy's search misplaces long StringDType.
+# These kinds are coded by hashing: objects sort slowly, and NumPy misplaces long StringDType.
 _HASHED = "OT"
 
 
 def encode_labels(y: Any, n_rows: int, weights: Array | None) -> tuple[Array, Array]:
-    """The sorted classes that have weight, and each row's code."""
+    """Returns the sorted classes that have weight, and each row's code."""
     if y is None:
         return np.zeros(1), np.zeros(n_rows, np.intp)
     labels = as_labels(y, n_rows)
@@ -24,19 +25,23 @@ def encode_labels(y: Any, n_rows: int, weights: Array | None) -> tuple[Array, Ar
     return classes, class_codes(labels, classes)
 
 
-def as_labels(y: Any, n_rows: int) -> Array:
-    labels = np.asarray(y)
+def as_labels(y: Any, n_rows: int, name: str = "y") -> Array:
+    """Returns one label for each row, none missing, as a one-dimensional array."""
+    labels = as_array(y)
     if labels.shape not in ((n_rows,), (n_rows, 1)):
         raise ValueError(
-            f"y has shape {labels.shape}; it needs one label for each of the {n_rows} rows of X."
+            f"{name} has shape {labels.shape}; it needs one label for each of "
+            f"the {n_rows} rows of X."
         )
     labels = labels.ravel()
     # NumPy finds one type for a list, turning numbers into strings and rounding large integers.
     kind = labels.dtype.kind if isinstance(y, list | tuple) else None
     is_converted = kind in ("U", "S") or (kind == "f" and (np.abs(labels) >= np.int64(2**53)).any())
     original = np.array(y, object).ravel() if is_converted else labels
-    if np.ma.is_masked(y) or _has_missing(original):
-        raise ValueError("y has missing labels (None, NaN or infinity). Drop or label those rows.")
+    if is_masked(y) or _has_missing(original):
+        raise ValueError(
+            f"{name} has missing labels (None, NaN or infinity). Drop or label those rows."
+        )
     if is_converted:
         classes = sorted_classes(original)
         if classes.astype(labels.dtype).tolist() != classes.tolist():
@@ -45,6 +50,7 @@ def as_labels(y: Any, n_rows: int) -> Array:
 
 
 def sorted_classes(labels: Array) -> Array:
+    """Returns the distinct labels in order."""
     if labels.dtype.kind not in _HASHED:
         return np.unique(labels)
     try:
@@ -57,7 +63,7 @@ def sorted_classes(labels: Array) -> Array:
 
 
 def united_classes(first: Array, second: Array) -> Array:
-    """Without NumPy's promotion where that would change a label."""
+    """Returns the sorted union, without NumPy's promotion where that would change a label."""
     if first.dtype.kind == second.dtype.kind:
         return sorted_classes(np.concatenate([first, second]))
     classes = sorted_classes(np.concatenate([first, second], dtype=object))
@@ -65,20 +71,23 @@ def united_classes(first: Array, second: Array) -> Array:
 
 
 def class_codes(labels: Array, classes: Array) -> Array:
-    """Each label's place in `classes`. Labels of dropped rows may be absent, and get any code."""
+    """Returns each label's place in `classes`. A label that is absent gets an arbitrary one."""
     if labels.dtype.kind in _HASHED or classes.dtype.kind in _HASHED:
         places = {label: place for place, label in enumerate(classes.tolist())}
         return np.fromiter(map(places.get, labels.tolist(), repeat(0)), np.intp, len(labels))
     return classes[:-1].searchsorted(labels)
 
 
-def for_metrics(labels: Any) -> Any:
-    """scikit-learn's metrics do not take StringDType."""
-    is_string = isinstance(labels, np.ndarray) and labels.dtype.kind == "T"
-    return labels.astype(object) if is_string else labels
+def require_discrete(classes: Array) -> None:
+    """Refuses what looks like the target of a regression."""
+    if any(isinstance(label, float) and label % 1 for label in classes.tolist()):
+        raise ValueError(
+            "Unknown label type: y looks continuous. Classification needs discrete labels."
+        )
 
 
 def require_classes(classes: Array) -> None:
+    """Refuses a single class."""
     if len(classes) < 2:
         raise ValueError(
             "y has only one class, and there is nothing to discriminate. Give at least two "
@@ -91,6 +100,7 @@ def zero_weights() -> ValueError:
 
 
 def _counted(labels: Array, lowest: Any, weights: Array | None) -> tuple[Array, Array]:
+    """Encodes integers of a narrow range by counting them, which is faster than sorting."""
     # Narrow and unsigned integers may wrap round on the way, and wrap back.
     offsets = labels.astype(np.intp)
     if lowest:

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._caching import cached_property
 from .._linalg import EPS, Array
+from .validation import NonFiniteError
 
 # Centring implicitly loses the digits by which a mean exceeds the spread; we allow three.
 _IMPLICIT_RANGE = 1e3
@@ -100,7 +101,7 @@ class ClassStatistics:
 
     def require_in_range(self) -> None:
         if not (np.isfinite(self.squares).all() and np.isfinite(self.means).all()):
-            raise ValueError(
+            raise NonFiniteError(
                 "X contains NaN, infinity or values too large to square. "
                 "Impute, drop or rescale them first."
             )

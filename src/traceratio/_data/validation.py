@@ -8,16 +8,34 @@ import scipy.sparse
 
 from .._core.sweeps import DTYPES
 from .._linalg import EPS, Array
-from .frames import column_dtypes, dense_values, is_mostly_sparse, is_pandas_frame, sparse_values
+from .frames import (
+    as_array,
+    column_dtypes,
+    column_names,
+    dense_values,
+    has_attribute,
+    is_masked,
+    is_mostly_sparse,
+    is_pandas_frame,
+    sparse_values,
+)
+
+# An error names at most this many columns.
+_MAX_NAMED_COLUMNS = 5
+
+
+class NonFiniteError(ValueError):
+    """A result shows that X holds NaN or infinity."""
 
 
 def is_dask(X: Any) -> bool:
-    # xarray has Dask's methods even when it is in memory, but then it has no chunks.
+    """Tells whether X is lazy. In memory, xarray has Dask's methods too, but no chunks."""
     return hasattr(X, "__dask_graph__") and getattr(X, "chunks", ()) is not None
 
 
 @functools.lru_cache
 def precision_of(dtype: np.dtype[Any]) -> float:
+    """Returns the machine epsilon of a type, or that of float64 if it is at least as exact."""
     if dtype.kind not in "fV" or dtype.itemsize >= 8:
         return EPS
     # Measured, as `finfo` does not know the floats of other packages, such as bfloat16.
@@ -27,7 +45,7 @@ def precision_of(dtype: np.dtype[Any]) -> float:
 
 
 def stored_precision(X: Any) -> float | Array:
-    """Of the caller's X, before any conversion. One for each column, if a frame's differ."""
+    """Returns the epsilon of X before any conversion, or one for each column if they differ."""
     if isinstance(X, np.ndarray):
         return precision_of(X.dtype)
     precisions = [precision_of(dtype) for dtype in column_dtypes(X)]
@@ -35,12 +53,12 @@ def stored_precision(X: Any) -> float | Array:
 
 
 def as_real_array(values: Any, name: str) -> Array:
-    """An array of a type that the kernels read, sharing memory with `values` where it can."""
+    """Returns an array of a type that the kernels read, without a copy where possible."""
     if type(values) is np.ndarray and values.dtype in DTYPES:
         return values
-    if np.ma.is_masked(values):
+    if is_masked(values):
         raise ValueError(f"{name} has masked entries. Fill or drop them first.")
-    array = np.asarray(dense_values(values) if is_pandas_frame(values) else values)
+    array = dense_values(values) if is_pandas_frame(values) else as_array(values)
     _refuse_complex(array.dtype, name)
     if array.dtype == bool:
         return array.view(np.uint8)
@@ -49,35 +67,46 @@ def as_real_array(values: Any, name: str) -> Array:
     try:
         return array.astype(np.float32 if precision_of(array.dtype) > EPS else np.float64)
     except (TypeError, ValueError) as error:
+        names = column_names(values)
+        names = [name for j, name in enumerate(names) if not _is_numeric(array[:, j])]
+        where = f" {in_columns(names)}" if names else ""
         raise type(error)(
-            f"{name} must hold real numbers, with none missing; encode or impute it first: {error}"
+            f"{name} must hold real numbers, with none missing, but has other values{where}. "
+            f"Encode or impute them first: {error}"
         ) from error
 
 
 def as_data(X: Any, allow_empty: bool = False) -> Any:
-    """X as a two-dimensional array or a canonical CSR matrix."""
+    """Returns X as a two-dimensional array or a canonical CSR matrix."""
     if type(X) is np.ndarray and X.ndim == 2 and X.size:
         return as_real_array(X, "X")
     if is_pandas_frame(X):
         X = sparse_values(X) if is_mostly_sparse(X) else X
-    elif hasattr(X, "to_scipy_sparse"):
+    elif has_attribute(X, "to_scipy_sparse"):
         X = X.to_scipy_sparse()
     elif type(X).__name__ == "LazyFrame":
         raise TypeError("X is a query, not yet a table. Pass X.collect().")
     X = X if scipy.sparse.issparse(X) else as_real_array(X, "X")
-    if X.ndim != 2:
-        raise ValueError(
-            f"X must be two-dimensional, with one sample a row, but its shape is {X.shape}. "
-            "Reshape your data, for instance with X.reshape(len(X), -1)."
-        )
+    require_table(X)
     for size, what in zip(X.shape, ("sample(s)", "feature(s)"), strict=True):
         if size == 0 and not allow_empty:
             raise ValueError(f"X has 0 {what} (shape={X.shape}) while a minimum of 1 is required.")
     return as_csr(X, "X") if scipy.sparse.issparse(X) else X
 
 
+def require_table(X: Any) -> None:
+    """Refuses an array that is not two-dimensional."""
+    if X.ndim == 2:
+        return
+    remedy = "X.reshape(1, -1) if it is one sample, or X.reshape(-1, 1) if it is one feature"
+    raise ValueError(
+        f"X must be two-dimensional, with one sample a row, but its shape is {X.shape}. "
+        f"Reshape your data with {remedy if X.ndim < 2 else 'X.reshape(len(X), -1)'}."
+    )
+
+
 def as_csr(matrix: Any, name: str) -> Any:
-    """A CSR array with valid, sorted, distinct indices. It shares the input's arrays if it can."""
+    """Returns a CSR array with valid, sorted, distinct indices, without a copy where possible."""
     _refuse_complex(matrix.dtype, name)
     _check_structure(matrix, name)  # first, since SciPy's conversions trust it too
     if matrix.format != "csr":
@@ -100,6 +129,7 @@ def as_csr(matrix: Any, name: str) -> Any:
 
 
 def as_weights(sample_weight: Any, n_rows: int) -> Array | None:
+    """Returns the checked weights as a new float64 array, or None if there are none."""
     if sample_weight is None:
         return None
     # A copy, as the caller may go on to change them while the operators are in use.
@@ -116,12 +146,48 @@ def as_weights(sample_weight: Any, n_rows: int) -> Array | None:
     return weights
 
 
+def as_priors(given: Any) -> Array:
+    """Returns the priors as a new float64 array. Their values are the caller's to check."""
+    try:
+        return np.array(given, np.float64)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"priors must be a list of numbers, in the order of the sorted classes, not {given!r}."
+        ) from error
+
+
+def nonfinite_columns(X: Any) -> Array:
+    """Returns the numbers of the columns that hold NaN or infinity."""
+    data = as_data(X, allow_empty=True)
+    if isinstance(data, np.ndarray):
+        return np.flatnonzero(~np.isfinite(data).all(axis=0))
+    return np.unique(data.indices[~np.isfinite(data.data)])
+
+
+def in_columns(names: list[Any]) -> str:
+    """Returns the words with which an error points to these columns."""
+    listed = ", ".join(map(repr, names[:_MAX_NAMED_COLUMNS]))
+    if len(names) > _MAX_NAMED_COLUMNS:
+        listed += f" and {len(names) - _MAX_NAMED_COLUMNS} more"
+    return f"in the column {listed}" if len(names) == 1 else f"in the columns {listed}"
+
+
+def _is_numeric(column: Array) -> bool:
+    try:
+        column.astype(np.float64)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
 def _refuse_complex(dtype: np.dtype[Any], name: str) -> None:
     if dtype.kind == "c":
         raise ValueError(f"Complex data not supported: {name} is complex. Pass real values.")
 
 
 def _check_structure(matrix: Any, name: str) -> None:
+    """Refuses indices that would make the kernels read outside their arrays."""
+
     def within(indices: Array, limit: int) -> bool:
         integral = indices.ndim == 1 and indices.dtype.kind in "iu"
         return integral and (not indices.size or 0 <= indices.min() <= indices.max() < limit)

@@ -16,7 +16,7 @@ from sklearn.base import (
 from sklearn.exceptions import NotFittedError
 
 from .. import _threads
-from .._data import settled
+from .._data import naming_columns, settled
 from .._data.labels import require_classes
 from .._operators.within import Precompute, WithinScatter
 from .._solvers.options import Options
@@ -67,7 +67,7 @@ class Discriminant(
         self
         """
         request, X = self._request(), settled(X)
-        with _threads.own_pool():
+        with _threads.own_pool(), naming_columns(X):
             rows, classes = self._rows(X, y, sample_weight)
             require_classes(classes)
             core = WithinScatter.of(rows, self.precompute)
@@ -105,7 +105,7 @@ class Discriminant(
         old: Running | None = state.get("_running") or state.get("_after_fit")
         if "classes_" in state:
             self._check_features(X, reset=False)
-        with _threads.own_pool():
+        with _threads.own_pool(), naming_columns(X):
             rows, found = self._rows(X, y, sample_weight)
             running = merged(old, found, WithinScatter.of(rows, True), classes)
         n_classes = len(running["classes"]) if running["is_closed"] else None

@@ -1,4 +1,4 @@
-"""What every estimator does with the rows that it is given, in memory or lazily."""
+"""The methods that the classifiers share: checking rows, and predicting them now or lazily."""
 
 import functools
 import warnings
@@ -10,8 +10,8 @@ from sklearn.exceptions import DataConversionWarning
 from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._data import Rows, header, in_memory, labelled_rows, settled
-from .._data.labels import for_metrics
+from .._data import Rows, labelled_rows, naming_columns, settled
+from .._data.labels import as_labels, class_codes, require_discrete, sorted_classes, united_classes
 from .._data.validation import as_data, is_dask
 from .._linalg import Array
 from .predict import LinearModel
@@ -25,25 +25,95 @@ class LinearClassifierMixin:
     intercept_: Array
 
     def predict(self, X: Any) -> Any:
-        """The most probable class of each row of X."""
+        """Predict the most probable class of each row.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, data frame or Dask array of shape (n_samples, n_features)
+            The rows to classify. For Dask input the result is a lazy Dask array.
+
+        Returns
+        -------
+        array of shape (n_samples,)
+            A label from `classes_` for each row.
+        """
         return self._apply(functools.partial(self._model().labels, classes=self.classes_), X)
 
     def decision_function(self, X: Any) -> Any:
-        """``X @ coef_.T + intercept_``, of shape (n, n_classes), or (n,) for two classes."""
+        """Compute each class's score for each row, ``X @ coef_.T + intercept_``.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, data frame or Dask array of shape (n_samples, n_features)
+            The rows to score. For Dask input the result is a lazy Dask array.
+
+        Returns
+        -------
+        array of shape (n_samples, n_classes) or (n_samples,)
+            The highest score wins. With two classes there is one score, the log odds of the
+            second class.
+        """
         return self._apply(self._model().decisions, X)
 
     def predict_proba(self, X: Any) -> Any:
-        """The probability of each class for each row of X, of shape (n, n_classes)."""
+        """Estimate the probability of each class for each row.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, data frame or Dask array of shape (n_samples, n_features)
+            The rows to classify. For Dask input the result is a lazy Dask array.
+
+        Returns
+        -------
+        array of shape (n_samples, n_classes)
+            The columns are in the order of `classes_`, and each row sums to one.
+        """
         return self._apply(self._model().probabilities, X)
 
     def predict_log_proba(self, X: Any) -> Any:
-        """The logarithm of `predict_proba`, without underflow."""
+        """Estimate the logarithm of each class's probability, without underflow.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, data frame or Dask array of shape (n_samples, n_features)
+            The rows to classify. For Dask input the result is a lazy Dask array.
+
+        Returns
+        -------
+        array of shape (n_samples, n_classes)
+            The columns are in the order of `classes_`.
+        """
         return self._apply(self._model().log_probabilities, X)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The share of the rows of X, by weight, for which `predict` gives the label in y."""
-        predicted, y, sample_weight = in_memory(self.predict(X), y, sample_weight)
-        return accuracy_score(for_metrics(y), for_metrics(predicted), sample_weight=sample_weight)
+        """Measure the accuracy of `predict`.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, data frame or Dask array of shape (n_samples, n_features)
+            The rows to classify.
+        y : array-like of shape (n_samples,)
+            Their true labels.
+        sample_weight : array-like of shape (n_samples,), optional
+            How much each row counts. By default all count equally.
+
+        Returns
+        -------
+        float
+            The share of the rows that get their true label, from 0 to 1.
+        """
+        predicted = self.predict(X)
+        if is_dask(X) or is_dask(y) or is_dask(sample_weight):
+            from .._data.dask_blocks import gathered
+
+            if is_dask(X):
+                # Predicted anew beside y, since the lazy result above has lost X's index.
+                predicted, y, sample_weight = gathered(settled(X), y, sample_weight, self.predict)
+            else:
+                _, y, sample_weight = gathered(X, y, sample_weight)
+        # scikit-learn refuses some labels that `fit` takes, so it is given their codes.
+        codes = _common_codes(as_labels(y, len(predicted)), np.asarray(predicted))
+        return accuracy_score(*codes, sample_weight=sample_weight)
 
     def _model(self) -> LinearModel:
         self._require_fitted()
@@ -56,21 +126,20 @@ class LinearClassifierMixin:
     def _rows(
         self, X: Any, y: Any, sample_weight: Any, keep_empty_classes: bool = False
     ) -> tuple[Rows, Array]:
+        """Checks the training data, and returns its rows and their sorted classes."""
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
         rows, classes = labelled_rows(X, y, sample_weight, keep_empty_classes)
-        if any(isinstance(label, float) and label % 1 for label in classes.tolist()):
-            raise ValueError(
-                "Unknown label type: y looks continuous. Classification needs discrete labels."
-            )
+        require_discrete(classes)
         if len(getattr(y, "shape", ())) == 2 or (isinstance(y, list) and np.ndim(y[0])):
             message = "A column-vector y was passed when a 1d array was expected. Use y.ravel()."
             warnings.warn(message, DataConversionWarning, stacklevel=3)
         return rows, classes
 
     def _check_features(self, X: Any, reset: bool) -> None:
+        """Records the number and the names of the columns, or checks X against the record."""
         state = self.__dict__
         # For a plain array, asking scikit-learn takes longer than predicting a row.
         if type(X) is np.ndarray and X.ndim == 2 and "feature_names_in_" not in state:
@@ -78,9 +147,14 @@ class LinearClassifierMixin:
                 state["n_features_in_"] = X.shape[1]
             if state.get("n_features_in_") == X.shape[1]:
                 return
-        validate_data(self, header(X), reset=reset, skip_check_array=True)
+        if is_dask(X) and hasattr(X, "columns"):
+            from dask.dataframe.utils import make_meta
+
+            X = make_meta(X)  # an empty pandas frame with the same columns
+        validate_data(self, X, reset=reset, skip_check_array=True)
 
     def _apply(self, function: Callable[[Any], Array], X: Any) -> Any:
+        """Checks X and applies a function of its rows, lazily if X is in Dask."""
         if is_dask(X):
             from .._data.dask_rows import lazy_map
 
@@ -89,4 +163,21 @@ class LinearClassifierMixin:
             return lazy_map(function, X)
         data = as_data(X)
         self._check_features(X, reset=False)
-        return function(data)
+        if data is X:
+            return function(data)
+        with naming_columns(X):
+            return function(data)
+
+
+def _common_codes(true: Array, predicted: Array) -> tuple[Array, Array]:
+    """Codes two arrays of labels by their places among the classes of both."""
+    true_classes = sorted_classes(true)
+    require_discrete(true_classes)
+    try:
+        classes = united_classes(true_classes, sorted_classes(predicted))
+    except TypeError as error:
+        raise ValueError(
+            "The labels in y are of another type than classes_, such as strings for numbers. "
+            "Give them as they were given to fit."
+        ) from error
+    return class_codes(true, classes), class_codes(predicted, classes)

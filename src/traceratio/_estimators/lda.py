@@ -2,11 +2,12 @@
 
 from dataclasses import KW_ONLY, dataclass
 
+from .._public import Public
 from .base import Discriminant
 
 
 @dataclass(eq=False, repr=False)
-class FisherLDA(Discriminant):
+class FisherLDA(Discriminant, metaclass=Public):
     """Fisher's linear discriminant analysis, as a transformer and a classifier.
 
     It needs no tuning, and classifies within the components that it keeps. For exactly
@@ -69,7 +70,7 @@ class FisherLDA(Discriminant):
 
 
 @dataclass(eq=False, repr=False)
-class TraceRatioLDA(Discriminant):
+class TraceRatioLDA(Discriminant, metaclass=Public):
     """The orthonormal components that maximise the ratio of between to within-class variance.
 
     Parameters
@@ -111,7 +112,3 @@ class TraceRatioLDA(Discriminant):
 
     _: KW_ONLY
     shrinkage: float | str | None = "cv"
-
-
-# Pickles name the public path, which stays put. The dataclass decorator needs the real one.
-FisherLDA.__module__ = TraceRatioLDA.__module__ = "traceratio"

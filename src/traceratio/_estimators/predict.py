@@ -7,8 +7,8 @@ import numpy as np
 
 from .. import _threads
 from .._core import linalg
-from .._data.sources import unlabelled_rows
-from .._data.validation import as_data
+from .._data import unlabelled_rows
+from .._data.validation import NonFiniteError, as_data
 from .._linalg import EPS, Array
 from .rule import SLAB_ENTRIES, Rule, contrasted
 
@@ -111,5 +111,5 @@ def _projected(X: Any, vectors: Array, centre: Array | None) -> Array:
             centre = np.zeros(len(vectors)) if centre is None else centre
             scores = unlabelled_rows(X).scores(vectors, centre)
     if not np.isfinite(scores).all():
-        raise ValueError("X contains NaN or infinity. Impute or drop those values first.")
+        raise NonFiniteError("X contains NaN or infinity. Impute or drop those values first.")
     return scores

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data.validation import as_priors
 from .._linalg import Array
 from .._operators.shrinkage import check_amounts
 from .._operators.within import Precompute, check_precompute
@@ -80,12 +81,3 @@ class Request:
         if not (np.isfinite(priors).all() and priors.min() >= 0 and priors[weights > 0].any()):
             raise ValueError("priors must be finite and non-negative, and not all zero.")
         return priors
-
-
-def as_priors(given: Any) -> Array:
-    try:
-        return np.array(given, np.float64)
-    except (TypeError, ValueError) as error:
-        raise type(error)(
-            f"priors must be a list of numbers, in the order of the sorted classes, not {given!r}."
-        ) from error

@@ -8,9 +8,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from .. import _threads
 from .._caching import cached_property
-from .._data import ClassStatistics
+from .._data import ClassStatistics, unlabelled_rows
 from .._data.rows import LocalRows
-from .._data.sources import unlabelled_rows
 from .._data.validation import as_data, as_real_array, is_dask
 from .._linalg import Array
 from .._planning.outline import CoreOutline

@@ -6,7 +6,7 @@ from typing import Any, Literal
 from scipy.sparse.linalg import LinearOperator
 
 from .. import _threads
-from .._data import labelled_rows
+from .._data import labelled_rows, naming_columns
 from .._data.labels import require_classes
 from .._linalg import Array
 from .operator import Operator
@@ -87,7 +87,7 @@ def scatter(
     check_precompute(precompute)
     if y is None:
         raise ValueError("scatter needs labels, but y is None. For unlabelled rows use covariance.")
-    with _threads.own_pool():
+    with _threads.own_pool(), naming_columns(X):
         rows, classes = labelled_rows(X, y, sample_weight)
         require_classes(classes)
         core = WithinScatter.of(rows, precompute)
@@ -129,7 +129,7 @@ def covariance(
     """
     check_amounts(alpha, shrinkage, ("auto",))
     check_precompute(precompute)
-    with _threads.own_pool():
+    with _threads.own_pool(), naming_columns(X):
         rows, _ = labelled_rows(X, None, sample_weight)
         return _regularised_within(WithinScatter.of(rows, precompute), alpha, shrinkage)
 

@@ -8,21 +8,18 @@ from typing import Any
 import numpy as np
 
 from .._linalg import Array
+from .._public import Public, PublicEnum
 
 
-class ConvergenceWarning(UserWarning):
+class ConvergenceWarning(UserWarning, metaclass=Public):
     """A solver stopped before it reached the tolerance."""
 
-    __module__ = "traceratio"
 
-
-class EigengapWarning(UserWarning):
+class EigengapWarning(UserWarning, metaclass=Public):
     """The optimum is right, but more than one subspace attains it."""
 
-    __module__ = "traceratio"
 
-
-class Status(enum.Enum):
+class Status(enum.Enum, metaclass=PublicEnum):
     """Why a solver stopped.
 
     Attributes
@@ -37,8 +34,6 @@ class Status(enum.Enum):
         The callback asked it to.
     """
 
-    __module__ = "traceratio"
-
     CONVERGED = "converged"
     MAX_ITER = "max_iter"
     STAGNATED = "stagnated"
@@ -46,7 +41,7 @@ class Status(enum.Enum):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(metaclass=Public):
     """The immutable outcome of `trace_ratio` or `fisher`.
 
     Attributes
@@ -126,10 +121,6 @@ class Result:
             f"       method={self.method!r} ({self.route}), {self.n_iter} iterations, "
             f"{self.n_matvec} products in {self.n_passes} passes)"
         )
-
-
-# Pickles name the public path, which stays put. The dataclass decorator needs the real one.
-Result.__module__ = "traceratio"
 
 
 def warn_about(

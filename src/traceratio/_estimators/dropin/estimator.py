@@ -9,12 +9,13 @@ import numpy as np
 from sklearn import discriminant_analysis
 
 from ... import _threads
-from ..._data import ClassStatistics, Rows, settled
+from ..._data import ClassStatistics, Rows, naming_columns, settled
 from ..._data.frames import column_dtypes
+from ..._data.validation import as_priors
 from ..._linalg import Array
+from ..._public import Public
 from ..classifier import LinearClassifierMixin
 from ..predict import LinearModel, projected
-from ..request import as_priors
 from .deferred import deferred_names, made
 from .solvers import Fitted, by_covariance, by_svd
 
@@ -25,7 +26,7 @@ _FITTED = (
 )  # fmt: skip
 
 
-class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited):
+class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited, metaclass=Public):
     """The model of scikit-learn 1.9's class of this name, found sooner.
 
     It also takes sparse matrices, memory maps and Dask arrays. For the best model without tuning,
@@ -65,8 +66,6 @@ class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited):
     0.98
     """
 
-    __module__ = "traceratio"
-
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the model. A call that is refused changes nothing.
 
@@ -90,7 +89,7 @@ class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited):
                 "shrinkage not supported with 'svd' solver. Use solver='lsqr' or 'eigen'."
             )
         X = settled(X)
-        with _threads.own_pool():
+        with _threads.own_pool(), naming_columns(X):
             rows, classes = self._rows(X, y, None)
             classes = _checked_classes(rows, classes)
             fitted = self._fitted(rows, _dtype(X) == np.float32)
