@@ -1,12 +1,16 @@
 """Models that leave the process: through skops, and as ONNX."""
 
+import copy
+
 import numpy as np
 import onnxruntime
+import pandas as pd
 import pytest
 import skops.io
 from skl2onnx import to_onnx
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
+from sklearn.ensemble import StackingClassifier, VotingClassifier
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
@@ -26,13 +30,18 @@ each_model = pytest.mark.parametrize("model", MODELS, ids=repr)
 TOLERANCES = {np.float32: 1e-5, np.float64: 1e-11}
 
 
-def run(model, X, target_opset=None, **options):
+def export(model, X, **keywords):
     tr.onnx.register()
-    graph = to_onnx(model, X[:1], options=options or None, target_opset=target_opset)
+    return to_onnx(model, X[:1], **keywords)
+
+
+def run(model, X, target_opset=None, **options):
+    graph = export(model, X, options=options or None, target_opset=target_opset)
     session = onnxruntime.InferenceSession(
         graph.SerializeToString(), providers=["CPUExecutionProvider"]
     )
-    return session.run(None, {"X": X})
+    is_frame = isinstance(X, pd.DataFrame)
+    return session.run(None, {name: X[[name]].to_numpy() for name in X} if is_frame else {"X": X})
 
 
 def assert_same_answers(model, X, atol, **options):
@@ -118,8 +127,52 @@ def test_integer_input_and_an_old_opset():
     assert_same_answers(tr.FisherLDA().fit(X, y > 0), X, 1e-5, target_opset=11)
 
 
+@each_model
+@pytest.mark.parametrize("dtypes", ["dddd", "ffff", "qfdf", "qqqq"])
+def test_every_column_of_a_frame_is_read(model, dtypes):
+    X, y = labelled(200, 4, 3)
+    frame = pd.DataFrame(
+        {n: (9 * x).astype(t) for n, x, t in zip("abcd", X.T, dtypes, strict=True)}
+    )
+    for fitted in (clone(model), make_pipeline(clone(model), LogisticRegression())):
+        assert_same_answers(fitted.fit(frame, y), frame, 1e-5)
+        reversed_columns = run(fitted, frame[list("dcba")], zipmap=False)[1]
+        np.testing.assert_allclose(reversed_columns, fitted.predict_proba(frame), atol=1e-5)
+
+
+@each_model
+def test_transformer_inside_ensembles(model):
+    X, y = labelled(200, 6, 3)
+    members = [("reduced", make_pipeline(model, LogisticRegression())), ("plain", model)]
+    for whole in (
+        VotingClassifier(members, voting="soft", flatten_transform=False),
+        StackingClassifier(members, cv=2),
+    ):
+        assert_same_answers(clone(whole).fit(X, y), X.astype(np.float32), 1e-5)
+
+
+def test_options_are_left_alone():
+    X, y = labelled(100, 4, 3)
+    pipeline = make_pipeline(tr.FisherLDA(), LogisticRegression()).fit(X, y)
+    for owner in (id(pipeline[-1]), LogisticRegression):
+        for own in ({}, {id(pipeline[0]): {"zipmap": False}}):
+            options = {owner: {"zipmap": False}} | own
+            before = copy.deepcopy(options)
+            export(pipeline, X, options=options)
+            assert options == before
+
+
+def test_declared_width_at_low_rank():
+    X, y = labelled(100, 4, 3)
+    X = X[:, [0, 0]]
+    graph = export(tr.LinearDiscriminantAnalysis().fit(X, y), X, options={"transform": True})
+    assert graph.graph.output[0].type.tensor_type.shape.dim[1].dim_value == 1
+
+
 def test_refusals():
     X, y = labelled(100, 4, 2)
+    with pytest.raises(ValueError, match="3 columns.*fitted on 4"):
+        run(tr.FisherLDA().fit(X, y), X[:, :3])
     with pytest.raises(NotFittedError):
         run(tr.FisherLDA(), X)
     with pytest.raises(NotImplementedError, match="lsqr"):

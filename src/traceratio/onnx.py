@@ -1,6 +1,9 @@
-"""Teaches skl2onnx the three estimators. Call `register`, then convert as usual."""
+"""Export of the classifiers to ONNX. Call `register`, then convert with skl2onnx as usual."""
 
 import functools
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -13,11 +16,18 @@ from ._linalg import Array
 
 try:
     from skl2onnx import update_registered_converter, update_registered_parser
-    from skl2onnx._parse import _apply_zipmap, _parse_sklearn_classifier, sklearn_parsers_map
+    from skl2onnx._parse import (
+        _apply_zipmap,
+        _parse_sklearn,
+        _parse_sklearn_classifier,
+        sklearn_parsers_map,
+    )
     from skl2onnx.algebra import onnx_ops
     from skl2onnx.common import data_types
+    from skl2onnx.common._registration import get_converter, register_converter
     from skl2onnx.common.shape_calculator import calculate_linear_classifier_output_shapes
     from skl2onnx.common.utils_classifier import get_label_classes
+    from skl2onnx.sklapi import CastTransformer
 except ImportError as error:
     raise ImportError("ONNX export needs skl2onnx. Install it: pip install skl2onnx") from error
 
@@ -28,47 +38,105 @@ _OPTIONS = {
     "zipmap": [True, False, "columns"],
     **{name: [True, False] for name in ("nocl", "output_class_labels", "raw_scores", "transform")},
 }
+# For each conversion under way, these are the ids of the estimators that feed another step.
+_transformer_ids: weakref.WeakKeyDictionary[Any, set[int]] = weakref.WeakKeyDictionary()
 
 
 @functools.cache
 def register() -> None:
-    """Let `skl2onnx.to_onnx` convert the estimators, alone or inside a pipeline.
+    """Let `skl2onnx.to_onnx` convert the three classifiers, alone or inside a pipeline.
 
-    An estimator exports its labels and probabilities; or its `transform`, where it feeds another
-    step or has the option ``{"transform": True}``.
+    These are `FisherLDA`, `TraceRatioLDA` and `LinearDiscriminantAnalysis`. Each exports its
+    labels and probabilities. It exports its `transform` instead where it feeds another step, or
+    is given the option ``{"transform": True}``. Calling this again does nothing.
+
+    Examples
+    --------
+    >>> import traceratio as tr
+    >>> from skl2onnx import to_onnx
+    >>> from sklearn.datasets import load_wine
+    >>> X, y = load_wine(return_X_y=True)
+    >>> tr.onnx.register()
+    >>> graph = to_onnx(tr.FisherLDA().fit(X, y), X[:1], options={"zipmap": False})
+    >>> [output.name for output in graph.graph.output]
+    ['label', 'probabilities']
     """
     for kind in _ESTIMATORS:
         alias = f"Traceratio{kind.__name__}"
         update_registered_converter(kind, alias, _shapes, _convert, parser=_parse, options=_OPTIONS)
-    # skl2onnx does not tell a step where it stands, so the containers have to.
-    for container in (Pipeline, FeatureUnion, ColumnTransformer):
-        update_registered_parser(container, _marking(sklearn_parsers_map[container]))
+    # skl2onnx does not tell a step where it stands, so the step's parent has to.
+    for kind in (Pipeline, FeatureUnion, ColumnTransformer):
+        update_registered_parser(kind, _parent_parser(sklearn_parsers_map[kind]))
+    # An ensemble's pipelines bypass their parser and go straight to their converter.
+    theirs = get_converter("SklearnPipeline")
+
+    def convert_pipeline(scope: Any, operator: Any, container: Any) -> None:
+        with _as_transformers(scope, operator.raw_operator):
+            theirs(scope, operator, container)
+
+    register_converter("SklearnPipeline", convert_pipeline, True, theirs.get_allowed_options())
 
 
-def _marking(parse: Any) -> Any:
-    def marking(scope: Any, model: Any, inputs: Any, custom_parsers: Any = None) -> Any:
-        for step in _transformers(model):
-            while isinstance(step, Pipeline):
-                step = step.steps[-1][1]
-            if type(step) in _ESTIMATORS:
-                scope.add_options(id(step), {"transform": True})
-        return parse(scope, model, inputs, custom_parsers=custom_parsers)
+def _parent_parser(theirs: Callable[..., Any]) -> Callable[..., Any]:
+    def parse(scope: Any, model: Any, inputs: Any, custom_parsers: Any = None) -> Any:
+        with _as_transformers(scope, model):
+            return theirs(scope, model, inputs, custom_parsers=custom_parsers)
 
-    return marking
+    return parse
 
 
-def _transformers(container: Any) -> list[Any]:
-    if isinstance(container, Pipeline):
-        return [step for _, step in container.steps[:-1]]
-    is_union = isinstance(container, FeatureUnion)
-    return [
-        each[1] for each in (container.transformer_list if is_union else container.transformers_)
+@contextmanager
+def _as_transformers(scope: Any, parent: Any) -> Iterator[None]:
+    """Has the parent's transforming steps exported as such, if they are our estimators."""
+    if isinstance(parent, Pipeline):
+        steps = parent.steps[:-1]
+    else:
+        steps = (
+            parent.transformer_list if isinstance(parent, FeatureUnion) else parent.transformers_
+        )
+    finals = (_final_step(step[1]) for step in steps)
+    ours = {id(step) for step in finals if type(step) in _ESTIMATORS}
+    outer, without_options = _transformer_ids.get(scope, set()), ours - set(scope.options or ())
+    _transformer_ids[scope] = outer | ours
+    try:
+        yield
+    finally:
+        _transformer_ids[scope] = outer
+        # skl2onnx takes these steps for classifiers, and writes that into the caller's options.
+        for key in without_options.intersection(scope.options or ()):
+            del scope.options[key]
+
+
+def _final_step(step: Any) -> Any:
+    return _final_step(step.steps[-1][1]) if isinstance(step, Pipeline) else step
+
+
+def _one_matrix(scope: Any, model: Any, inputs: list[Any]) -> list[Any]:
+    """Joins a frame's columns, which skl2onnx passes as separate inputs, in the order of `fit`."""
+    if len(inputs) == 1:
+        return inputs
+    by_name = {each.raw_name: each for each in inputs}
+    if set(names := getattr(model, "feature_names_in_", ())) == set(by_name):
+        inputs = [by_name[name] for name in names]
+    is_double = any(isinstance(each.type, data_types.DoubleTensorType) for each in inputs)
+    cast = CastTransformer(dtype=np.float64 if is_double else np.float32)
+    tensor_type = data_types.DoubleTensorType if is_double else data_types.FloatTensorType
+    columns = [
+        each if isinstance(each.type, tensor_type) else _parse_sklearn(scope, cast, [each])[0]
+        for each in inputs
     ]
+    joining = scope.declare_local_operator("SklearnConcat")
+    joining.inputs = columns
+    joining.outputs.append(scope.declare_local_variable("columns", tensor_type()))
+    return list(joining.outputs)
 
 
 def _parse(scope: Any, model: Any, inputs: Any, custom_parsers: Any = None) -> Any:
+    """Declares the outputs: the projection, or else the labels and the probabilities."""
     check_is_fitted(model)
+    inputs = _one_matrix(scope, model, inputs)
     options = scope.get_options(model, {"transform": False, "zipmap": True})
+    options["transform"] |= id(model) in _transformer_ids.get(scope, ())
     output_type = data_types.guess_tensor_type(inputs[0].type)
     is_double = isinstance(output_type, data_types.DoubleTensorType)
     if not options["transform"] and not (is_double and options["zipmap"] is True):
@@ -86,14 +154,22 @@ def _parse(scope: Any, model: Any, inputs: Any, custom_parsers: Any = None) -> A
 
 
 def _shapes(operator: Any) -> None:
+    """Checks the width of the input, and declares the shapes of the outputs."""
+    model, shape = operator.raw_operator, operator.inputs[0].type.shape or [None]
+    if isinstance(shape[-1], int) and shape[-1] != model.n_features_in_:
+        raise ValueError(
+            f"The input has {shape[-1]} columns, but {type(model).__name__} was fitted on "
+            f"{model.n_features_in_}. Export it with a row of the data that it was fitted on."
+        )
     if len(operator.outputs) > 1:
         calculate_linear_classifier_output_shapes(operator)
     else:
         n_rows = operator.inputs[0].get_first_dimension()
-        operator.outputs[0].type.shape = [n_rows, operator.raw_operator._n_features_out]
+        operator.outputs[0].type.shape = [n_rows, _projection(model)[0].shape[1]]
 
 
 def _convert(scope: Any, operator: Any, container: Any) -> None:
+    """Writes the nodes that compute the declared outputs."""
     model, outputs = operator.raw_operator, operator.outputs
     is_double = isinstance(operator.inputs[0].type, data_types.DoubleTensorType)
     dtype = np.float64 if is_double else np.float32
@@ -113,7 +189,9 @@ def _convert(scope: Any, operator: Any, container: Any) -> None:
         return node("Add", product, at_centre.astype(dtype), **attributes)
 
     if len(outputs) == 1:
-        affine(*_projection(model, centre), output_names=outputs[:1]).add_to(scope, container)
+        vectors, origin = _projection(model)
+        at_centre = (centre.astype(float) - (0 if origin is None else origin)) @ vectors
+        affine(vectors, at_centre, output_names=outputs[:1]).add_to(scope, container)
         return
     is_raw = container.get_options(model, {"raw_scores": False})["raw_scores"]
     scores = affine(*_scores(model, centre, is_raw))
@@ -126,16 +204,15 @@ def _convert(scope: Any, operator: Any, container: Any) -> None:
     node("Cast", result, to=result_type, output_names=outputs[1:]).add_to(scope, container)
 
 
-def _projection(model: Any, centre: Array) -> tuple[Array, Array]:
+def _projection(model: Any) -> tuple[Array, Array | None]:
+    """Returns the vectors of `transform`, and the point that it maps to zero."""
     if isinstance(model, LinearDiscriminantAnalysis):
-        vectors, origin = model._projection()
-    else:
-        vectors, origin = model.components_.T, model.xbar_
-    return vectors, (centre.astype(float) - (0 if origin is None else origin)) @ vectors
+        return model._projection()
+    return model.components_.T, model.xbar_
 
 
 def _scores(model: Any, centre: Array, is_raw: bool) -> tuple[Array, Array]:
-    """The weights of x - centre, and the offsets, for every class."""
+    """Returns the weights of x - centre, and the offsets, for every class."""
     coef = np.asarray(model.coef_, float)
     offsets = model.intercept_ + coef @ centre
     if len(model.classes_) == 2:
