@@ -1,7 +1,13 @@
+import dask.dataframe as dd
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import traceratio as tr
 from support import classes, pair
@@ -43,3 +49,33 @@ def test_shrinkage_path(ax, Estimator):
     assert_allclose(ax.figure.axes[1].lines[0].get_ydata(), model.cv_log_losses_)
     with pytest.raises(ValueError, match="shrinkage='cv'"):
         tr.plot.shrinkage_path(Estimator(shrinkage=0.1).fit(*classes()))
+
+
+@pytest.mark.parametrize("ends_in_classifier", [False, True])
+@pytest.mark.parametrize("is_searched", [False, True])
+def test_pipelines_and_searches(ax, ends_in_classifier, is_searched):
+    X, y = classes()
+    steps = [make_pipeline(StandardScaler(), tr.FisherLDA())]
+    whole = make_pipeline(*steps, *[LogisticRegression()] * ends_in_classifier)
+    if is_searched:
+        whole = GridSearchCV(whole, {"verbose": [False]}, cv=2)
+    whole.fit(X, y)
+    scaled = StandardScaler().fit_transform(X)
+    alone = tr.FisherLDA().fit(scaled, y)
+    assert_allclose(tr.plot.shrinkage_path(whole).lines[0].get_ydata(), alone.cv_scores_)
+    points = tr.plot.projection(whole, X, y, ax=ax).collections[1].get_offsets()
+    assert_allclose(np.array(points), alone.transform(scaled)[y == 1, :2])
+
+
+def test_projection_keeps_lazy_rows_with_their_labels(ax):
+    X, y = classes(300, 2, 3)
+    table = pd.DataFrame(X, columns=["a", "b"])
+    model = tr.FisherLDA().fit(table, y)
+    d = dd.from_pandas(table.assign(y=y), 2).map_partitions(lambda part: part.sample(frac=1))
+    points = tr.plot.projection(model, d[["a", "b"]], d.y, ax=ax).collections[1].get_offsets()
+    assert_allclose(np.sort(np.array(points), 0), np.sort(model.transform(table)[y == 1], 0))
+
+
+def test_projection_needs_a_transform():
+    with pytest.raises(TypeError, match="no transform"):
+        tr.plot.projection(LogisticRegression().fit(*classes()), *classes())

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ._data import evaluated
 from ._data.labels import encode_labels
 from ._resources import missing_extra
 from ._solvers.result import Result
@@ -37,17 +38,22 @@ def convergence(
     Parameters
     ----------
     *results : Result
-    x : {"products", "passes"}
-    y : {"residual", "rho"}
-        The residual norm, or the distance of rho from the final value of the result with the
-        smallest residual. For the latter, the results must be of one problem.
+        What `trace_ratio` or `fisher` returned, or an estimator's `result_`. Each gets a line.
+    x : {"products", "passes"}, default "products"
+        The measure of work: the number of vectors multiplied, or the number of passes over the
+        data, each of which multiplies a block of vectors.
+    y : {"residual", "rho"}, default "residual"
+        The measure of error: the residual norm, or the distance of the objective from its final
+        value in the most accurate result. For "rho", all results must be of one problem.
     labels : sequence of str, optional
-        By default, each result's method.
+        The lines' names in the legend. By default, each result's method.
     ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
 
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that hold the plot.
     """
     if not results or not all(isinstance(result, Result) for result in results):
         raise TypeError("Pass one or more results of a solver, or an estimator's result_.")
@@ -70,24 +76,41 @@ def convergence(
 def projection(
     estimator: Any, X: Any, y: Any, *, components: tuple[int, int] = (0, 1), ax: Axes | None = None
 ) -> Axes:
-    """Plot the rows of X by class in two components; or, if there is only one, as histograms.
+    """Plot the rows of X along two components, coloured by class.
+
+    If there is only one component, each class gets a histogram.
 
     Parameters
     ----------
-    estimator : fitted TraceRatioLDA or FisherLDA
-    X, y
-        As for the estimator's `fit`.
-    components : pair of int
-        Which components, counted from 0.
+    estimator : fitted transformer, pipeline or parameter search
+        What projects the rows, such as a `FisherLDA`. Of a pipeline that ends in a classifier
+        without `transform`, the steps before that classifier are used. Of a search such as
+        `GridSearchCV`, the best estimator is used.
+    X : array, sparse matrix, data frame or Dask array of shape (n_samples, n_features)
+        The rows to draw. They need not be those that the estimator was fitted on.
+    y : array-like of shape (n_samples,)
+        The class of each row, which sets its colour.
+    components : pair of int, default (0, 1)
+        The components on the horizontal and the vertical axis, counted from 0.
     ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
 
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that hold the plot.
     """
-    projected = np.asarray(estimator.transform(X))
+    estimator = _best(estimator)
+    if hasattr(estimator, "steps") and not hasattr(estimator, "transform") and len(estimator) > 1:
+        estimator = estimator[:-1]
+    if not hasattr(estimator, "transform"):
+        raise TypeError(
+            f"{type(estimator).__name__} has no transform. Pass a fitted estimator such as "
+            "FisherLDA, or a pipeline that holds one."
+        )
+    projected, y, _ = evaluated(estimator.transform, X, y, None)
     n_rows, k = projected.shape
-    classes, codes = encode_labels(np.asarray(y), n_rows, None)
+    classes, codes = encode_labels(y, n_rows, None)
     if k > 1 and not (len(components) == 2 and all(0 <= index < k for index in components)):
         raise ValueError(f"components must be two numbers from 0 to {k - 1}, not {components}.")
     ax, few = _axes(ax), len(classes) <= _LEGEND_CLASSES
@@ -113,33 +136,53 @@ def projection(
 
 
 def shrinkage_path(estimator: Any, *, ax: Axes | None = None) -> Axes:
-    """Plot the accuracy and the log loss at each amount that a fit tried, and mark its choice.
+    """Plot the held-out accuracy and log loss at each shrinkage that was tried, and the choice.
 
     Parameters
     ----------
-    estimator : TraceRatioLDA or FisherLDA, fitted with ``shrinkage="auto"`` or ``"cv"``
+    estimator : fitted FisherLDA, TraceRatioLDA, pipeline or parameter search
+        It must have chosen its own shrinkage, under ``shrinkage="auto"`` or ``"cv"``. Of a
+        pipeline, the last step that did so is used. Of a search such as `GridSearchCV`, the best
+        estimator is used.
     ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
 
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that hold the accuracy. The log loss is on their twin, to the right.
     """
-    if not hasattr(estimator, "cv_scores_"):
+    with_path = [step for step in _steps(estimator) if hasattr(step, "cv_shrinkages_")]
+    if not with_path:
         raise ValueError(
             "The estimator has no path. Call fit with shrinkage='cv' or 'auto', and no alpha."
         )
+    estimator = with_path[-1]
     ax, chosen = _axes(ax), estimator.shrinkage_
-    amounts = estimator.cv_shrinkages_.clip(max=_LARGEST_DRAWN)
-    lines = ax.plot(amounts, estimator.cv_scores_, marker="o", label="accuracy")
+    shrinkages = estimator.cv_shrinkages_.clip(max=_LARGEST_DRAWN)
+    lines = ax.plot(shrinkages, estimator.cv_scores_, marker="o", label="accuracy")
     ax.set(xlabel="shrinkage", ylabel="held-out accuracy", xscale="logit")
     if hasattr(estimator, "cv_log_losses_"):
         right = ax.twinx()
-        lines += right.plot(amounts, estimator.cv_log_losses_, "C1.-", label="log loss")
+        lines += right.plot(shrinkages, estimator.cv_log_losses_, "C1.-", label="log loss")
         right.set_ylabel("held-out log loss")
     mark = ax.axvline(min(chosen, _LARGEST_DRAWN), color="grey", linestyle="--")
     mark.set_label(f"chosen: {chosen:.3g}")
     ax.legend(handles=[*lines, mark])
     return ax
+
+
+def _best(estimator: Any) -> Any:
+    """Returns the estimator that a parameter search chose, or else the estimator itself."""
+    return getattr(estimator, "best_estimator_", estimator)
+
+
+def _steps(estimator: Any) -> list[Any]:
+    """Returns the estimators inside nested pipelines and searches, in order."""
+    estimator = _best(estimator)
+    if not hasattr(estimator, "steps"):
+        return [estimator]
+    return [inner for _, step in estimator.steps for inner in _steps(step)]
 
 
 def _axes(ax: Axes | None) -> Axes:

@@ -1,6 +1,6 @@
 """Turns the user's X, y and weights into `Rows`, whether they are dense, sparse or in Dask."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -27,6 +27,7 @@ __all__ = [
     "ClassStatistics",
     "Rows",
     "as_groups",
+    "evaluated",
     "labelled_rows",
     "local_rows",
     "naming_columns",
@@ -67,6 +68,22 @@ def as_groups(X: Any, groups: Any) -> Array:
     from .dask_blocks import gathered_groups
 
     return gathered_groups(settled(X), groups)
+
+
+def evaluated(
+    function: Callable[[Any], Any], X: Any, y: Any, sample_weight: Any
+) -> tuple[Any, ...]:
+    """Returns a function of each row of X with that row's label and weight, all in memory."""
+    # Also for a lazy X, so that the client checks it and does the work that all blocks share.
+    values = function(X)
+    if not (is_dask(X) or is_dask(y) or is_dask(sample_weight)):
+        return np.asarray(values), y, sample_weight
+    from .dask_blocks import gathered
+
+    if is_dask(values) and is_dask(X):
+        # It is applied anew beside y, since the lazy result has lost X's index.
+        return gathered(settled(X), y, sample_weight, function)
+    return np.asarray(values), *gathered(settled(X), y, sample_weight)[1:]
 
 
 def local_rows(

@@ -103,7 +103,7 @@ def paired_blocks(X: Any, y: Any, sample_weight: Any, y_name: str = "y") -> list
 
 def gathered(
     X: Any, y: Any, sample_weight: Any, function: Callable[[Any], Array] | None = None
-) -> tuple[Array | None, ...]:
+) -> tuple[Any, ...]:
     """Brings a function of X's rows, the labels and the weights to the client, in one run."""
     blocks = paired_blocks(X, y, sample_weight)
     shared = dask.delayed(function, traverse=False)

@@ -10,7 +10,7 @@ from sklearn.exceptions import DataConversionWarning
 from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._data import Rows, labelled_rows, naming_columns, settled
+from .._data import Rows, evaluated, labelled_rows, naming_columns, settled
 from .._data.labels import as_labels, class_codes, require_discrete, sorted_classes, united_classes
 from .._data.validation import as_data, is_dask
 from .._linalg import Array
@@ -102,17 +102,9 @@ class LinearClassifierMixin:
         float
             The share of the rows that get their true label, from 0 to 1.
         """
-        predicted = self.predict(X)
-        if is_dask(X) or is_dask(y) or is_dask(sample_weight):
-            from .._data.dask_blocks import gathered
-
-            if is_dask(X):
-                # Predicted anew beside y, since the lazy result above has lost X's index.
-                predicted, y, sample_weight = gathered(settled(X), y, sample_weight, self.predict)
-            else:
-                _, y, sample_weight = gathered(X, y, sample_weight)
+        predicted, y, sample_weight = evaluated(self.predict, X, y, sample_weight)
         # scikit-learn refuses some labels that `fit` takes, so it is given their codes.
-        codes = _common_codes(as_labels(y, len(predicted)), np.asarray(predicted))
+        codes = _common_codes(as_labels(y, len(predicted)), predicted)
         return accuracy_score(*codes, sample_weight=sample_weight)
 
     def _model(self) -> LinearModel:
