@@ -3,6 +3,8 @@
 import ctypes
 import multiprocessing
 import os
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
@@ -15,10 +17,18 @@ from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limi
 import traceratio as tr
 from support import classes, pair
 from traceratio import _blas, _threads
+from traceratio._caching import cached_property
 
 
 def limits():
     return [pool["num_threads"] for pool in threadpool_info()]
+
+
+@pytest.fixture
+def two_threads():
+    """Under a limit of one, a limit that is never restored would go unnoticed."""
+    with threadpool_limits(2, "blas"):
+        yield
 
 
 def solve(kind):
@@ -48,12 +58,70 @@ def test_forked_child_gives_the_parents_bits():
     assert all(map(np.array_equal, forked, serial))
 
 
-def test_threads_follow_threadpoolctl(capsys):
+def in_child(code, **environment):
+    """Runs code that may hang, or change the process for good, and returns what it prints."""
+    command, environment = [sys.executable, "-c", code], os.environ | environment
+    run = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=120)
+    assert run.returncode == 0, run.stderr
+    return run.stdout
+
+
+CONCURRENT_BATCHES = """
+from concurrent.futures import ThreadPoolExecutor
+import numpy as np, traceratio as tr
+
+tr._threads.cpu_count = lambda: 2  # with one, all steps would want the same limit
+X, y = np.random.default_rng(0).normal(size=(60, 2100)), np.arange(60) % 3
+models = [tr.FisherLDA(shrinkage=0.1) for _ in range(3)]
+with ThreadPoolExecutor(3) as pool:
+    print(*pool.map(lambda m: len(m.partial_fit(X, y).partial_fit(X, y).classes_), models))
+"""
+
+
+def test_concurrent_batches_do_not_deadlock():
+    threads = {"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"}
+    assert in_child(CONCURRENT_BATCHES, **threads) == "3 3 3\n"
+
+
+def test_a_cached_property_does_not_wait_for_another_instance():
+    both_inside = threading.Barrier(2, timeout=30)
+
+    class Waiting:
+        @cached_property
+        def place(self):
+            return both_inside.wait()
+
+    instances = Waiting(), Waiting()
+    with ThreadPoolExecutor(2) as pool:
+        places = list(pool.map(lambda instance: instance.place, instances))
+    assert sorted(places) == [0, 1]
+    assert [instance.place for instance in instances] == places
+
+
+BESIDE_ANOTHER_BLAS = """
+import scs, threadpoolctl, traceratio as tr
+
+tr._threads.cpu_count = lambda: 8
+with threadpoolctl.threadpool_limits(3):
+    print(tr._threads.count(), *{pool["num_threads"] for pool in threadpoolctl.threadpool_info()})
+"""
+
+
+def test_another_packages_serial_blas_does_not_count():
+    ours, *limits = in_child(BESIDE_ANOTHER_BLAS).split()
+    if set(limits) != {"1", "3"}:
+        pytest.skip("Needs a threaded BLAS in SciPy and a serial one in SCS.")
+    assert ours == "3"
+
+
+def test_threads_follow_threadpoolctl(capsys, monkeypatch):
     if not threadpool_info():
         pytest.skip("threadpoolctl knows none of the BLAS libraries here.")
-    with threadpool_limits(1):
-        tr.show_config()
-    assert "threads: 1\n" in capsys.readouterr().out
+    monkeypatch.setattr(_threads, "cpu_count", lambda: 8)
+    for limit in (1, 3):
+        with threadpool_limits(limit):
+            tr.show_config()
+        assert f"threads: {limit}\n" in capsys.readouterr().out
 
 
 def test_other_threads_can_still_set_limits():
@@ -66,13 +134,14 @@ def test_other_threads_can_still_set_limits():
         assert pool.submit(limited).result() <= {1}
 
 
-def test_callback_runs_with_the_users_limits():
+def test_callback_runs_with_the_users_limits(two_threads):
     before, seen = limits(), []
-    tr.trace_ratio(*pair(30), 2, callback=lambda step: seen.append(limits()))
-    assert seen[0] == before
+    S = tr.scatter(*DATA, precompute=False)
+    tr.trace_ratio(S.between, S.within, 2, callback=lambda step: seen.append(limits()))
+    assert seen[0] == seen[-1] == before
 
 
-def test_interrupt_restores_the_limits(monkeypatch):
+def test_interrupt_restores_the_limits(monkeypatch, two_threads):
     before, S = limits(), tr.scatter(*DATA, precompute=False)
 
     def interrupted(block):
@@ -108,6 +177,7 @@ def pretend_blas(monkeypatch):
     def pretend(*libraries):
         found = SimpleNamespace(lib_controllers=libraries)
         monkeypatch.setattr(ThreadpoolController, "select", lambda *_, **__: found)
+        monkeypatch.setattr(_blas, "_is_called", lambda library: True)
         monkeypatch.setattr(_threads, "cpu_count", lambda: 8)
         _blas.limits.cache_clear()
 
