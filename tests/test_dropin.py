@@ -1,5 +1,6 @@
 """`LinearDiscriminantAnalysis` against the class that it replaces."""
 
+import contextlib
 import copy
 import importlib.util
 import inspect
@@ -18,6 +19,7 @@ import scipy.sparse
 import sklearn
 from sklearn.base import clone
 from sklearn.covariance import OAS, MinCovDet
+from sklearn.datasets import load_breast_cancer, load_iris
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis as Theirs
 from sklearn.utils.estimator_checks import check_estimator
 from threadpoolctl import threadpool_limits
@@ -25,6 +27,7 @@ from threadpoolctl import threadpool_limits
 from shapes import labelled
 from timing import peak_megabytes
 from traceratio import LinearDiscriminantAnalysis as Ours
+from traceratio import _resources
 
 SETTINGS = [
     {"solver": "svd", "store_covariance": True},
@@ -291,6 +294,76 @@ def test_warnings_match(rng, settings, priors):
             kind(**settings, priors=priors).fit(X, y[:, None])
         raised.append({(each.category, str(each.message)[:25]) for each in caught})
     assert raised[0] == raised[1]
+
+
+@pytest.mark.parametrize("shape", [None, (40, 1), (40, 2), (40, 9), (20, 60)])
+def test_two_classes_project_with_scikit_learns_sign(rng, shape):
+    for _ in range(6):
+        X, y = drawn(rng, *shape, 2)[:2] if shape else load_breast_cancer(return_X_y=True)
+        for labels in (y, 1 - y):
+            ours, theirs = Ours().fit(X, labels), reference(X, labels)
+            assert_close(ours.scalings_, theirs.scalings_, 1e-6)
+            assert_close(ours.transform(X), theirs.transform(X), 1e-6)
+
+
+@pytest.mark.parametrize("n_classes", [2, 3])
+def test_predictions_follow_a_subclass(rng, n_classes):
+    def reversed_model(Base):
+        class Reversed(Base):
+            def decision_function(self, X):
+                return -super().decision_function(X)
+
+        return Reversed("lsqr").fit(X, y)
+
+    X, y, new = drawn(rng, 60, 4, n_classes)
+    ours, theirs = reversed_model(Ours), reversed_model(Theirs)
+    for rows in (new, da.from_array(new, (7, -1))):
+        for method in ("predict", "predict_proba", "predict_log_proba"):
+            assert_close(np.asarray(getattr(ours, method)(rows)), getattr(theirs, method)(new))
+    assert ours.score(da.from_array(X), y) == theirs.score(X, y)
+
+
+@pytest.mark.parametrize("solver", ["svd", "lsqr", "eigen"])
+def test_one_class_is_certain(rng, solver):
+    X = rng.normal(size=(20, 3))
+    model = Ours(solver).fit(X, ["only"] * 20)
+    assert model.predict_proba(9 * X).tolist() == [[1.0]] * 20
+    assert model.predict_log_proba(9 * X).tolist() == [[0.0]] * 20
+    assert model.predict(9 * X).tolist() == ["only"] * 20
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_tied_eigenvalues_of_one_hot_rows(seed):
+    X, y = np.eye(200)[np.random.default_rng(seed).integers(0, 200, 30)], np.arange(30) % 3
+    ours, theirs = (kind("eigen", "auto").fit(X, y) for kind in (Ours, Theirs))
+    vectors = ours.transform(np.eye(200))
+    assert_close(vectors.T @ theirs.covariance_ @ vectors, np.eye(2))
+    assert_close(ours.explained_variance_ratio_, theirs.explained_variance_ratio_)
+    # Their basis diagonalises the problem, so ours may use only what ties with their first two.
+    shares = np.square(theirs.scalings_.T @ theirs.covariance_ @ vectors).sum(axis=1)
+    total = sklearn.discriminant_analysis._cov(X, "auto")
+    values = np.einsum("jk,jk->k", theirs.scalings_, total @ theirs.scalings_)
+    assert shares @ values == pytest.approx(values[:2].sum())
+
+
+def test_output_names_at_low_rank():
+    X, y = load_iris(return_X_y=True)
+    frame = Ours().set_output(transform="pandas").fit_transform(X[:, [0, 0]], y)
+    assert frame.columns.tolist() == ["lineardiscriminantanalysis0"]
+
+
+@pytest.mark.parametrize("settings", [SETTINGS[0], *SHRUNK], ids=name)
+@pytest.mark.parametrize("n_classes", [2, 20])
+def test_sparse_rows_are_made_dense_only_if_they_fit(rng, monkeypatch, settings, n_classes):
+    n, p, available = 400, 30_000, 90e6  # a dense copy takes 96 MB
+    X = scipy.sparse.random(n, p, 5e-4, "csr", random_state=rng)
+    monkeypatch.setattr(_resources, "available_memory", lambda: available)
+
+    def fit():
+        with contextlib.suppress(_resources.InsufficientMemoryError):
+            Ours(**settings).fit(X, np.arange(n) % n_classes).covariance_  # noqa: B018
+
+    assert peak_megabytes(fit) < available / 1e6
 
 
 def test_signature_and_model():

@@ -1,1 +1,1 @@
-"""scikit-learn's linear discriminant analysis, through the smaller Gram matrix."""
+"""`LinearDiscriminantAnalysis`, which computes scikit-learn's model with our kernels."""

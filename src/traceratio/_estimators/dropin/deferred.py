@@ -1,28 +1,37 @@
-"""What no prediction needs and takes p x p work. It is made when it is first read."""
+"""The attributes that take p x p work and that no prediction needs, computed when first read."""
 
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from ... import _threads
 from ..._data.implicit import ImplicitRows
-from ..._linalg import Array, inner_products
-from ..._planning.dropin import require_matrices
+from ..._linalg import Array, cholesky, inner_products, solve_triangular, standard_form
+from ..._resources import require_memory
 from ..._span import Part
 from ..._threads import matmul
 
 Deferred = dict[str, Any]
-"""Plain arrays, so that a pickle names no private class.
+"""What a model keeps to compute them, as plain arrays so that pickles name no private class.
 
-A matrix is under "within" or "between", either whole or as its rows' weights, further rows and
-its diagonal. The rows are under "rows", with each column multiplied by its entry of "units".
+The keys "within" and "between" each hold a covariance: either the matrix, or the last three
+arguments of `weighted_gram`. Its rows are then under "rows", each column multiplied by its entry
+of "units". Stored models depend on this layout.
 """
+
+# Forming a covariance holds this many p x p matrices, and solving the eigenproblem this many.
+_FORMING_MATRICES, _SOLVING_MATRICES = 2, 5
+# Forming it also holds this many dense copies of the rows.
+_ROW_COPIES = 4
+# LAPACK's blocked routines get room for panels of this many columns.
+_LAPACK_BLOCK = 64
 
 
 def packed(rows: Part, units: Array) -> Deferred:
+    """Returns the centred rows, dense or sparse, as plain arrays."""
     if isinstance(rows, ImplicitRows):
         sparse = rows.X.data, rows.X.indices, rows.X.indptr
         return {"rows": (sparse, rows.means, rows.codes), "units": units}
@@ -30,19 +39,30 @@ def packed(rows: Part, units: Array) -> Deferred:
 
 
 def deferred_names(deferred: Deferred) -> tuple[str, ...]:
+    """Returns the names of the attributes that can be computed from what was kept."""
     spectrum = "scalings_", "explained_variance_ratio_", "_leading"
     return ("covariance_",) * ("within" in deferred) + spectrum * ("between" in deferred)
 
 
-def made(name: str, deferred: Deferred, leading: Array | None, k: int) -> dict[str, Array]:
-    """The attribute of this name, and any that come with it."""
+def deferred_attributes(
+    name: str, deferred: Deferred, leading: Array | None, k: int
+) -> dict[str, Array]:
+    """Computes the attribute of this name, and any that come with it.
+
+    `leading` holds the first k columns of `scalings_`, if they are known.
+    """
     if name == "covariance_":
-        return {name: _matrix(deferred, "within", name, 2)}
-    within, between = (_matrix(deferred, key, name, 5) for key in ("within", "between"))
+        return {name: _matrix(deferred, "within", name, _FORMING_MATRICES)}
+    within, between = (
+        _matrix(deferred, key, name, _SOLVING_MATRICES) for key in ("within", "between")
+    )
     found = {}
     if leading is None:
         values, leading = leading_pairs(between, within, k)
-        found = {"_leading": signed(leading), "explained_variance_ratio_": ratios(values, k)}
+        found = {
+            "_leading": signed(leading),
+            "explained_variance_ratio_": variance_ratios(values, k),
+        }
     if name == "scalings_":
         # Raising the known components above all ties makes the others orthogonal to them.
         gap = 1 + np.abs(np.einsum("jk,jk->k", leading, matmul(between, leading))).max(initial=0)
@@ -53,40 +73,54 @@ def made(name: str, deferred: Deferred, leading: Array | None, k: int) -> dict[s
 
 
 def all_pairs(between: Array, within: Array) -> tuple[Array, Array]:
+    """Returns all generalised eigenvalues and eigenvectors, largest first."""
     with _threads.blas_pool(len(within)):
         values, vectors = scipy.linalg.eigh(between, within, check_finite=False)
     return values[::-1], np.ascontiguousarray(vectors[:, ::-1])
 
 
 def leading_pairs(between: Array, within: Array, k: int) -> tuple[Array, Array]:
-    """All the eigenvalues, largest first, and the first k vectors. It needs two rows or more."""
-    size = len(within)
+    """Returns all generalised eigenvalues, largest first, and the first k eigenvectors.
+
+    One reduction to tridiagonal form serves both. The matrices need two rows or more.
+    """
+    if (factor := cholesky(within)) is None:
+        raise singular_covariance()
+    size, standard = len(within), standard_form(between, factor)
     with _threads.blas_pool(size):
-        factor = scipy.linalg.cholesky(within, lower=True, check_finite=False)
-        standard = lapack.dsygst(between, factor, lower=True)[0]
-        reflectors, *bands, scalars, _ = lapack.dsytrd(standard, 1, 64 * size, overwrite_a=True)
+        work = _LAPACK_BLOCK * (size + _LAPACK_BLOCK + 2)
+        reflectors, *bands, scalars, _ = lapack.dsytrd(standard, 1, work, overwrite_a=True)
         values = scipy.linalg.eigvalsh_tridiagonal(*bands, lapack_driver="sterf")
-        wanted = size - max(k, 1), size - 1
-        vectors = scipy.linalg.eigh_tridiagonal(*bands, select="i", select_range=wanted)[1]
-        work = 64 * k + 4224
+        try:
+            wanted = size - max(k, 1), size - 1
+            vectors = scipy.linalg.eigh_tridiagonal(*bands, select="i", select_range=wanted)[1]
+        except np.linalg.LinAlgError:  # bisection cannot split a cluster of tied eigenvalues
+            return values[::-1], all_pairs(between, within)[1][:, :k].copy()
         vectors[1:] = lapack.dormqr("L", "N", reflectors[1:, :-1], scalars, vectors[1:], work)[0]
-        vectors = blas.dtrsm(1.0, factor, vectors[:, ::-1], lower=True, trans_a=True)
+        vectors = solve_triangular(factor, vectors[:, ::-1], transpose=True)
     return values[::-1], vectors[:, :k]
 
 
-def ratios(values: Array, k: int) -> Array:
-    """scikit-learn sorts after dividing by the sum, which shrinkage can make negative."""
+def singular_covariance() -> np.linalg.LinAlgError:
+    return np.linalg.LinAlgError(
+        "The within-class covariance is not positive definite, as solver='eigen' needs: there are "
+        "too few rows, or constant or dependent columns. Set shrinkage, or use solver='svd'."
+    )
+
+
+def variance_ratios(values: Array, k: int) -> Array:
+    """Returns the k largest shares of the sum, which shrinkage can make negative."""
     return -np.sort(-values / values.sum())[:k] if k else values[:0]
 
 
 def signed(vectors: Array) -> Array:
-    """With each column's largest entry made positive in place, so that all routes agree."""
+    """Makes each column's largest entry positive, in place, so that all routes agree."""
     vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(vectors.shape[1])])
     return vectors
 
 
-def summed(rows: Array, weights: Array, further: Array, diagonal: Array | float) -> Array:
-    """rows' diag(weights) rows + further' further + diag(diagonal). Weights may be negative."""
+def weighted_gram(rows: Array, weights: Array, further: Array, diagonal: Array | float) -> Array:
+    """Returns rows' diag(weights) rows + further' further + diag(diagonal), for signed weights."""
     scaled = np.sqrt(np.abs(weights))[:, None] * rows
     matrix = inner_products(np.vstack([scaled[weights > 0], further]))
     if (weights < 0).any():
@@ -96,12 +130,18 @@ def summed(rows: Array, weights: Array, further: Array, diagonal: Array | float)
 
 
 def _matrix(deferred: Deferred, key: str, name: str, n_matrices: int) -> Array:
+    """Forms a covariance for the named attribute, if this many p x p matrices fit in memory."""
     if isinstance(deferred[key], np.ndarray):
         return deferred[key]
     rows, units = deferred["rows"], deferred["units"]
-    require_matrices(n_matrices, len(units), "transform" if name == "_leading" else name)
+    size, n_rows = len(units), len(deferred[key][0])
+    require_memory(
+        8 * size * (n_matrices * size + _ROW_COPIES * n_rows),
+        f"{'transform' if name == '_leading' else name} at p={size:,}",
+        "Predictions do not need it, and FisherLDA finds components without it.",
+    )
     if not isinstance(rows, np.ndarray):
         sparse, means, codes = rows
         X = scipy.sparse.csr_array(sparse, shape=(len(codes), len(units)))
         rows = ImplicitRows(X, means, codes).toarray()
-    return summed(rows / units, *deferred[key])
+    return weighted_gram(rows / units, *deferred[key])

@@ -1,4 +1,4 @@
-"""scikit-learn's `LinearDiscriminantAnalysis`: its checks, attributes and types."""
+"""The estimator itself, with scikit-learn's checks, attributes and output types."""
 
 import functools
 import warnings
@@ -6,17 +6,18 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
+import scipy.special
 from sklearn import discriminant_analysis
 
 from ... import _threads
 from ..._data import ClassStatistics, Rows, naming_columns, settled
 from ..._data.frames import column_dtypes
-from ..._data.validation import as_priors
+from ..._data.validation import as_priors, is_dask
 from ..._linalg import Array
 from ..._public import Public
 from ..classifier import LinearClassifierMixin
 from ..predict import LinearModel, projected
-from .deferred import deferred_names, made
+from .deferred import deferred_attributes, deferred_names
 from .solvers import Fitted, by_covariance, by_svd
 
 _Inherited: Any = discriminant_analysis.LinearDiscriminantAnalysis
@@ -24,38 +25,68 @@ _FITTED = (
     "classes_", "priors_", "means_", "coef_", "intercept_", "covariance_", "xbar_", "scalings_",
     "explained_variance_ratio_", "_max_components", "_n_features_out", "_leading", "_deferred",
 )  # fmt: skip
+# scikit-learn warns about priors whose sum is further than this from one.
+_PRIOR_SUM_TOLERANCE = 1e-5
 
 
 class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited, metaclass=Public):
-    """The model of scikit-learn 1.9's class of this name, found sooner.
+    """A faster replacement for scikit-learn's linear discriminant analysis.
 
-    It also takes sparse matrices, memory maps and Dask arrays. For the best model without tuning,
-    see `FisherLDA`.
+    It models each class as a Gaussian with its own mean and a shared covariance. The parameters,
+    attributes and results are those of scikit-learn 1.9's class of this name. It also takes sparse
+    matrices, memory maps and Dask arrays. For a model that tunes itself, see `FisherLDA`.
 
     Parameters
     ----------
     solver : {"svd", "lsqr", "eigen"}, default "svd"
-        Which of scikit-learn's three definitions to follow. "svd" takes no shrinkage, "lsqr" has
-        no `transform`, and "eigen" needs a positive definite covariance.
+        Which of scikit-learn's three models to compute. "svd" copes with dependent columns, but
+        takes no shrinkage. "lsqr" takes shrinkage, but has no `transform`. "eigen" has both, but
+        needs a covariance that is positive definite.
     shrinkage : float in [0, 1], "auto" or None, default None
-        Applied to each class's covariance. "auto" is Ledoit and Wolf's amount for that class.
+        How far each class's covariance is moved toward a diagonal matrix, which helps when there
+        are few rows for the number of columns. None and 0 leave it alone, and 1 replaces it.
+        "auto" estimates the best value for each class by Ledoit and Wolf's formula.
     priors : array-like of shape (n_classes,), optional
-        By default, each class's share of the rows.
+        The probability of each class before a row is seen, in the order of the sorted labels.
+        By default, each class's share of the training rows.
     n_components : int, optional
-        How many columns `transform` returns. It does not affect predictions.
+        How many columns `transform` returns, at most ``min(n_classes - 1, n_features)``, which
+        is the default. It does not affect predictions.
     store_covariance : bool, default False
         Whether "svd" offers `covariance_`, as the other solvers always do.
     tol : float, default 1e-4
-        "svd" drops directions whose singular value is no larger than this.
+        "svd" ignores directions in which the standardised rows have a standard deviation within
+        the classes of at most this. The other solvers do not use it.
     covariance_estimator : estimator, optional
-        Takes the place of `shrinkage`. scikit-learn's own fit then runs, on a dense X.
+        An estimator from `sklearn.covariance` to use on each class in place of `shrinkage`.
+        scikit-learn's own `fit` then runs, at its own speed, and X must be dense.
 
     Attributes
     ----------
-    classes_, priors_, means_, coef_, intercept_, n_features_in_, feature_names_in_
-        As in scikit-learn.
-    covariance_, scalings_, explained_variance_ratio_, xbar_
-        Likewise, for the solvers that have them. What takes p x p work is made when first read.
+    classes_ : ndarray of shape (n_classes,)
+        The sorted labels.
+    priors_ : ndarray of shape (n_classes,)
+        The priors that were used, which sum to one.
+    means_ : ndarray of shape (n_classes, n_features)
+        The mean of each class.
+    coef_ : ndarray of shape (n_classes, n_features), or (1, n_features) for two classes
+        The weights of `decision_function`.
+    intercept_ : ndarray of shape (n_classes,), or (1,) for two classes
+        The offsets of `decision_function`.
+    covariance_ : ndarray of shape (n_features, n_features)
+        The shared covariance, after shrinkage. "svd" has it only with `store_covariance`. For
+        wide data it is computed when first read.
+    scalings_ : ndarray of shape (n_features, n_directions)
+        The discriminant directions as columns, best first. "lsqr" does not have it. "eigen" has
+        one for each feature, and with over 100 features computes them when first read.
+    explained_variance_ratio_ : ndarray of shape (n_components,)
+        Each component's share of the variance between the classes. "lsqr" does not have it.
+    xbar_ : ndarray of shape (n_features,)
+        The mean of `means_`, weighted by the priors. Only "svd" has it.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of shape (n_features,)
+        The names of the columns, if X was a frame whose names are all strings.
 
     Examples
     --------
@@ -71,17 +102,20 @@ class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited, metaclass=Pu
 
         Parameters
         ----------
-        X : array, sparse matrix, data frame or Dask array of shape (n, p)
-        y : array-like of shape (n,)
+        X : array, sparse matrix, data frame or Dask array of shape (n_samples, n_features)
+            The training rows.
+        y : array-like of shape (n_samples,)
+            The class of each row.
 
         Returns
         -------
         self
+            The fitted estimator.
         """
         self._validate_params()
         if self.covariance_estimator is not None:
             # Its fit on each class's rows is the cost, so there is nothing to gain.
-            theirs = vars(_Inherited.fit(self._bare_copy(), X, y))
+            theirs = vars(_Inherited.fit(self._unfitted_copy(), X, y))
             self.__dict__.pop("feature_names_in_", None)
             return self._replace_state(theirs)
         if self.solver == "svd" and self.shrinkage is not None:
@@ -97,24 +131,55 @@ class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited, metaclass=Pu
         return self._replace_state(fitted | {"classes_": classes})
 
     def transform(self, X: Any) -> Any:
-        """Project onto the leading columns of `scalings_`; for "svd", about `xbar_`.
+        """Project rows onto the leading columns of `scalings_`; for "svd", about `xbar_`.
 
-        Like the other methods that take only X, it is lazy for a Dask array.
+        Parameters
+        ----------
+        X : array, sparse matrix, data frame or Dask array of shape (n_samples, n_features)
+            The rows to project. For Dask input the result is a lazy Dask array.
+
+        Returns
+        -------
+        array of shape (n_samples, n_components)
+            "svd" returns fewer columns if the class means differ in fewer directions.
         """
         vectors, centre = self._projection()
         project = functools.partial(projected, vectors=vectors.astype(np.float64), centre=centre)
-        return self._typed(project, X, vectors)
+        return _typed(self._apply(project, X), X, vectors)
 
+    # These three inherit their documentation.
     def decision_function(self, X: Any) -> Any:
-        """``X @ coef_.T + intercept_``, of shape (n, n_classes), or (n,) for two classes."""
-        return self._typed(self._model().decisions, X, self.coef_)
+        return _typed(super().decision_function(X), X, self.coef_)
+
+    def predict(self, X: Any) -> Any:
+        model = self._model()
+        # A lone class is on both sides of its one score.
+        classes = self.classes_.repeat(2) if len(self.classes_) == 1 else self.classes_
+        if self._overrides_scores():
+            return _from_scores(functools.partial(_labels, classes), self.decision_function(X))
+        return self._apply(functools.partial(model.labels, classes=classes), X)
 
     def predict_proba(self, X: Any) -> Any:
-        """The probability of each class for each row of X, of shape (n, n_classes)."""
-        return self._typed(self._model().probabilities, X, self.coef_)
+        # Our own scores are taken before they are rounded to the type of X.
+        scores = (
+            self.decision_function(X) if self._overrides_scores() else super().decision_function(X)
+        )
+        probabilities = _from_scores(functools.partial(_probabilities, len(self.classes_)), scores)
+        return _typed(probabilities, X, self.coef_)
 
     def predict_log_proba(self, X: Any) -> Any:
-        """The logarithm of `predict_proba`, with the least normal number in place of zero."""
+        """Estimate the logarithm of each class's probability.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, data frame or Dask array of shape (n_samples, n_features)
+            The rows to classify. For Dask input the result is a lazy Dask array.
+
+        Returns
+        -------
+        array of shape (n_samples, n_classes)
+            The logarithm of `predict_proba`, with the least normal number in place of zero.
+        """
         probabilities = self.predict_proba(X)
         least = np.finfo(probabilities.dtype).smallest_normal
         return np.log(np.where(probabilities == 0, least, probabilities))
@@ -124,7 +189,9 @@ class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited, metaclass=Pu
         if name not in deferred_names(state.get("_deferred", {})):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         with _threads.own_pool():
-            found = made(name, state["_deferred"], state.get("_leading"), self._max_components)
+            found = deferred_attributes(
+                name, state["_deferred"], state.get("_leading"), self._max_components
+            )
         state.update(found | state)
         return state[name]
 
@@ -138,6 +205,7 @@ class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited, metaclass=Pu
         return tags
 
     def _fitted(self, rows: Rows, is_single: bool) -> Fitted:
+        """Returns the fitted attributes, in the types that scikit-learn gives them."""
         about, n_classes = rows.statistics(), rows.n_classes
         about.require_in_range()
         priors, most = _checked_priors(self.priors, about), min(n_classes - 1, rows.n_features)
@@ -164,10 +232,11 @@ class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited, metaclass=Pu
             single |= {"coef_", "intercept_"}
         if is_single:
             fitted |= {name: fitted[name].astype(np.float32) for name in single}
-        return fitted | {"_max_components": k, "_n_features_out": k}
+        width = min(k, fitted["scalings_"].shape[1]) if self.solver == "svd" else k
+        return fitted | {"_max_components": k, "_n_features_out": width}
 
     def _projection(self) -> tuple[Array, Array | None]:
-        """The vectors and the centre of `transform`."""
+        """Returns the vectors of `transform`, and the point that it maps to zero."""
         if self.solver == "lsqr":
             raise NotImplementedError(
                 "transform not implemented for 'lsqr' solver. Fit with solver='svd' or 'eigen'."
@@ -179,15 +248,16 @@ class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited, metaclass=Pu
 
     def _model(self) -> LinearModel:
         self._require_fitted()
-        return _Model(np.asarray(self.coef_, np.float64), np.asarray(self.intercept_, np.float64))
+        return LinearModel(
+            np.asarray(self.coef_, np.float64), np.asarray(self.intercept_, np.float64)
+        )
 
-    def _typed(self, function: Callable[[Any], Array], X: Any, weights: Any) -> Any:
-        """In the type of X @ weights."""
-        result = self._apply(function, X)
-        is_single = np.asarray(weights).dtype == np.float32 and np.can_cast(_dtype(X), np.float32)
-        return result.astype(np.float32) if is_single else result
+    def _overrides_scores(self) -> bool:
+        """Tells whether a subclass has its own `decision_function`, which predictions follow."""
+        method = getattr(self.decision_function, "__func__", None)
+        return method is not LinearDiscriminantAnalysis.decision_function
 
-    def _bare_copy(self) -> Self:
+    def _unfitted_copy(self) -> Self:
         twin = object.__new__(type(self))
         twin.__dict__.update({key: v for key, v in vars(self).items() if key not in _FITTED})
         return twin
@@ -199,20 +269,37 @@ class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited, metaclass=Pu
         return self
 
 
-class _Model(LinearModel):
-    def probabilities(self, X: Any) -> Array:
-        """Of two classes, the first gets what the second leaves, as in scikit-learn."""
-        probabilities = super().probabilities(X)
-        if len(self.coef) == 1:
-            probabilities[:, 0] = 1 - probabilities[:, 1]
-        return probabilities
+def _from_scores(function: Callable[[Array], Array], scores: Any) -> Any:
+    """Applies a function to the scores as a table, lazily if they are in Dask."""
+    scores = scores if is_dask(scores) else np.asarray(scores)
+    table = scores[:, None] if scores.ndim == 1 else scores
+    if not is_dask(table):
+        return function(table)
+    from ..._data.dask_rows import lazy_map
 
-    def labels(self, X: Any, classes: Array) -> Array:
-        # A lone class is on both sides of its one score.
-        return super().labels(X, classes.repeat(2) if len(classes) == 1 else classes)
+    return lazy_map(function, table)
+
+
+def _labels(classes: Array, scores: Array) -> Array:
+    return classes[(scores[:, 0] > 0).astype(int) if scores.shape[1] == 1 else scores.argmax(1)]
+
+
+def _probabilities(n_classes: int, scores: Array) -> Array:
+    if n_classes != 2:
+        return scipy.special.softmax(scores, axis=1)
+    # As in scikit-learn, the first class gets what the second leaves.
+    second = scipy.special.expit(scores)
+    return np.hstack([1 - second, second])
+
+
+def _typed(result: Any, X: Any, weights: Any) -> Any:
+    """Rounds a result to float32 if X @ weights would be in float32."""
+    is_single = np.asarray(weights).dtype == np.float32 and np.can_cast(_dtype(X), np.float32)
+    return result.astype(np.float32) if is_single else result
 
 
 def _dtype(X: Any) -> np.dtype[Any]:
+    """Returns the type that X's columns have in common."""
     dtypes = {X.dtype} if isinstance(X, np.ndarray) else set(column_dtypes(X))
     is_real = dtypes and all(dtype.kind in "biuf" for dtype in dtypes)
     return np.result_type(*dtypes) if is_real else np.dtype(np.float64)
@@ -238,7 +325,7 @@ def _checked_priors(given: Any, about: ClassStatistics) -> Array:
             f"priors needs a finite number for each of the {len(about.counts)} classes, "
             f"not all zero, but it is {given}."
         )
-    if abs(priors.sum() - 1) > 1e-5:
+    if abs(priors.sum() - 1) > _PRIOR_SUM_TOLERANCE:
         warnings.warn("The priors do not sum to 1. They are divided by their sum.", stacklevel=4)
         priors /= priors.sum()
     return priors

@@ -1,4 +1,7 @@
-"""The within-class and total covariances that scikit-learn defines, as recipes."""
+"""The shrunk within-class and total covariances, as scikit-learn defines them.
+
+Below, d is a row less its class's mean, and S_W is the mean of d d' over all rows.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -8,89 +11,103 @@ from scipy.linalg import blas
 
 from ..._data import ClassStatistics, Rows
 from ..._linalg import EPS, Array, inner_products
-from ..._planning.dropin import batch_rows
+from ..._resources import require_memory
 
-# The amount for a class of two rows is zero, but comes out as rounding below this.
-_LEAST_AMOUNT = 1e-13
+# The shrinkage of a class with two rows is zero, but comes out as rounding errors below this.
+_NEGLIGIBLE_SHRINKAGE = 1e-13
+# Small classes are copied in batches of this share of X, or of this many entries if that is more.
+_BATCH_SHARE, _MIN_BATCH_ENTRIES = 1 / 32, 1 << 18
+# Centring a dense copy of some rows holds up to this many arrays of its size.
+_CENTRING_COPIES = 3
 
 
-class Recipe(NamedTuple):
-    """The sum of weights[class] d d' over the rows less their class means, plus a diagonal."""
+class WithinCovariance(NamedTuple):
+    """The sum of weights[class] d d' over all rows, plus a diagonal. It need not be formed."""
 
     weights: Array
     diagonal: Array
     sums: Array | None = None
-    """That sum and S_W, where choosing the amounts has formed them on the way."""
+    """The weighted sum and S_W, if they were formed while the shrinkage was estimated."""
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether all classes have one weight, so that the sum is a multiple of S_W."""
+        return _is_uniform(self.weights)
+
+    def matrix(self, rows: Rows, about: ClassStatistics, pooled: Array | None) -> Array:
+        """Forms the covariance. `pooled` is S_W, if it is at hand."""
+        if self.sums is not None:
+            matrix = self.sums[0].copy().T
+        elif not self.is_uniform:
+            matrix = rows.weighted_by_class(self.weights).gram(about)
+        elif pooled is None:
+            matrix = self.weights[0] * rows.gram(about)
+        else:
+            matrix = self.weights[0] * about.total_weight * pooled
+        matrix[np.diag_indices(len(matrix))] += self.diagonal
+        return matrix
 
 
-class _Shrunk(NamedTuple):
-    amount: float
+class _Estimate(NamedTuple):
+    """Ledoit and Wolf's estimate for one set of rows."""
+
+    shrinkage: float
     target: Array
+    """The diagonal matrix toward which the covariance shrinks."""
     scatter: Array | None
     """The sum of d d', unless there are fewer rows than columns."""
 
 
-def within_recipe(rows: Rows, about: ClassStatistics, priors: Array, shrinkage: Any) -> Recipe:
-    """Each class's covariance, shrunk, and averaged by the priors."""
+def within_covariance(
+    rows: Rows, about: ClassStatistics, priors: Array, shrinkage: Any
+) -> WithinCovariance:
+    """Shrinks each class's covariance, and averages them by the priors."""
     weights, diagonal = priors / about.counts, np.zeros(rows.n_features)
     if shrinkage == "auto":
         is_tall = about.counts.min() >= rows.n_features
         sums = np.zeros((2, rows.n_features, rows.n_features)) if is_tall else None
-        for code, (amount, target, scatter) in _shrunk_classes(rows, about):
-            weights[code] *= 1 - amount
-            diagonal += priors[code] * amount * target
+        for code, (estimate, target, scatter) in _class_estimates(rows, about):
+            weights[code] *= 1 - estimate
+            diagonal += priors[code] * estimate * target
             if sums is not None and scatter is not None:
                 for total, weight in zip(
                     sums, (weights[code], 1 / about.total_weight), strict=True
                 ):
                     blas.daxpy(scatter.ravel("K"), total.ravel(), a=weight)
-        return Recipe(weights, diagonal, sums)
+        return WithinCovariance(weights, diagonal, sums)
     if shrinkage:
-        if is_uniform(weights):
+        if _is_uniform(weights):
             trace = weights[0] * about.squares.sum()
         else:
             trace = rows.weighted_by_class(weights).statistics().squares.sum()
         weights *= 1 - shrinkage
         diagonal += shrinkage * max(trace, 0) / len(diagonal)
-    return Recipe(weights, diagonal)
-
-
-def formed(recipe: Recipe, rows: Rows, about: ClassStatistics, pooled: Array | None) -> Array:
-    """`pooled` is S_W, if it is at hand."""
-    if recipe.sums is not None:
-        matrix = recipe.sums[0].copy().T
-    elif not is_uniform(recipe.weights):
-        matrix = rows.weighted_by_class(recipe.weights).gram(about)
-    elif pooled is None:
-        matrix = recipe.weights[0] * rows.gram(about)
-    else:
-        matrix = recipe.weights[0] * about.total_weight * pooled
-    matrix[np.diag_indices(len(matrix))] += recipe.diagonal
-    return matrix
+    return WithinCovariance(weights, diagonal)
 
 
 def total_shrinkage(
     rows: Rows, about: ClassStatistics, shrinkage: Any, pooled: Array | None
 ) -> tuple[float, Array]:
-    """The amount and target for the covariance of all rows. `pooled` is S_W, if it is formed."""
+    """Returns the total covariance's shrinkage and target. `pooled` is S_W, if it is formed."""
     variances, count = about.total_variances, int(about.counts.sum())
     if shrinkage != "auto":
         return float(shrinkage or 0), np.full(len(variances), variances.mean())
     if pooled is None:
-        centred, codes, _ = rows.centred(about)
+        centred, codes = _dense_copy(rows, about, count)
         centred += about.offsets[codes]
         return _from_rows(centred, about.mean)[:2]
     scatter = count * (pooled + inner_products(about.between_factor.T))
     return _from_scatter(scatter, rows.fourth_powers, about.mean, count)[:2]
 
 
-def is_uniform(weights: Array) -> bool:
+def _is_uniform(weights: Array) -> bool:
     return bool(np.ptp(weights) <= 4 * EPS * weights[0])
 
 
-def _shrunk_classes(rows: Rows, about: ClassStatistics) -> Iterator[tuple[int, _Shrunk]]:
-    """Small classes are copied, a batch at a time. Large ones are read where they are."""
-    counts, most = about.counts, batch_rows(rows.storage)
+def _class_estimates(rows: Rows, about: ClassStatistics) -> Iterator[tuple[int, _Estimate]]:
+    """Yields each class's code and estimate. Only small classes are copied, a batch at a time."""
+    counts = about.counts
+    most = int(max(_BATCH_SHARE * counts.sum(), _MIN_BATCH_ENTRIES / rows.n_features, 1))
     is_small = counts <= max(most, rows.n_features)
     for code in np.flatnonzero(~is_small):
         own = rows.weighted_by_class((np.arange(len(counts)) == code).astype(float))
@@ -99,14 +116,25 @@ def _shrunk_classes(rows: Rows, about: ClassStatistics) -> Iterator[tuple[int, _
     batches = np.where(is_small, np.cumsum(counts * is_small) // most, -1)
     for batch in np.unique(batches[is_small]):
         members = batches == batch
-        centred, codes, _ = rows.weighted_by_class(members.astype(float)).centred(about)
+        own = rows.weighted_by_class(members.astype(float))
+        centred, codes = _dense_copy(own, about, int(counts[members].sum()))
         places = np.split(np.argsort(codes, kind="stable"), np.cumsum(counts[members])[:-1])
         for code, own_places in zip(np.flatnonzero(members), places, strict=True):
             yield int(code), _from_rows(centred[own_places], about.means[code])
 
 
-def _from_rows(centred: Array, mean: Array) -> _Shrunk:
-    """It overwrites the rows."""
+def _dense_copy(rows: Rows, about: ClassStatistics, count: int) -> tuple[Array, Array]:
+    """Returns d and the class code for the `count` rows that have weight, if they fit."""
+    require_memory(
+        8 * _CENTRING_COPIES * count * rows.n_features,
+        f"shrinkage='auto' on a dense copy of {count:,} x {rows.n_features:,}",
+        "Give shrinkage a number, or use FisherLDA.",
+    )
+    return rows.centred(about)[:2]
+
+
+def _from_rows(centred: Array, mean: Array) -> _Estimate:
+    """Estimates from centred rows, which it overwrites, through their smaller Gram matrix."""
     count, size = centred.shape
     if count >= size:
 
@@ -118,31 +146,38 @@ def _from_rows(centred: Array, mean: Array) -> _Shrunk:
     scales = _squared_scales(variances, mean, count)
     centred *= 1 / np.sqrt(scales)
     gram = inner_products(centred.T)
-    energy, fourths = np.einsum("ij,ij->", gram, gram) / count**2, np.square(gram.diagonal()).sum()
-    return _Shrunk(*_ledoit_wolf(variances, scales, energy, fourths, count), None)
+    squared_norm, fourths = (
+        np.einsum("ij,ij->", gram, gram) / count**2,
+        np.square(gram.diagonal()).sum(),
+    )
+    return _Estimate(*_ledoit_wolf(variances, scales, squared_norm, fourths, count), None)
 
 
 def _from_scatter(
     scatter: Array, fourth_powers: Callable[[Array, Array], float], mean: Array, count: int
-) -> _Shrunk:
+) -> _Estimate:
+    """Estimates from the sum of d d' and a function like `Rows.fourth_powers`."""
     variances = scatter.diagonal().clip(0) / count
     scales = _squared_scales(variances, mean, count)
     scaled = scatter * (1 / (count * np.sqrt(scales)))
-    energy = np.square(scaled, out=scaled).sum(axis=1) @ (1 / scales)
+    squared_norm = np.square(scaled, out=scaled).sum(axis=1) @ (1 / scales)
     fourths = fourth_powers(1 / scales, mean)
-    return _Shrunk(*_ledoit_wolf(variances, scales, energy, fourths, count), scatter)
+    return _Estimate(*_ledoit_wolf(variances, scales, squared_norm, fourths, count), scatter)
 
 
 def _squared_scales(variances: Array, mean: Array, count: int) -> Array:
-    """Standardising leaves alone a column that is constant up to rounding."""
+    """Returns the variances that standardise, with one for a column that is constant."""
     return np.where(variances > (count * EPS * mean) ** 2, variances, 1.0)
 
 
 def _ledoit_wolf(
-    variances: Array, scales: Array, energy: float, fourth_powers: float, count: int
+    variances: Array, scales: Array, squared_norm: float, fourth_powers: float, count: int
 ) -> tuple[float, Array]:
-    """Of standardised rows z with covariance S, from |S|_F**2 and the sum of |z|**4."""
+    """Returns the shrinkage and the target, for standardised rows z with covariance S.
+
+    `squared_norm` is the squared Frobenius norm of S, and `fourth_powers` is the sum of |z|**4.
+    """
     size, level = len(scales), (variances / scales).sum() / len(scales)
-    noise, distance = (fourth_powers / count - energy) / count, energy - size * level**2
-    is_shrunk = size > 1 and distance > 0 and noise > _LEAST_AMOUNT * distance
+    noise, distance = (fourth_powers / count - squared_norm) / count, squared_norm - size * level**2
+    is_shrunk = size > 1 and distance > 0 and noise > _NEGLIGIBLE_SHRINKAGE * distance
     return min(noise / distance, 1.0) if is_shrunk else 0.0, level * scales
