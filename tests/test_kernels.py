@@ -11,7 +11,7 @@ import traceratio as tr
 from traceratio import _resources, _threads
 from traceratio._core import linalg
 from traceratio._core.projected import DenseProblem
-from traceratio._core.space import SearchSpace
+from traceratio._core.space import Basis
 from traceratio._core.sweeps import DenseSweeps
 from traceratio._data import labelled_rows
 
@@ -210,7 +210,7 @@ def test_search_space_keeps_its_invariants(p, k, width):
     rng = np.random.default_rng([p, k])
     A, root = rng.normal(size=(2, p, p))
     A, B = A + A.T, root @ root.T + np.eye(p)
-    space, block = SearchSpace(p, 12, k, k, False, False, 2), rng.normal(size=(p, k + 1))
+    space, block = Basis(p, 12, k, k, False, False, 2), rng.normal(size=(p, k + 1))
     for _ in range(6):
         staged = space.stage(np.hstack([block, block[:, :1]]))
         assert staged.shape[1] == block.shape[1]

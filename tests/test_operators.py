@@ -146,22 +146,6 @@ def test_reduction_solves_the_literal_problem(solver, k):
     assert optimum(result) == pytest.approx(wanted, 1e-10)
 
 
-def test_slow_run_switches_and_keeps_its_progress(rng):
-    X, y = classes(4000, 1200, 3)
-    X = (
-        X
-        @ (np.linalg.qr(rng.normal(size=(1200, 1200)))[0] * np.logspace(0, -3, 1200)).T
-        @ (np.linalg.qr(rng.normal(size=(1200, 1200)))[0])
-    )
-    S = tr.scatter(X, y)
-    first, second = (tr.trace_ratio(S.between, S.within, 2) for _ in range(2))
-    assert first.route.startswith("matrix-free")
-    assert "precomputed" in first.route
-    assert np.diff(first.history.rho).min() >= -1e-9 * first.rho
-    assert first.rho == pytest.approx(tr.trace_ratio(S.between, S.within, 2, method="dense").rho)
-    assert_array_equal(first.vectors, second.vectors)
-
-
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("order", "CF")
 def test_memory_map_is_neither_copied_nor_squared(tmp_path, dtype, order):

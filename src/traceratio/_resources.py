@@ -131,12 +131,3 @@ def require_matrix(size: int) -> None:
         f"A {size:,} x {size:,} matrix",
         "Stay matrix-free with precompute=False and method='accelerated'.",
     )
-
-
-def require_search_space(size: int, n_operators: int, max_dim: int) -> None:
-    """For the basis, its images, and a dozen projected matrices."""
-    require_memory(
-        8 * max_dim * (size * (1 + n_operators) + 12 * max_dim),
-        f"A search space of {max_dim:,} vectors",
-        "Lower max_dim or k.",
-    )

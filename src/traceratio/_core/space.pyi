@@ -3,7 +3,7 @@ from collections.abc import Sequence
 from .._linalg import Array
 from .projected import DenseProblem
 
-class SearchSpace:
+class Basis:
     n_features: int
     capacity: int
     k: int
@@ -25,6 +25,7 @@ class SearchSpace:
         pencil: bool,
         has_metric: bool,
         threads: int,
+        excluded: Array | None = ...,
     ) -> None: ...
     def projection(self, operator: int) -> Array: ...
     def clear(self) -> None: ...

@@ -1,4 +1,7 @@
-"""The search space of the Davidson and Krylov-Schur methods, with its steps fused."""
+"""The steps of Algorithms 2 and 3 on p-sized vectors, each fused into one call.
+
+Line numbers are those of Algorithm 2. Krylov-Schur uses the same steps.
+"""
 
 from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs, isfinite, sqrt
@@ -32,11 +35,12 @@ cdef void rescale(Py_ssize_t n, double factor, double *x) noexcept nogil:
     dscal(&size, &factor, x, &step)
 
 
-cdef class SearchSpace:
+cdef class Basis:
     """An orthonormal basis U, its images under A, B and maybe C, and their projections.
 
     `pencil` poses A v = lambda B v; otherwise the trace ratio, in the metric C if there is one.
-    Residuals are computed for up to `n_tracked` Ritz vectors.
+    Residuals are computed for up to `n_tracked` Ritz vectors. The basis stays orthogonal to
+    the columns of `excluded`, which are orthonormal.
     """
 
     cdef readonly Py_ssize_t n_features, capacity, k, size, n_tracked, n_residuals
@@ -45,14 +49,15 @@ cdef class SearchSpace:
     cdef readonly object tall, residuals, residual_norms, operator_norms
     cdef double[::1, :, :] U, projections
     cdef double[::1, :] R, previous, Q, T, rotated
-    cdef double[::1] norms, largest_images, values
+    cdef const double[::1, :] excluded
+    cdef double[::1] overlaps, norms, largest_images, values
     cdef Eigensolver eigensolver
     cdef Py_ssize_t n_operators, n_previous, metric
     cdef bint pencil
     cdef int threads
 
     def __cinit__(self, Py_ssize_t n_features, Py_ssize_t capacity, Py_ssize_t k,
-                  Py_ssize_t n_tracked, bint pencil, bint has_metric, int threads):
+                  Py_ssize_t n_tracked, bint pencil, bint has_metric, int threads, excluded=None):
         if not 1 <= k <= n_tracked <= capacity <= n_features:
             raise ValueError("Expected 1 <= k <= n_tracked <= capacity <= n_features.")
         check_size(n_features)
@@ -69,18 +74,22 @@ cdef class SearchSpace:
         self.T = np.empty((capacity, capacity), order="F")
         self.rotated = np.empty((min(n_features, RESTART_ROWS * threads), capacity), order="F")
         self.values = np.empty(2 * capacity)
+        if excluded is not None and (len(excluded) != n_features or not excluded.size):
+            raise ValueError("The excluded directions do not match the basis.")
+        self.excluded = excluded
+        self.overlaps = None if excluded is None else np.empty(excluded.shape[1] * capacity)
         self.ritz = DenseProblem(capacity, k, capacity)
         self.eigensolver = Eigensolver(k)
 
     def projection(self, Py_ssize_t operator):
-        """U'AU, U'BU or U'CU."""
+        """Returns U'AU, U'BU or U'CU: the paper's H and K, and the projected metric."""
         return np.asarray(self.projections)[:self.size, :self.size, operator]
 
     def clear(self):
         self.size = self.n_previous = self.ritz.size = self.ritz.count = self.n_residuals = 0
 
     def stage(self, block):
-        """Orthonormalises a block against the basis and places it behind; returns that part.
+        """Line 11: orthonormalises a block against the basis, places it behind, and returns it.
 
         Dependent columns are dropped, and so are those for which there is no room.
         """
@@ -95,7 +104,7 @@ cdef class SearchSpace:
         return self.tall[:, self.size:self.size + count, 0]
 
     cdef Py_ssize_t orthonormalise(self, Py_ssize_t count, bint *again) except -1 nogil:
-        """One sweep of block Gram-Schmidt; `again` says that cancellation calls for another."""
+        """Makes one sweep of block Gram-Schmidt. Cancellation sets `again`, for another."""
         cdef Py_ssize_t p = self.n_features, m = self.size, kept = 0, first, last, j, done
         cdef double *U = &self.U[0, 0, 0]
         cdef double *W = U + m * p
@@ -106,6 +115,9 @@ cdef class SearchSpace:
             if length > 1e-300:
                 rescale(p, 1 / length, W + j * p)
         self.project_out(U, m, W, count, T)
+        if self.excluded is not None:
+            self.project_out(&self.excluded[0, 0], self.excluded.shape[1], W, count,
+                             &self.overlaps[0])
         again[0] = False
         # Within the block: eight columns at a time by GEMM, then one at a time.
         for first in range(0, count, 8):
@@ -130,7 +142,7 @@ cdef class SearchSpace:
             gemm(b'N', b'N', p, n, m, -1, basis, p, work, m, 1, block, p, self.threads)
 
     def commit(self, images):
-        """Takes in the staged block, given its image under each operator.
+        """Lines 12 and 13: takes in the staged block, given its image under each operator.
 
         Returns the first operator whose image is not finite, and then takes nothing; else -1.
         """
@@ -173,7 +185,10 @@ cdef class SearchSpace:
         return info == 0
 
     def extract(self, double rho, Py_ssize_t count, double tolerance, int max_steps):
-        """Solves the projected problem for `count` vectors. False if its metric is singular."""
+        """Line 3: solves the projected problem for `count` vectors.
+
+        Returns False if the projected metric is singular.
+        """
         cdef Py_ssize_t m = self.size, known = self.ritz.size, i, j
         cdef const double *K = NULL if self.pencil else &self.projections[0, 0, 1]
         cdef const double *G = &self.projections[0, 0, self.metric - 1] if self.metric else NULL
@@ -192,7 +207,7 @@ cdef class SearchSpace:
         return definite
 
     def measure(self, Py_ssize_t count):
-        """The residuals of the first `count` Ritz vectors, their norms, and the k's joint norm."""
+        """Line 4: finds the residuals of `count` Ritz vectors, their norms, and the norm of R."""
         cdef Py_ssize_t p = self.n_features, m = self.ritz.size, k = self.k, i, j
         cdef double *Z = &self.ritz.Z[0]
         cdef double *R = &self.R[0, 0]
@@ -222,7 +237,7 @@ cdef class SearchSpace:
                 self.residual_norm = unit * sqrt(self.eigensolver.largest(T, k))
 
     cdef void residual_gram(self, double unit) noexcept nogil:
-        """R'R / unit**2 into T. R is rescaled if the squares would leave the range of doubles."""
+        """Writes R'R / unit**2 to T. R is rescaled if its squares would leave float64's range."""
         cdef Py_ssize_t p = self.n_features, k = self.k, j
         cdef double *R = &self.R[0, 0]
         cdef bint extreme = not 1e-100 < unit < 1e100
@@ -236,7 +251,7 @@ cdef class SearchSpace:
                 rescale(p, unit, R + j * p)
 
     def singular_directions(self, Py_ssize_t count):
-        """Up to `count` leading left singular vectors of the residual, not normalised.
+        """Line 5: returns up to `count` leading left singular vectors of R, not normalised.
 
         They come from R'R, which is accurate enough for the values that pass the cut.
         """
@@ -256,7 +271,7 @@ cdef class SearchSpace:
         return result[:, :kept]
 
     def ritz_vectors(self, Py_ssize_t count, Py_ssize_t image=0):
-        """U Z for the first `count` Ritz vectors, or their image under operator `image` - 1."""
+        """Returns the first `count` Ritz vectors U Z, or their image under operator `image` - 1."""
         cdef Py_ssize_t p = self.n_features, m = self.ritz.size
         if not 0 <= image <= self.n_operators:
             raise ValueError("There is no such image.")
@@ -269,7 +284,11 @@ cdef class SearchSpace:
         return result
 
     def restart(self, Py_ssize_t count, const Py_ssize_t[::1] remembered):
-        """Shrinks to `count` Ritz vectors and the previous iterate's columns `remembered`."""
+        """Lines 8 and 9: shrinks to `count` Ritz vectors.
+
+        The accelerated method also keeps the columns `remembered` of the previous iterate. The QR
+        factorisation is line 9 of Algorithm 3.
+        """
         cdef Py_ssize_t m = self.size, ld = self.capacity, which, j
         cdef double *Q = &self.Q[0, 0]
         cdef double *T = &self.T[0, 0]
@@ -300,7 +319,7 @@ cdef class SearchSpace:
         self.ritz.count, self.n_previous = count, 0
 
     cdef void rotate(self, double *tall, Py_ssize_t columns) noexcept nogil:
-        """tall = tall Q in place, a slab of rows at a time."""
+        """Multiplies `tall` by Q in place, a slab of rows at a time."""
         cdef Py_ssize_t p = self.n_features, slab = self.rotated.shape[0], first = 0, rows, j
         while first < p:
             rows = min(slab, p - first)

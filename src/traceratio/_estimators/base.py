@@ -19,7 +19,7 @@ from .. import _threads
 from .._data import naming_columns, settled
 from .._data.labels import require_classes
 from .._operators.within import Precompute, WithinScatter
-from .._solvers.options import Options
+from .._solvers.problem import Options
 from .classifier import LinearClassifierMixin
 from .fitting import FITTED, fitted_attributes
 from .predict import LinearModel, projected

@@ -8,10 +8,9 @@ from .._core.canonical import fix_signs
 from .._linalg import Array, inner_products
 from .._operators.operator import DenseMatrix, Operator
 from .._operators.within import WithinScatter, between_operator
-from .._solvers.options import Options
-from .._solvers.problem import Problem
+from .._solvers.problem import Options, Problem
 from .._solvers.result import Result
-from .._solvers.routes import solve
+from .._solvers.solve import solve
 from .._solvers.wellposed import SingularError
 from .._threads import matmul
 from .coordinates import Coordinates, coordinates_of

@@ -10,7 +10,7 @@ from .._data.validation import as_priors
 from .._linalg import Array
 from .._operators.shrinkage import check_amounts
 from .._operators.within import Precompute, check_precompute
-from .._solvers.options import Options, check_count
+from .._solvers.problem import Options, check_count
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,10 @@ from .._data import ClassStatistics, unlabelled_rows
 from .._data.rows import LocalRows
 from .._data.validation import as_data, as_real_array, is_dask
 from .._linalg import Array
-from .._planning.outline import CoreOutline
-from .operator import Unshifted
+from .operator import SPARSE_SLOWDOWN, Unshifted, rows_flops
 from .shrinkage import check_amounts, estimated_amount, regularised, with_fixed_amount
 from .user_input import symmetric_csr
-from .within import WithinScatter
+from .within import WithinScatter, pass_flops
 
 # Entries of X that are copied out at a time to find the diagonal or form the matrix.
 _SLAB_ENTRIES = 1 << 22
@@ -75,27 +74,39 @@ def graph_scatter(
     W = symmetric_csr(W if scipy.sparse.issparse(W) else scipy.sparse.csr_array(W), "W")
     with _threads.own_pool():
         spread = WithinScatter.of(rows, "auto")
-        core = GraphScatter(rows, spread.statistics, W)
+        unshifted = GraphScatter(rows, spread.statistics, W)
         if not isinstance(shrinkage, str):
-            return with_fixed_amount(core, alpha, shrinkage)
-        diagonal = core.diagonal()
+            return with_fixed_amount(unshifted, alpha, shrinkage)
+        diagonal = unshifted.diagonal()
         target = np.where(diagonal > 0, diagonal, np.abs(diagonal).mean() or 1)
-        return regularised(core, estimated_amount(spread), target)
+        return regularised(unshifted, estimated_amount(spread), target)
 
 
 class GraphScatter(Unshifted):
+    """X'LX / n for the Laplacian L of the edge weights W."""
+
+    has_rows = True
+
     def __init__(self, rows: LocalRows, statistics: ClassStatistics, W: Any) -> None:
         # L takes any common offset to zero, so centring only protects the digits.
         self.rows, self.centre = rows.recentred(statistics)
         self.W, self.degrees = W, W.sum(axis=1)[:, None]
+        self._statistics, self.precision = statistics, float(np.max(statistics.precision))
         self.n_nodes, self.size = rows.X.shape
         self.semidefinite = bool(W.data.min(initial=0) >= 0)
 
     def apply(self, block: Array) -> Array:
         return self._finish(self.rows.scores(block, self.centre))
 
-    def outline(self) -> CoreOutline:
-        return CoreOutline("graph", self.size, self.rows.storage, self.W.nnz)
+    def product_flops(self, width: int) -> float:
+        laplacian = SPARSE_SLOWDOWN * rows_flops(self.W.nnz + self.n_nodes, width)
+        return 2 * pass_flops(self.rows.storage, width) + laplacian
+
+    def forming_flops(self) -> float:
+        return super().forming_flops() / 2  # X I is at hand
+
+    def rounding_variances(self) -> Array:
+        return np.abs(self.degrees).mean() * self._statistics.rounding_variances
 
     def max_rank(self) -> int:
         return min(self.n_nodes - 1, self.size)

@@ -1,5 +1,9 @@
-"""The interface of the matrices behind operators, and the explicit one."""
+"""The operators that solvers work with: a matrix in any form, a shift and a low-rank part.
 
+Costs are given as the flops of a large matrix product that would take as long.
+"""
+
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -10,28 +14,64 @@ from .. import _threads
 from .._caching import cached_property
 from .._core.linalg import mirror_lower, symmetric_matvec
 from .._linalg import EPS, Array
-from .._planning.outline import CoreOutline
-from .._planning.prices import FORMING_WIDTH
 from .._resources import require_matrix
+
+# Reading one number from memory takes as long as this many flops.
+READ_FLOPS = 24
+# An entry of a sparse matrix takes this many times as long as one of a dense matrix.
+SPARSE_SLOWDOWN = 3
+# Arithmetic in float32 takes this share of the time, conversion included.
+FLOAT32_SHARE = 0.55
+# A pass takes this many columns of the identity when a matrix is formed from products.
+FORMING_WIDTH = 64
+# Rows that are sampled to see how correlated the features are.
+_CORRELATION_ROWS = 64
+# From this size, several threads multiply a vector faster than one that reads only a triangle.
+_THREADED_MATVEC_SIZE = 2000
+
+
+def matrix_flops(size: int, width: int) -> float:
+    """Returns the cost of multiplying `width` vectors by a square array."""
+    return size**2 * (READ_FLOPS + 2 * width)
+
+
+def rows_flops(n_entries: int, width: int) -> float:
+    """Returns the cost of X'(X V) for a dense X, whose 4 flops an entry take the time of 6."""
+    return n_entries * (READ_FLOPS + 6 * width)
 
 
 class Unshifted(ABC):
-    """A symmetric matrix in whatever form. Only `apply` and `outline` are required."""
+    """A symmetric matrix in whatever form, before regularisation. Only `apply` is required."""
 
     size: int
     semidefinite = False
-    """Known to be positive semidefinite."""
-    opaque = False
-    """The user's own code, trusted neither to be symmetric nor to be exact."""
+    """Whether it is known to be positive semidefinite."""
+    is_users = False
+    """Whether it is the user's own code, which is trusted neither to be symmetric nor exact."""
+    has_rows = False
+    """Whether a product is a pass over rows of data."""
+    may_form = True
+    """Whether a solver may form the p x p matrix."""
     precision = EPS
+    """The machine epsilon of the type in which the matrix or its data were stored."""
 
     @abstractmethod
     def apply(self, block: Array) -> Array:
-        """The product, as a new array."""
+        """Returns the product as a new array."""
 
-    @abstractmethod
-    def outline(self) -> CoreOutline:
-        """Its sizes, from which the work on it is priced."""
+    def product_flops(self, width: int) -> float:
+        return matrix_flops(self.size, width)
+
+    def forming_flops(self) -> float:
+        return self.product_flops(FORMING_WIDTH) * math.ceil(self.size / FORMING_WIDTH)
+
+    def float32_flops(self) -> float:
+        """Returns the cost of `in_float32`, or infinity where that saves nothing."""
+        return math.inf
+
+    def rounding_variances(self) -> Array | float:
+        """Returns a bound on what storing the data has added to each diagonal entry."""
+        return 0.0
 
     def max_rank(self) -> int:
         return self.size
@@ -40,11 +80,11 @@ class Unshifted(ABC):
         return None
 
     def n_rows(self) -> int:
-        """The number of rows of a Y with Y'Y equal to the matrix; 0 unless it offers `sample`."""
+        """Returns how many rows a Y with Y'Y equal to the matrix has, if `sample` is offered."""
         return 0
 
     def sample(self, count: int, draw: int = 0) -> Array:
-        """Some of those rows, scaled to stand for all. Different draws share no row."""
+        """Returns some of those rows, scaled to stand for all. Different draws share no row."""
         raise NotImplementedError
 
     @cached_property
@@ -56,13 +96,13 @@ class Unshifted(ABC):
         diagonal = self.diagonal() if self.n_rows() > 1 else None
         if diagonal is None:
             return None
-        rows = self.sample(64) / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+        rows = self.sample(_CORRELATION_ROWS) / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
         overlaps = _threads.matmul(rows, rows.T)
         np.fill_diagonal(overlaps, 0)
         return max(1.0, float(np.square(overlaps).sum() / max(np.count_nonzero(diagonal), 1)))
 
     def form(self) -> Array:
-        """The matrix, in column-major order."""
+        """Returns the matrix in column-major order."""
         matrix = np.empty((self.size, self.size), order="F")
         for first in range(0, self.size, FORMING_WIDTH):
             width = min(FORMING_WIDTH, self.size - first)
@@ -71,13 +111,13 @@ class Unshifted(ABC):
 
     @cached_property
     def formed(self) -> "DenseMatrix":
-        """Kept for later solves, which nonetheless choose their route as if it were not."""
+        """The matrix. It is kept for later solves, which choose their route as if it were not."""
         require_matrix(self.size)
         return self._wrap_formed(self.form())
 
     @cached_property
     def in_float32(self) -> "DenseMatrix":
-        """`formed`, or a cheaper one with errors of single precision relative to its diagonal."""
+        """The matrix, perhaps summed in float32, with such errors relative to its diagonal."""
         return self.formed
 
     def _wrap_formed(self, matrix: Array) -> "DenseMatrix":
@@ -94,18 +134,23 @@ class DenseMatrix(Unshifted):
         semidefinite: bool = False,
         max_rank: int | None = None,
         precision: float = EPS,
+        rounding_variances: Array | float = 0.0,
     ) -> None:
         self.matrix = matrix.T if matrix.flags.c_contiguous else matrix
         self.size, self.semidefinite, self.precision = len(matrix), semidefinite, precision
         self._max_rank = self.size if max_rank is None else max_rank
+        self._rounding_variances = rounding_variances
 
     def apply(self, block: Array) -> Array:
-        if block.shape[1] == 1 and (self.size < 2000 or _threads.count() <= 2):
+        if block.shape[1] == 1 and (self.size < _THREADED_MATVEC_SIZE or _threads.count() <= 2):
             return symmetric_matvec(self.matrix, np.ascontiguousarray(block[:, 0]))
         return _threads.matmul(self.matrix.T, block)
 
-    def outline(self) -> CoreOutline:
-        return CoreOutline("matrix", self.size)
+    def forming_flops(self) -> float:
+        return 0
+
+    def rounding_variances(self) -> Array | float:
+        return self._rounding_variances
 
     def max_rank(self) -> int:
         return self._max_rank
@@ -119,54 +164,55 @@ class DenseMatrix(Unshifted):
 
 
 class Operator(LinearOperator):
-    """The symmetric matrix scale * core + diag(shift) + factor factor'. Any part may be absent.
+    """The symmetric matrix scale * unshifted + diag(shift) + factor factor'.
 
-    `scale` and `shift` are not negative. `factor_rank` bounds the rank of the factor.
+    Any part may be absent. `scale` and `shift` are not negative, and `factor_rank` bounds the rank
+    of the factor.
     """
 
     def __init__(
         self,
-        core: Unshifted | None = None,
+        unshifted: Unshifted | None = None,
         scale: float = 1.0,
         shift: float | Array = 0.0,
         factor: Array | None = None,
         factor_rank: int = 0,
     ) -> None:
-        if core is not None:
-            self.size = core.size
+        if unshifted is not None:
+            self.size = unshifted.size
         elif factor is not None:
             self.size = len(factor)
         super().__init__(np.float64, (self.size, self.size))
-        self.core, self.scale, self.shift = core, scale, shift
+        self.unshifted, self.scale, self.shift = unshifted, scale, shift
         self.factor, self.factor_rank = factor, factor_rank
         self.floor = float(shift.min() if isinstance(shift, np.ndarray) else shift)
-        """A lower bound on the eigenvalues, if the core is semidefinite."""
+        """A lower bound on the eigenvalues, if the unshifted part is semidefinite."""
         self.is_shifted = bool(shift.any() if isinstance(shift, np.ndarray) else shift)
 
     @property
     def semidefinite(self) -> bool:
-        return self.core is None or self.core.semidefinite
+        return self.unshifted is None or self.unshifted.semidefinite
 
     @property
-    def opaque(self) -> bool:
-        return self.core is not None and self.core.opaque
+    def is_users(self) -> bool:
+        return self.unshifted is not None and self.unshifted.is_users
 
     @property
     def is_low_rank(self) -> bool:
-        return self.core is None and not self.is_shifted
+        return self.unshifted is None and not self.is_shifted
 
     @property
     def is_explicit(self) -> bool:
-        return self.core is None or isinstance(self.core, DenseMatrix)
+        return self.unshifted is None or isinstance(self.unshifted, DenseMatrix)
 
     @property
     def precision(self) -> float:
-        return EPS if self.core is None else self.core.precision
+        return EPS if self.unshifted is None else self.unshifted.precision
 
     def apply(self, block: Array) -> Array:
         result = None
-        if self.core is not None:
-            result = self.core.apply(block)
+        if self.unshifted is not None:
+            result = self.unshifted.apply(block)
             if self.scale != 1:
                 result *= self.scale
         if self.factor is not None:
@@ -179,30 +225,38 @@ class Operator(LinearOperator):
 
     def max_rank(self) -> int:
         shifted = np.count_nonzero(np.broadcast_to(self.shift, self.size)) if self.is_shifted else 0
-        core = 0 if self.core is None else self.core.max_rank()
-        return min(self.size, core + self.factor_rank + int(shifted))
+        unshifted = 0 if self.unshifted is None else self.unshifted.max_rank()
+        return min(self.size, unshifted + self.factor_rank + int(shifted))
 
     def diagonal(self) -> Array | None:
-        core = np.zeros(self.size) if self.core is None else self.core.diagonal()
-        if core is None:
+        unshifted = np.zeros(self.size) if self.unshifted is None else self.unshifted.diagonal()
+        if unshifted is None:
             return None
         low_rank = 0 if self.factor is None else np.einsum("jc,jc->j", self.factor, self.factor)
-        return self.scale * core + self.shift + low_rank
+        return self.scale * unshifted + self.shift + low_rank
+
+    def noise(self, diagonal: Array) -> Array:
+        """Returns how much of each entry of its diagonal may be errors from storing the data."""
+        stored = 0.0 if self.unshifted is None else self.unshifted.rounding_variances()
+        # Data that were transformed in their own type, as by centring rows, have more errors.
+        return self.scale * stored + 4 * self.precision * np.abs(diagonal)
 
     def formed(self) -> "Operator":
-        """The same operator with an explicit core."""
-        if self.core is None or self.is_explicit:
+        """Returns the same operator with its unshifted part explicit."""
+        if self.unshifted is None or self.is_explicit:
             return self
-        return Operator(self.core.formed, self.scale, self.shift, self.factor, self.factor_rank)
+        return Operator(
+            self.unshifted.formed, self.scale, self.shift, self.factor, self.factor_rank
+        )
 
-    def matrix(self, writable: bool = False) -> Array:
-        """The whole matrix in column-major order; unless `writable`, maybe the user's own."""
-        if self.core is None:
+    def as_matrix(self, writable: bool = False) -> Array:
+        """Returns the whole matrix in column-major order. Unless `writable`, it may be shared."""
+        if self.unshifted is None:
             matrix = np.zeros(self.shape, order="F")
         elif writable or self.scale != 1 or self.is_shifted or self.factor is not None:
-            matrix = self.scale * self.core.formed.matrix
+            matrix = self.scale * self.unshifted.formed.matrix
         else:
-            return self.core.formed.matrix
+            return self.unshifted.formed.matrix
         if self.factor is not None:
             matrix += _threads.matmul(self.factor, self.factor.T)
         matrix.T.flat[:: self.size + 1] += self.shift

@@ -90,11 +90,13 @@ def scatter(
     with _threads.own_pool(), naming_columns(X):
         rows, classes = labelled_rows(X, y, sample_weight)
         require_classes(classes)
-        core = WithinScatter.of(rows, precompute)
-        within = _regularised_within(core, alpha, shrinkage)
-        between = between_operator(core.statistics)
-    total = Operator(within.core, within.scale, within.shift, between.factor, between.factor_rank)
-    means = core.statistics.means.view()
+        unshifted = WithinScatter.of(rows, precompute)
+        within = _regularised_within(unshifted, alpha, shrinkage)
+        between = between_operator(unshifted.statistics)
+    total = Operator(
+        within.unshifted, within.scale, within.shift, between.factor, between.factor_rank
+    )
+    means = unshifted.statistics.means.view()
     means.flags.writeable = False
     return Scatter(between, within, total, classes, means)
 
@@ -135,10 +137,10 @@ def covariance(
 
 
 def _regularised_within(
-    core: WithinScatter, alpha: float | None, shrinkage: float | str | None
+    unshifted: WithinScatter, alpha: float | None, shrinkage: float | str | None
 ) -> Operator:
     if isinstance(shrinkage, str):
         return regularised(
-            core.simplest(), estimated_amount(core), diagonal_target(core.statistics)
+            unshifted.simplest(), estimated_amount(unshifted), diagonal_target(unshifted.statistics)
         )
-    return with_fixed_amount(core.simplest(), alpha, shrinkage)
+    return with_fixed_amount(unshifted.simplest(), alpha, shrinkage)

@@ -10,8 +10,12 @@ from .. import _threads
 from .._core.linalg import asymmetry
 from .._data.validation import as_csr, as_real_array, precision_of, stored_precision
 from .._linalg import EPS, Array
-from .._planning.outline import CoreOutline
-from .operator import DenseMatrix, Operator, Unshifted
+from .operator import SPARSE_SLOWDOWN, DenseMatrix, Operator, Unshifted, matrix_flops, rows_flops
+
+# The user's own code is taken to cost as much as a matrix up to this size; larger has structure.
+_LARGEST_UNSTRUCTURED = 2000
+# Asymmetry is put down to rounding up to this share of the largest entry, or so many epsilons.
+_ASYMMETRY_SHARE, _ASYMMETRY_EPSILONS = 1e-8, 100
 
 
 def as_operator(matrix: Any, name: str) -> Operator:
@@ -19,11 +23,11 @@ def as_operator(matrix: Any, name: str) -> Operator:
         return matrix
     if not isinstance(matrix, np.ndarray):
         if scipy.sparse.issparse(matrix):
-            return Operator(SparseMatrix(symmetric_csr(matrix, name)))
+            return Operator(SparseMatrix(symmetric_csr(matrix, name), precision_of(matrix.dtype)))
         if hasattr(matrix, "matvec"):
             return Operator(UserOperator(aslinearoperator(matrix), name))
     array = as_real_array(matrix, name)
-    return Operator(_matrix_core(array, name, float(np.max(stored_precision(matrix)))))
+    return Operator(_dense_matrix(array, name, float(np.max(stored_precision(matrix)))))
 
 
 def symmetric_csr(matrix: Any, name: str) -> Any:
@@ -38,7 +42,7 @@ def symmetric_csr(matrix: Any, name: str) -> Any:
 
 
 def require_symmetric(worst: float, largest: float, precision: float, name: str) -> None:
-    if worst > max(1e-8, 100 * precision) * largest:
+    if worst > max(_ASYMMETRY_SHARE, _ASYMMETRY_EPSILONS * precision) * largest:
         raise ValueError(
             f"{name} is not symmetric: it differs from its transpose by {worst / largest:.1e} of "
             f"its size. If that is expected, pass ({name} + {name}.T) / 2."
@@ -53,14 +57,19 @@ def not_finite(name: str) -> ValueError:
 
 
 class SparseMatrix(Unshifted):
-    def __init__(self, matrix: Any) -> None:
-        self.matrix, self.size = matrix, matrix.shape[0]
+    """An exactly symmetric float64 matrix in CSR form."""
+
+    def __init__(self, matrix: Any, precision: float = EPS) -> None:
+        self.matrix, self.size, self.precision = matrix, matrix.shape[0], precision
 
     def apply(self, block: Array) -> Array:
         return self.matrix @ block
 
-    def outline(self) -> CoreOutline:
-        return CoreOutline("sparse", self.size, n_entries=self.matrix.nnz)
+    def product_flops(self, width: int) -> float:
+        return SPARSE_SLOWDOWN * rows_flops(self.matrix.nnz + self.size, width)
+
+    def forming_flops(self) -> float:
+        return matrix_flops(self.size, 1)
 
     def diagonal(self) -> Array:
         return self.matrix.diagonal()
@@ -72,7 +81,7 @@ class SparseMatrix(Unshifted):
 class UserOperator(Unshifted):
     """A LinearOperator, which may keep, change or reuse the arrays that pass through it."""
 
-    opaque = True
+    is_users = True
 
     def __init__(self, operator: Any, name: str) -> None:
         _require_square(operator.shape, name)
@@ -91,11 +100,11 @@ class UserOperator(Unshifted):
                     image[:] = self._checked(self.operator.matvec(vector.copy()), vector.shape)
         return result
 
-    def outline(self) -> CoreOutline:
-        return CoreOutline("opaque", self.size)
+    def product_flops(self, width: int) -> float:
+        return matrix_flops(min(self.size, _LARGEST_UNSTRUCTURED), width)
 
     def _wrap_formed(self, matrix: Array) -> DenseMatrix:
-        return _matrix_core(matrix, self.name, self.precision)
+        return _dense_matrix(matrix, self.name, self.precision)
 
     def _checked(self, image: Any, shape: tuple[int, ...]) -> Array:
         image = as_real_array(image, f"the output of {self.name}")
@@ -115,7 +124,7 @@ def _multiplies_blocks(operator: Any) -> bool:
     return all(map(_multiplies_blocks, parts))
 
 
-def _matrix_core(array: Array, name: str, precision: float = EPS) -> DenseMatrix:
+def _dense_matrix(array: Array, name: str, precision: float = EPS) -> DenseMatrix:
     _require_square(array.shape, name)
     precision = max(precision, precision_of(array.dtype))
     matrix = np.asfortranarray(array.T if array.flags.c_contiguous else array, np.float64)

@@ -1,18 +1,54 @@
 """S_W and S_B of labelled rows, before any regularisation."""
 
 import copy
+import math
 from typing import Any, Literal
 
 import numpy as np
 
 from .._caching import cached_property
 from .._data import ClassStatistics, Rows
+from .._data.rows import Storage
 from .._linalg import Array
-from .._planning.outline import CoreOutline
-from .._resources import require_matrix
-from .operator import DenseMatrix, Operator, Unshifted
+from .._resources import partial_grams_fit, require_matrix
+from .operator import (
+    FLOAT32_SHARE,
+    READ_FLOPS,
+    SPARSE_SLOWDOWN,
+    DenseMatrix,
+    Operator,
+    Unshifted,
+    rows_flops,
+)
 
 Precompute = bool | Literal["auto"]
+
+# Scheduling one Dask block takes as long as this many flops.
+_TASK_FLOPS = 3e8
+# Up to this many columns, our float64 kernel for the Gram matrix is as fast as the float32 one.
+_ALWAYS_FLOAT64 = 256
+
+
+def pass_flops(storage: Storage, width: int) -> float:
+    """Returns the cost of S_W times `width` vectors, from the rows."""
+    if storage.kind == "dense":
+        return rows_flops(storage.n_entries, width)
+    if storage.kind == "sparse":
+        return SPARSE_SLOWDOWN * rows_flops(storage.n_entries + 8 * storage.n_columns, width)
+    # Blocks may come from disk or be computed anew.
+    fetching = 4 * READ_FLOPS * storage.n_entries + _TASK_FLOPS * storage.n_blocks
+    return rows_flops(storage.n_entries, width) + fetching
+
+
+def gram_flops(storage: Storage) -> float:
+    """Returns the cost of forming S_W from the rows, or infinity if Dask's sums would not fit."""
+    size = storage.n_columns
+    if storage.kind == "blocks" and not partial_grams_fit(size):
+        return math.inf
+    n_pairs, writing = storage.n_entries**2 / max(storage.n_rows, 1), 4 * READ_FLOPS * size**2
+    if storage.kind == "sparse":  # each pair of entries reads and writes a scattered number
+        return pass_flops(storage, 8) + SPARSE_SLOWDOWN * (2 * READ_FLOPS * n_pairs + writing)
+    return pass_flops(storage, 4) + n_pairs + storage.n_blocks * writing
 
 
 class WithinScatter(Unshifted):
@@ -30,7 +66,9 @@ class WithinScatter(Unshifted):
     ) -> None:
         self.statistics, self.rows, self.may_form = statistics, rows, may_form
         self.size = len(statistics.squares)
+        self.precision = float(np.max(statistics.precision))
         self.is_explicit = matrix is not None
+        self.has_rows = rows is not None and matrix is None
         if matrix is not None:
             self.formed = DenseMatrix(matrix, True, self.max_rank())
 
@@ -38,10 +76,10 @@ class WithinScatter(Unshifted):
     def of(cls, rows: Rows, precompute: Precompute) -> "WithinScatter":
         statistics = rows.statistics()
         statistics.require_in_range()
-        core = cls(statistics, rows, bool(precompute))
+        unshifted = cls(statistics, rows, bool(precompute))
         if precompute and precompute != "auto":
-            return cls(statistics, rows, matrix=core.formed.matrix)
-        return core
+            return cls(statistics, rows, matrix=unshifted.formed.matrix)
+        return unshifted
 
     @property
     def is_formed(self) -> bool:
@@ -57,13 +95,17 @@ class WithinScatter(Unshifted):
         return DenseMatrix(matrix, True, self.max_rank())
 
     def with_float32(self) -> "WithinScatter":
-        """A copy with which solves count on `rough` as already paid for."""
-        core = copy.copy(self)
-        core.in_float32, core.has_float32 = self.in_float32, True
-        return core
+        """Returns a copy with which solves count on `in_float32` as already paid for."""
+        unshifted = copy.copy(self)
+        unshifted.in_float32, unshifted.has_float32 = self.in_float32, True
+        return unshifted
 
     def simplest(self) -> "WithinScatter | DenseMatrix":
-        return self.formed if self.is_explicit else self
+        """Returns the formed matrix if that was asked for, which lets go of the rows."""
+        if not self.is_explicit:
+            return self
+        noise = self.rounding_variances()
+        return DenseMatrix(self.formed.matrix, True, self.max_rank(), self.precision, noise)
 
     def apply(self, block: Array) -> Array:
         if self.rows is None or self.is_explicit:
@@ -71,10 +113,26 @@ class WithinScatter(Unshifted):
         product = self.rows.product(block, self.statistics)
         return np.divide(product, self.statistics.total_weight, order="F")
 
-    def outline(self) -> CoreOutline:
+    def product_flops(self, width: int) -> float:
         if self.rows is None or self.is_explicit:
-            return self.formed.outline()
-        return CoreOutline("rows", self.size, self.rows.storage, 0, self.may_form, self.has_float32)
+            return self.formed.product_flops(width)
+        return pass_flops(self.rows.storage, width)
+
+    def forming_flops(self) -> float:
+        return 0 if self.rows is None or self.is_explicit else gram_flops(self.rows.storage)
+
+    def float32_flops(self) -> float:
+        if self.rows is None or self.is_explicit or not self.may_form:
+            return math.inf
+        if self.has_float32:
+            return 0
+        storage = self.rows.storage
+        if storage.kind == "sparse" or storage.is_bytes or self.size <= _ALWAYS_FLOAT64:
+            return math.inf
+        return gram_flops(storage) - (1 - FLOAT32_SHARE) * storage.n_entries * self.size
+
+    def rounding_variances(self) -> Array:
+        return self.statistics.rounding_variances
 
     def max_rank(self) -> int:
         return min(self.statistics.n_rows - self.statistics.n_classes, self.size)
@@ -97,14 +155,14 @@ class WithinScatter(Unshifted):
         return matrix
 
     def fourth_moment(self, scale: Array) -> float | None:
-        """The mean over the rows of what `Rows.fourth_moment` sums, if they are at hand."""
+        """Returns the mean over the rows of what `Rows.fourth_moment` sums, if they are at hand."""
         if self.rows is None:
             return None
         return self.rows.fourth_moment(scale, self.statistics) / self.statistics.total_weight
 
 
 def between_operator(statistics: ClassStatistics, columns: Array | None = None) -> Operator:
-    """With zeros outside `columns`, a mask."""
+    """Returns S_B, with zeros outside the mask `columns`."""
     factor = statistics.between_factor
     if columns is not None and not columns.all():
         factor = factor * columns[:, None]

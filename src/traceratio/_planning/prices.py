@@ -14,10 +14,6 @@ from .outline import CoreOutline
 READ = 24.0
 # The Python that drives one iteration.
 ITERATION = 1.5e7
-# Columns of the identity that a pass takes when a matrix is formed from products.
-FORMING_WIDTH = 64
-# How many rows a sketch samples for each direction that it keeps.
-ROWS_PER_RANK = 14
 # What arithmetic in single precision costs of that in double, rounding included.
 ROUGH_SHARE = 0.55
 # Up to this many columns, our double-precision tiles are as fast.
@@ -26,8 +22,6 @@ _ALWAYS_DOUBLE = 256
 _TASK, _TRANSFER = 3e8, 1e3
 # Blocks may come from disk or be computed anew, so reading them costs this many times more.
 _BLOCK_READS = 4
-# The user's own code is priced as a matrix of at most this size: a larger one has structure.
-_LARGEST_OPAQUE = 2000
 
 
 def pass_price(storage: Storage, width: int) -> float:
@@ -68,30 +62,6 @@ def rough_price(core: CoreOutline) -> float:
     return gram_price(rows) - (1 - ROUGH_SHARE) * rows.n_entries * rows.n_columns
 
 
-def product_price(core: CoreOutline, width: int) -> float:
-    if core.rows is not None:
-        passing = pass_price(core.rows, width)
-        if core.kind == "graph":
-            return 2 * passing + sparse_pass(core.n_entries, core.rows.n_rows, width)
-        return passing
-    if core.kind == "sparse":
-        return sparse_pass(core.n_entries, core.size, width)
-    if core.kind == "opaque":
-        return matrix_product(min(core.size, _LARGEST_OPAQUE), width) + 1e3 * core.size * width
-    return matrix_product(core.size, width)
-
-
-def forming_price(core: CoreOutline) -> float:
-    if core.kind == "matrix":
-        return 0
-    if core.kind == "sparse":
-        return matrix_product(core.size, 1)
-    if core.kind == "rows" and core.rows is not None:
-        return gram_price(core.rows)
-    by_products = product_price(core, FORMING_WIDTH) * math.ceil(core.size / FORMING_WIDTH)
-    return by_products / 2 if core.kind == "graph" else by_products  # X I is at hand
-
-
 def dense_pass(n_rows: int, n_columns: int, width: int) -> float:
     return n_rows * n_columns * (READ + 6.5 * width)
 
@@ -100,26 +70,12 @@ def sparse_pass(n_entries: int, n_columns: int, width: int) -> float:
     return n_entries * (100.0 + 15 * width) + 8 * READ * n_columns * width
 
 
-def matrix_product(size: int, width: int) -> float:
-    return size**2 * (READ + 2.5 * width)
-
-
 def cholesky(size: int) -> float:
     return size**3 / 2 + 100.0 * size**2
 
 
 def leading_eigenpairs(size: int, count: int) -> float:
     return 4.0 * size**3 + size**2 * (4000.0 + 10 * count) + 1e4 * size * count
-
-
-def span(n_rows: int, n_columns: int, width: int) -> float:
-    """Of a copy of long rows, their Gram matrix, its pivoted factor, and lifting some vectors."""
-    gram = n_rows * n_columns * (6 * READ + n_rows)
-    return gram + 4 * cholesky(n_rows) + 2 * dense_pass(n_rows, n_columns, width)
-
-
-def sketch(size: int, rank: int) -> float:
-    return size * rank * (ROWS_PER_RANK * (8 * READ + 2.5 * rank) + 10 * rank) + 10 * ITERATION
 
 
 def subspace_step(size: int, dimension: int, width: int) -> float:

@@ -1,6 +1,7 @@
 """The two public solvers."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,10 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from .._data.validation import as_csr, as_real_array
 from .._linalg import Array
 from .._operators.user_input import UserOperator, as_operator
-from .options import Options, check_count, check_real
-from .problem import Problem
-from .result import Result, warn_about
-from .routes import solve
-from .strays import warn_about_strays
+from .problem import Options, Problem, check_count, check_real
+from .result import Result, checkpoint_of, warn_about
+from .solve import solve
+from .wellposed import warn_about_null_directions
 
 
 def trace_ratio(
@@ -25,6 +25,7 @@ def trace_ratio(
     method: str = "auto",
     largest: bool = True,
     metric: Any = None,
+    orthogonal_to: Any = None,
     rtol: float | None = None,
     atol: float = 0.0,
     min_dim: int | None = None,
@@ -108,18 +109,17 @@ def trace_ratio(
     >>> round(result.rho, 10), result.converged
     (3.5, True)
     """
-    problem = _problem(A, B, k, metric, largest, pencil=False)
+    problem = _problem(A, B, k, metric, largest, orthogonal_to, pencil=False)
+    if rho0 is None and isinstance(v0, Result):
+        rho0 = v0.rho
     if rho0 is not None:
         check_real("rho0", rho0)
         rho0 = problem.sign * float(rho0)
     options = Options(
-        method, rtol, atol, min_dim, max_dim, block_size, _as_start(v0, problem.size), rho0,
+        method, rtol, atol, min_dim, max_dim, block_size, None, rho0,
         _as_preconditioner(preconditioner, problem.size), max_iter, callback, progress, rng,
     )  # fmt: skip
-    result, unique = solve(problem, options)
-    warn_about(result, unique)
-    warn_about_strays(problem, result)
-    return result
+    return _solve_and_warn(problem, options, v0)
 
 
 def fisher(
@@ -129,6 +129,7 @@ def fisher(
     *,
     method: str = "auto",
     largest: bool = True,
+    orthogonal_to: Any = None,
     rtol: float | None = None,
     atol: float = 0.0,
     min_dim: int | None = None,
@@ -172,17 +173,36 @@ def fisher(
     >>> tr.fisher(S.between, S.within, 2).eigenvalues.round(3).tolist()
     [32.192, 0.285]
     """
-    problem = _problem(A, B, k, None, largest, pencil=True)
+    problem = _problem(A, B, k, None, largest, orthogonal_to, pencil=True)
     options = Options(
-        method, rtol, atol, min_dim, max_dim, block_size, _as_start(v0, problem.size), None,
+        method, rtol, atol, min_dim, max_dim, block_size, None, None,
         _as_preconditioner(preconditioner, problem.size), max_iter, callback, progress, rng,
     )  # fmt: skip
-    result, unique = solve(problem, options)
-    warn_about(result, unique)
+    return _solve_and_warn(problem, options, v0)
+
+
+def _solve_and_warn(problem: Problem, options: Options, v0: Any) -> Result:
+    if v0 is not None:
+        checkpoint = checkpoint_of(v0) if isinstance(v0, Result) else None
+        start = _as_columns(v0.vectors if isinstance(v0, Result) else v0, problem.size, "v0")
+        options = replace(options, v0=start, checkpoint=checkpoint)
+    try:
+        result, unique = solve(problem, options)
+    except KeyboardInterrupt as interrupt:
+        if getattr(interrupt, "result", None) is not None:
+            interrupt.add_note(
+                "The last iterate is this exception's attribute `result`, which at a prompt is "
+                "sys.last_value.result. Pass it as v0 to resume."
+            )
+        raise
+    warn_about(result, unique, stacklevel=4)
+    warn_about_null_directions(problem, result)
     return result
 
 
-def _problem(A: Any, B: Any, k: Any, metric: Any, largest: Any, pencil: bool) -> Problem:
+def _problem(
+    A: Any, B: Any, k: Any, metric: Any, largest: Any, orthogonal_to: Any, pencil: bool
+) -> Problem:
     check_count("k", k)
     if not isinstance(largest, bool | np.bool_):
         raise TypeError(f"largest must be True or False, not {largest!r}.")
@@ -198,18 +218,21 @@ def _problem(A: Any, B: Any, k: Any, metric: Any, largest: Any, pencil: bool) ->
             )
     if k > problem.size:
         raise ValueError(f"k={k} must not exceed the size of the matrices, p={problem.size}.")
-    return problem
+    if orthogonal_to is None:
+        return problem
+    return replace(problem, orthogonal_to=_as_columns(orthogonal_to, problem.size, "orthogonal_to"))
 
 
-def _as_start(v0: Any, size: int) -> Array | None:
-    if v0 is None:
-        return None
-    start = as_real_array(v0.toarray() if scipy.sparse.issparse(v0) else v0, "v0")
-    if start.ndim not in (1, 2) or len(start) != size:
-        raise ValueError(f"v0 has shape {start.shape}; it needs p={size} rows, a vector a column.")
-    if not np.isfinite(start).all():
-        raise ValueError("v0 contains NaN or infinity. Mend it, or leave it out.")
-    return start.reshape(size, -1).astype(np.float64, copy=False) if start.any() else None
+def _as_columns(vectors: Any, size: int, name: str) -> Array | None:
+    """Returns the vectors as a float64 array with p rows, or None if they are all zero."""
+    array = as_real_array(vectors.toarray() if scipy.sparse.issparse(vectors) else vectors, name)
+    if array.ndim not in (1, 2) or len(array) != size:
+        raise ValueError(
+            f"{name} has shape {array.shape}; it needs p={size} rows, a vector a column."
+        )
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} contains NaN or infinity. Mend it, or leave it out.")
+    return array.reshape(size, -1).astype(np.float64, copy=False) if array.any() else None
 
 
 def _as_preconditioner(preconditioner: Any, size: int) -> Any:

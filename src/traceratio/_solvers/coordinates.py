@@ -6,81 +6,163 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import EPS, Array, inner_products
-from .._operators.operator import DenseMatrix, Operator
-from .._operators.scaled import rescaled
+from .._caching import cached_property
+from .._linalg import EPS, Array, Complement, inner_products
+from .._operators.operator import DenseMatrix, Operator, Unshifted
 from .._span import span_of
-from .options import Options
-from .problem import Problem
+from .problem import Options, Problem
 
 # Beyond this ratio of variances, rounding in the large features hides the small ones.
-GRADED_RANGE = 1e7
+WIDE_VARIANCE_RATIO = 1e7
 
 
-class Coordinates(NamedTuple):
+class Equivalent(NamedTuple):
+    """A problem in other coordinates."""
+
     problem: Problem
     lift: Callable[[Array], Array]
     """Takes its vectors to those of the original problem."""
     lower: Callable[[Array], Array]
+    """Takes the original problem's vectors to its own."""
 
 
-def standardised(problem: Problem, options: Options) -> Coordinates | None:
-    """Fisher's problem is the same in any units, but rounding is not. None if these will do."""
+def standardised(problem: Problem, options: Options) -> Equivalent | None:
+    """Returns Fisher's problem with B scaled to a unit diagonal, or None if its units will do.
+
+    The problem is the same in any units, but rounding is not. Nor is a tolerance or a
+    preconditioner, so the user's own rule this out.
+    """
     is_ours = options.loose or options.rtol is None
     is_ours = is_ours and not options.atol and options.method != "subspace"
     if not (problem.pencil and is_ours and options.preconditioner in (None, "auto")):
         return None
     diagonal = problem.B.diagonal()
-    if diagonal is None or not 0 < GRADED_RANGE * diagonal.min() < diagonal.max():
+    if diagonal is None or not 0 < WIDE_VARIANCE_RATIO * diagonal.min() < diagonal.max():
         return None
-    units = diagonal**-0.5
-    standard = replace(problem, A=rescaled(problem.A, units), B=rescaled(problem.B, units))
-    return Coordinates(standard, lambda V: units[:, None] * V, lambda V: V / units[:, None])
+    units = diagonal[:, None] ** -0.5
+    A, B = (_rescaled(operator, units[:, 0]) for operator in problem.operators)
+    Y = None if problem.excluded is None else units * problem.excluded
+    standard = replace(problem, A=A, B=B, orthogonal_to=Y)
+    return Equivalent(standard, lambda V: units * V, lambda V: V / units)
+
+
+def complement(problem: Problem) -> Equivalent:
+    """Returns an explicit problem in coordinates for what `orthogonal_to` leaves."""
+    assert problem.excluded is not None
+    rest = Complement(problem.excluded)
+
+    def compressed(operator: Operator) -> Operator:
+        if operator.is_low_rank and operator.factor is not None:
+            rank = min(operator.factor_rank, problem.dimension)
+            return Operator(factor=rest.lower(operator.factor), factor_rank=rank)
+        matrix = rest.compress(operator.as_matrix())
+        return Operator(DenseMatrix(matrix, operator.semidefinite, precision=operator.precision))
+
+    A, B, *C = map(compressed, problem.operators)
+    small = replace(problem, A=A, B=B, C=C[0] if C else None, orthogonal_to=None)
+    return Equivalent(small, rest.lift, rest.lower)
 
 
 def n_spanning(problem: Problem) -> int:
-    """How many rows `reduced` would take; 0 unless each operator is I's multiple plus such rows."""
-    counts = {}
-    for operator in problem.operators:
-        if isinstance(operator.shift, np.ndarray):
-            return 0
-        if operator.core is not None:
-            counts[id(operator.core)] = operator.core.n_rows()
-        if operator.factor is not None:
-            counts[id(operator.factor)] = operator.factor.shape[1]
+    """Returns how many rows `reduced` would take, or 0 if the problem cannot be reduced.
+
+    Each operator must be a multiple of I plus the scatter of rows that are at hand.
+    """
+    if any(isinstance(operator.shift, np.ndarray) for operator in problem.operators):
+        return 0
+    counts = {id(S): S.n_rows() for S in problem.unshifted}
+    counts |= {id(factor): factor.shape[1] for factor in _factors(problem)}
     return sum(counts.values()) if all(counts.values()) else 0
 
 
-def reduced(problem: Problem) -> Coordinates:
-    """The span of the operators' rows, and k + 1 directions outside it.
+def reduced(problem: Problem) -> Equivalent:
+    """Returns the problem in the span of the operators' rows and k + 1 directions outside it.
 
     Outside that span every operator is a multiple of the identity, so any such directions will do.
     """
-    operators, n_outside = problem.operators, problem.k + 1
-    cores = {id(op.core): op.core for op in operators if op.core is not None}
-    parts = {key: core.sample(core.n_rows()) for key, core in cores.items()}
-    parts |= {id(op.factor): op.factor.T for op in operators if op.factor is not None}
+    n_outside, unshifted = problem.k + 1, {id(S): S for S in problem.unshifted}
+    parts = {key: S.sample(S.n_rows()) for key, S in unshifted.items()}
+    parts |= {id(factor): factor.T for factor in _factors(problem)}
     span = span_of(*parts.values())
     ends = np.cumsum([len(part) for part in parts.values()])[:-1]
     padded = np.pad(span.coordinates, ((0, 0), (0, n_outside)))
     rows = dict(zip(parts, np.split(padded, ends), strict=True))
 
     def within_span(operator: Operator) -> Operator:
-        core = operator.core and DenseMatrix(
-            inner_products(rows[id(operator.core)]), True, operator.core.max_rank()
-        )
+        S = operator.unshifted
+        small = S and DenseMatrix(inner_products(rows[id(S)]), True, S.max_rank())
         factor = None if operator.factor is None else rows[id(operator.factor)].T
-        return Operator(core, operator.scale, operator.shift, factor, operator.factor_rank)
+        return Operator(small, operator.scale, operator.shift, factor, operator.factor_rank)
 
     def lift(vectors: Array) -> Array:
         lifted, beyond = span.lift(vectors[:-n_outside]), vectors[-n_outside:]
         if np.abs(beyond).max() <= EPS * np.abs(vectors).max(axis=0).min():
-            return lifted
+            return problem.project(lifted)
         outside = np.random.default_rng(0).standard_normal((problem.size, n_outside))
         for _ in range(2):
             outside -= span.lift(span.lower(outside))
-        return lifted + np.linalg.qr(outside)[0] @ beyond
+        return problem.project(lifted + np.linalg.qr(outside)[0] @ beyond)
 
-    A, B, *C = map(within_span, operators)
-    small = replace(problem, A=A, B=B, C=C[0] if C else None)
-    return Coordinates(small, lift, lambda V: np.pad(span.lower(V), ((0, n_outside), (0, 0))))
+    A, B, *C = map(within_span, problem.operators)
+    Y = None if problem.excluded is None else rows[id(problem.excluded)].T
+    small = replace(problem, A=A, B=B, C=C[0] if C else None, orthogonal_to=Y)
+    return Equivalent(small, lift, lambda V: np.pad(span.lower(V), ((0, n_outside), (0, 0))))
+
+
+def _factors(problem: Problem) -> list[Array]:
+    """Returns the operators' low-rank factors and the excluded directions."""
+    factors = [operator.factor for operator in problem.operators] + [problem.excluded]
+    return [factor for factor in factors if factor is not None]
+
+
+def _rescaled(operator: Operator, units: Array) -> Operator:
+    S = None if operator.unshifted is None else _Scaled(operator.unshifted, units)
+    factor = None if operator.factor is None else operator.factor * units[:, None]
+    shift = operator.shift * units**2 if operator.is_shifted else 0.0
+    result = Operator(S, operator.scale, shift, factor, operator.factor_rank)
+    return result.formed() if operator.is_explicit else result
+
+
+class _Scaled(Unshifted):
+    """D S D for the diagonal matrix D of `units`."""
+
+    def __init__(self, S: Unshifted, units: Array) -> None:
+        self.S, self.units, self.size, self.precision = S, units, S.size, S.precision
+        self.semidefinite, self.is_users = S.semidefinite, S.is_users
+        self.has_rows, self.may_form = S.has_rows, S.may_form
+
+    def apply(self, block: Array) -> Array:
+        return self.units[:, None] * self.S.apply(self.units[:, None] * block)
+
+    def product_flops(self, width: int) -> float:
+        return self.S.product_flops(width)
+
+    def forming_flops(self) -> float:
+        return self.S.forming_flops()
+
+    def float32_flops(self) -> float:
+        return self.S.float32_flops()
+
+    def max_rank(self) -> int:
+        return self.S.max_rank()
+
+    def diagonal(self) -> Array | None:
+        diagonal = self.S.diagonal()
+        return None if diagonal is None else diagonal * self.units**2
+
+    def n_rows(self) -> int:
+        return self.S.n_rows()
+
+    def sample(self, count: int, draw: int = 0) -> Array:
+        return self.S.sample(count, draw) * self.units
+
+    def form(self) -> Array:
+        return self._scaled(self.S.formed.matrix)
+
+    @cached_property
+    def in_float32(self) -> DenseMatrix:
+        return self._wrap_formed(self._scaled(self.S.in_float32.matrix))
+
+    def _scaled(self, matrix: Array) -> Array:
+        matrix = matrix * self.units
+        return np.multiply(matrix, self.units[:, None], out=matrix)

@@ -7,11 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _threads
-from .._planning.prices import FORMING_WIDTH
-from .options import Options
+from .._linalg import TINY
+from .._operators.operator import FORMING_WIDTH
+from .problem import Options
 from .result import Status
 
 _LOG = logging.getLogger("traceratio")
+# The default of max_iter. The published method adds one vector at a time, and gets more.
+_MAX_ITER, _PUBLISHED_MAX_ITER = 10_000, 100_000
 
 
 class Iteration(NamedTuple):
@@ -28,20 +31,30 @@ _RECORD = np.dtype((np.record, list(Iteration.__annotations__.items())))
 
 
 class Monitor:
+    """The record of one solve, through all of its stages."""
+
     def __init__(self, options: Options, sign: int) -> None:
         self._callback, self._shows_bar, self._sign = options.callback, options.progress, sign
-        self._max_iter = options.max_iter or (100_000 if options.method == "subspace" else 10_000)
+        default = _PUBLISHED_MAX_ITER if options.method == "subspace" else _MAX_ITER
+        self._max_iter = options.max_iter or default
         self.n_matvec = self.n_passes = 0
         self.history: list[Iteration] = []
         self.method = options.method
         self.stages: list[str] = []
+        self.interrupt: KeyboardInterrupt | None = None
         self._bar: Any = None
         self._has_copy = False
 
-    def enter(self, method: str, stage: str, reason: str) -> None:
+    def enter(self, method: str, stage: str) -> None:
         self.method = method
         self.stages.append(stage)
-        _LOG.info("route: %s, %s, as %s", method, stage, reason)
+        _LOG.info("route: %s, %s, after %d iterations", method, stage, len(self.history))
+
+    def defer(self, interrupt: KeyboardInterrupt, has_iterate: bool) -> None:
+        """Holds Ctrl-C back until the iterate has become a result, which `solve` attaches to it."""
+        if not (has_iterate and self.history):
+            raise interrupt
+        self.interrupt = interrupt
 
     def count_pass(self, width: int) -> None:
         if not self._has_copy:
@@ -49,7 +62,7 @@ class Monitor:
             self.n_passes += 1
 
     def count_copying(self, size: int) -> None:
-        """The user's B is applied to all of I, and never again."""
+        """Notes that the user's B is applied to all of I, and never again."""
         self.n_matvec += size
         self.n_passes += math.ceil(size / FORMING_WIDTH)
         self._has_copy = True
@@ -67,7 +80,7 @@ class Monitor:
         return Status.MAX_ITER if now.n_iter >= self._max_iter else None
 
     def records(self, residual_norm: float) -> np.recarray[Any, Any]:
-        """The history, ending on the final counts and the true residual."""
+        """Returns the history, which ends on the final counts and the true residual."""
         n_iter, rho, *_ = self.history[-1]
         last = n_iter, rho, residual_norm, self.n_matvec, self.n_passes
         return np.array([*self.history[:-1], last], _RECORD).view(np.recarray)
@@ -90,8 +103,8 @@ class Monitor:
             from tqdm.auto import tqdm
 
             layout = "{l_bar}{bar}| {elapsed}{postfix}"
-            self._bar = tqdm(total=100, desc="traceratio", bar_format=layout, miniters=0)
-        first, target = self.history[0].residual_norm, max(target, 1e-300)
+            self._bar = tqdm(total=1, desc="traceratio", bar_format=layout, miniters=0)
+        first, target = self.history[0].residual_norm, max(target, TINY)
         if now.residual_norm <= target:
             share = 1.0
         elif first <= now.residual_norm:
@@ -102,4 +115,4 @@ class Monitor:
             f"rho={now.rho:.8g}, residual={now.residual_norm:.1e}, passes={now.n_passes}",
             refresh=False,
         )
-        self._bar.update(max(0, int(100 * share) - self._bar.n))
+        self._bar.update(max(0, share - self._bar.n))

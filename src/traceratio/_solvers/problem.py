@@ -1,19 +1,30 @@
-"""The problem as the solvers see it."""
+"""What a solver is asked: the problem, and the options with their checks."""
 
 import dataclasses
 import math
+import numbers
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .._caching import cached_property
-from .._linalg import Array
-from .._operators.operator import Operator
+from .._linalg import Array, orthonormal_basis
+from .._operators.operator import Operator, Unshifted, rows_flops
+from .._threads import matmul
+from .result import Checkpoint
+
+METHODS = ("auto", "accelerated", "dense", "subspace", "krylov-schur")
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Maximise the trace ratio of (sign * A, B) in the metric C, or with `pencil`, Fisher's."""
+    """Maximise tr(V' sign A V) / tr(V'BV) over p x k matrices V with V'CV = I.
+
+    With `pencil` it is Fisher's problem: the k leading eigenpairs of (sign A, B). The columns of
+    `orthogonal_to` may have any rank, and V is kept orthogonal to them.
+    """
 
     A: Operator
     B: Operator
@@ -21,14 +32,35 @@ class Problem:
     C: Operator | None = None
     pencil: bool = False
     sign: int = 1
+    orthogonal_to: Array | None = None
 
     @property
     def size(self) -> int:
         return self.A.size
 
     @property
+    def excluded(self) -> Array | None:
+        """An orthonormal basis of `orthogonal_to`, or None if that excludes nothing."""
+        return None if self.orthogonal_to is None or not self._basis.size else self._basis
+
+    @cached_property
+    def _basis(self) -> Array:
+        assert self.orthogonal_to is not None
+        return orthonormal_basis(self.orthogonal_to)
+
+    @property
+    def dimension(self) -> int:
+        """The dimension of the space in which V may lie."""
+        return self.size if self.excluded is None else self.size - self.excluded.shape[1]
+
+    @property
     def operators(self) -> tuple[Operator, ...]:
         return (self.A, self.B) if self.C is None else (self.A, self.B, self.C)
+
+    @property
+    def unshifted(self) -> list[Unshifted]:
+        """The p x p parts of the operators that have one."""
+        return [op.unshifted for op in self.operators if op.unshifted is not None]
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -36,7 +68,7 @@ class Problem:
 
     @property
     def has_metric(self) -> bool:
-        """Whether the vectors are normalised by an operator."""
+        """Whether the vectors are normalised by an operator, which is then the last one."""
         return self.pencil or self.C is not None
 
     @property
@@ -44,7 +76,18 @@ class Problem:
         return all(operator.is_explicit for operator in self.operators)
 
     @property
-    def stiff(self) -> Operator:
+    def low_rank_factor(self) -> Array | None:
+        """The H of a maximum with A = H H', such as S_B, or else None."""
+        return self.A.factor if self.A.is_low_rank and self.sign > 0 else None
+
+    @property
+    def is_low_rank_pencil(self) -> bool:
+        """Whether the k eigenvectors lie in the span of B^-1 H."""
+        H = self.low_rank_factor
+        return self.pencil and H is not None and self.k <= H.shape[1]
+
+    @property
+    def to_precondition(self) -> Operator:
         """The operator whose wide spectrum slows an iteration."""
         return self.B if self.sign > 0 else self.A
 
@@ -52,22 +95,129 @@ class Problem:
     def longest(self) -> float:
         """How long a normalised vector may be, as far as the diagonal of the metric shows."""
         diagonal = self.operators[-1].diagonal() if self.has_metric else None
-        return 0.0 if diagonal is None else 1 / math.sqrt(diagonal.min())
+        if diagonal is None:
+            return 0.0
+        if self.excluded is not None:
+            is_free = np.square(self.excluded).sum(axis=1) < 0.5
+            diagonal = diagonal[is_free & (diagonal > 0)]
+        return 1 / math.sqrt(diagonal.min(initial=math.inf))
 
     def formed(self) -> "Problem":
-        """With explicit matrices behind all operators."""
+        """Returns the same problem with explicit matrices behind all operators."""
         C = None if self.C is None else self.C.formed()
         return dataclasses.replace(self, A=self.A.formed(), B=self.B.formed(), C=C)
 
     def images(self, block: Array) -> list[Array]:
+        """Returns sign A, B and any C times the block, less their excluded parts."""
         images = [operator.apply(block) for operator in self.operators]
         if self.sign < 0:
             np.negative(images[0], out=images[0])
-        return images
+        return images if self.excluded is None else [self.project(image) for image in images]
+
+    def product_flops(self, width: int) -> float:
+        """Returns the cost of `images` for a block of this width."""
+        entries = sum(op.factor.size for op in self.operators if op.factor is not None)
+        return rows_flops(entries, width) + sum(S.product_flops(width) for S in self.unshifted)
+
+    def project(self, block: Array) -> Array:
+        """Returns the block less its part along the excluded directions."""
+        Q = self.excluded
+        return block if Q is None else block - matmul(Q, matmul(Q.T, block))
 
     def ceiling(self, rho: float) -> float:
-        """An upper bound on eigenvalue k + 1, where the rank of A gives one."""
-        known = self.sign > 0 and self.A.is_low_rank and self.A.factor_rank <= self.k
-        if not known or not self.B.semidefinite or rho < 0:
+        """Returns an upper bound on eigenvalue k + 1, which is finite if A has rank k or less."""
+        is_known = self.low_rank_factor is not None and self.A.factor_rank <= self.k
+        if not is_known or not self.B.semidefinite or rho < 0:
             return math.inf
         return 0 if self.has_metric else -rho * self.B.floor
+
+
+@dataclass(frozen=True)
+class Options:
+    """The solvers' keywords, which `trace_ratio` explains."""
+
+    method: str = "auto"
+    rtol: float | None = None
+    atol: float = 0.0
+    min_dim: int | None = None
+    max_dim: int | None = None
+    block_size: int | None = None
+    v0: Array | None = None
+    rho0: float | None = None
+    preconditioner: Any = "auto"
+    max_iter: int | None = None
+    callback: Callable[[Any], Any] | None = None
+    progress: bool = False
+    seed: Any = None
+    loose: bool = False
+    """Whether this is one of many solves along a path, and need not be shown to be the maximum."""
+    checkpoint: Checkpoint | None = None
+    """The state of the unfinished run from which `v0` comes."""
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise ValueError(f"method must be one of {METHODS}, not {self.method!r}.")
+        if self.rtol is not None:
+            check_real("rtol", self.rtol, least=0)
+        check_real("atol", self.atol, least=0)
+        for name in ("min_dim", "max_dim", "block_size", "max_iter"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name))
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be a function or None, not {self.callback!r}.")
+        if not (self.seed is None or isinstance(self.seed, np.random.RandomState)):
+            np.random.default_rng(self.seed)  # a bad seed should fail now
+
+    @property
+    def preconditions_itself(self) -> bool:
+        return self.preconditioner == "auto" and self.method in ("auto", "accelerated")
+
+    @property
+    def rng(self) -> np.random.Generator:
+        """A generator that starts afresh each time, unless the seed is itself a generator."""
+        if isinstance(self.seed, np.random.RandomState):
+            return np.random.default_rng(self.seed.randint(np.iinfo(np.int32).max))
+        return np.random.default_rng(0 if self.seed is None else self.seed)
+
+    def check_against(self, problem: Problem) -> None:
+        """Refuses what can never work. A `max_dim` or `block_size` above p is clipped later."""
+        k, size = problem.k, problem.size
+        if k > problem.dimension:
+            raise ValueError(
+                f"k={k} must not exceed the {problem.dimension} dimensions that orthogonal_to "
+                f"leaves of p={size}. Lower k, or exclude fewer directions."
+            )
+        if self.method == "krylov-schur" and problem.has_metric:
+            raise ValueError(
+                "method='krylov-schur' serves only trace_ratio without a metric. "
+                "Use 'auto', 'accelerated', 'subspace' or 'dense'."
+            )
+        if self.min_dim is not None and self.min_dim < k:
+            raise ValueError(f"min_dim={self.min_dim} must be at least k={k}.")
+        least = self.min_dim or k
+        if (
+            self.max_dim is not None
+            and self.max_dim <= least
+            and not k == problem.dimension <= self.max_dim
+        ):
+            raise ValueError(
+                f"max_dim={self.max_dim} leaves no room to expand: it must exceed "
+                f"{'min_dim' if self.min_dim else 'k'}={least}."
+            )
+        if self.min_dim is not None and self.min_dim > size:
+            raise ValueError(f"min_dim={self.min_dim} must not exceed the size p={size}.")
+
+
+def check_count(name: str, value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if value < 1:
+        raise ValueError(f"{name} must be at least 1, not {value}.")
+
+
+def check_real(name: str, value: Any, least: float = -math.inf) -> None:
+    if not isinstance(value, float | numbers.Real):
+        raise TypeError(f"{name} must be a real number, not {value!r}.")
+    if not math.isfinite(value) or value < least:
+        bound = f" and at least {least}" if least > -math.inf else ""
+        raise ValueError(f"{name} must be finite{bound}, not {value}.")

@@ -3,7 +3,7 @@
 import enum
 import warnings
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,6 +38,18 @@ class Status(enum.Enum, metaclass=PublicEnum):
     MAX_ITER = "max_iter"
     STAGNATED = "stagnated"
     STOPPED = "stopped"
+
+
+class Checkpoint(NamedTuple):
+    """What an unfinished Davidson run needs in order to go on where it stopped."""
+
+    basis: Array
+    fingerprint: Array
+    """A vector from the start and its image under each operator, which identify the problem."""
+    kind: list[int]
+    """The sizes and settings that must also agree."""
+    needs_probe: bool
+    """Whether the run had a warm start, which could lack a better direction."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,6 +109,8 @@ class Result(metaclass=Public):
         # Only plain values, which any library that stores models can rebuild.
         state = {field.name: getattr(self, field.name) for field in fields(self)}
         history = {name: np.array(self.history[name]) for name in self.history.dtype.names or ()}
+        if (checkpoint := checkpoint_of(self)) is not None:
+            state["checkpoint"] = checkpoint._asdict()
         return state | {"format": 2, "status": self.status.value, "history": history}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -106,6 +120,8 @@ class Result(metaclass=Public):
             layout = np.dtype([(name, column.dtype) for name, column in columns.items()])
             history = np.rec.fromarrays(list(columns.values()), layout)
             vars(self).update(status=Status(state["status"]), history=history)
+        if "checkpoint" in state:
+            attach_checkpoint(self, Checkpoint(**state["checkpoint"]))
         self.__post_init__()
 
     def __repr__(self) -> str:
@@ -123,9 +139,19 @@ class Result(metaclass=Public):
         )
 
 
+def attach_checkpoint(result: Result, checkpoint: Checkpoint) -> None:
+    """It is not a field, so that a copy with other vectors does not carry it."""
+    vars(result)["_checkpoint"] = checkpoint
+
+
+def checkpoint_of(result: Result) -> Checkpoint | None:
+    return vars(result).get("_checkpoint")
+
+
 def warn_about(
     result: Result, unique: bool, category: type[Warning] = ConvergenceWarning, stacklevel: int = 3
 ) -> None:
+    """Warns if the solver did not converge, or if its subspace is not unique."""
     state = f"The result is the best iterate, with a residual of {result.residual_norm:.1e}."
     if result.status is Status.MAX_ITER:
         message = (

@@ -1,14 +1,31 @@
-"""Refuses denominators and metrics for which the problem has no answer."""
+"""Refuses problems that have no answer, and warns of answers that lie in null directions."""
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
 
-from .._linalg import EPS, Array, cholesky, has_clear_pivots, null_space
+from .._linalg import (
+    EPS,
+    TINY,
+    Array,
+    Complement,
+    cholesky,
+    has_clear_pivots,
+    null_directions,
+    null_levels,
+    null_space,
+)
 from .._operators.operator import Operator
 from .problem import Problem
+from .result import Result
 
-_REGULARISE = "Regularise it: give scatter or the estimator an alpha or a shrinkage above 0."
+# An eigenvalue gets a closer look only if it is this near to a null direction's, among the others.
+_NEAR_SHARE = 1e-3
+_REGULARISE = (
+    "Regularise it: give scatter or the estimator an alpha or a shrinkage above 0. If you know "
+    "the directions in which it vanishes, you can exclude them with orthogonal_to instead."
+)
 
 
 class SingularError(ValueError):
@@ -16,25 +33,25 @@ class SingularError(ValueError):
 
 
 def check_ranks(problem: Problem) -> None:
-    """The checks that ranks and diagonals allow."""
+    """Makes the checks that ranks and diagonals allow."""
     _check(problem, _evident_nullity)
 
 
 def check_matrices(problem: Problem) -> None:
-    """The rest, for the operators that are explicit."""
+    """Makes the remaining checks, for the operators that are explicit."""
     _check(problem, _nullity)
 
 
-def _check(problem: Problem, nullity_of: Callable[[Operator, str], int]) -> None:
+def _check(problem: Problem, nullity_of: Callable[[Problem, Operator, str], int]) -> None:
     for name, operator in zip(problem.names[1:], problem.operators[1:], strict=True):
         if not (operator.semidefinite and operator.floor > 0):
-            nullity = nullity_of(operator, name)
+            nullity = nullity_of(problem, operator, name)
             if nullity > (problem.k - 1 if name == "B" and not problem.pencil else 0):
                 raise degenerate(problem, name, f"has a null space of dimension at least {nullity}")
 
 
 def metric_factor(problem: Problem, matrix: Array) -> Array:
-    """The Cholesky factor of the last operator's matrix, in its place. It doubles as its check."""
+    """Overwrites the last operator's matrix with its Cholesky factor, which also checks it."""
     variances = matrix.diagonal().copy()
     factor = cholesky(matrix, overwrite=True)
     if not has_clear_pivots(factor, variances):
@@ -68,7 +85,7 @@ def degenerate(problem: Problem, name: str, evidence: str) -> ValueError:
 
 
 def vanishing(problem: Problem, name: str) -> ValueError:
-    """Found during a run, where a matrix that is merely badly scaled looks the same."""
+    """Returns the error for a run, in which a matrix that is only badly scaled looks singular."""
     error = degenerate(problem, name, "vanishes, to rounding, on the best subspace")
     return type(error)(
         f"{error} If it only looks singular because its features are in very different units, "
@@ -76,29 +93,88 @@ def vanishing(problem: Problem, name: str) -> ValueError:
     )
 
 
-def _evident_nullity(operator: Operator, name: str) -> int:
+def _evident_nullity(problem: Problem, operator: Operator, name: str) -> int:
+    n_excluded = problem.size - problem.dimension
     nullity, diagonal = operator.size - operator.max_rank(), operator.diagonal()
-    if diagonal is None or (least := diagonal.min()) > 0:
-        return nullity
-    if least < -_noise(operator) * diagonal.max():
-        raise indefinite(name)
-    zeros = int(np.count_nonzero(diagonal <= 0))
-    # In an explicit matrix, a zero may also be a sign of indefiniteness; the full test tells.
-    return nullity if operator.is_explicit else max(nullity, zeros)
+    if diagonal is not None and (least := diagonal.min()) <= 0:
+        if least < -_noise(operator) * diagonal.max() and not n_excluded:
+            raise indefinite(name)
+        # In an explicit matrix, a zero may also be a sign of indefiniteness; the full test tells.
+        if not operator.is_explicit:
+            nullity = max(nullity, int(np.count_nonzero(diagonal <= 0)))
+    return nullity - n_excluded
 
 
-def _nullity(operator: Operator, name: str) -> int:
+def _nullity(problem: Problem, operator: Operator, name: str) -> int:
     if not operator.is_explicit:
         return 0
-    matrix = operator.matrix()
+    matrix = operator.as_matrix()
+    if problem.excluded is not None:
+        matrix = Complement(problem.excluded).compress(matrix)
     nullity = null_space(matrix).shape[1]
     if nullity and not operator.semidefinite:
-        lifted = matrix.copy()
-        lifted.flat[:: operator.size + 1] += _noise(operator) * matrix.diagonal().max() + 1e-300
-        if cholesky(lifted.T, overwrite=True) is None:
+        lifted = matrix.copy(order="F")
+        lifted.T.flat[:: len(matrix) + 1] += _noise(operator) * matrix.diagonal().max() + TINY
+        if cholesky(lifted, overwrite=True) is None:
             raise indefinite(name)
     return nullity
 
 
 def _noise(operator: Operator) -> float:
+    """Returns how far below zero, relative to the diagonal, rounding may take an eigenvalue."""
     return max(100 * operator.size * EPS, 10 * operator.precision)
+
+
+def warn_about_null_directions(problem: Problem, result: Result) -> None:
+    """Such directions are optimal for the problem as it is posed, and useless."""
+    if result.converged and (columns := _null_columns(problem, result)):
+        warnings.warn(
+            f"In {len(columns)} of the {problem.k} directions found, neither A nor B varies, "
+            "regularisation aside, as with constant or collinear features. That is the optimum as "
+            "posed, but it says nothing of the data. Exclude such directions: solve again with "
+            f"orthogonal_to=result.vectors[:, {columns}], beside any that you excluded already, "
+            "or name them yourself, such as np.ones(p) if every row has the same sum.",
+            stacklevel=4,
+        )
+
+
+def _null_columns(problem: Problem, result: Result) -> list[int]:
+    """Returns the columns of the result along which neither A nor B varies, their shifts aside.
+
+    The eigenvalue of such a vector comes wholly from the shifts, so few need a product.
+    """
+    A, B, V, rho = problem.A, problem.B, result.vectors, result.rho or 0.0
+    residual, gap, values = result.residual_norm, result.eigengap, result.eigenvalues.tolist()
+    shift = A.shift - rho * B.shift
+    if isinstance(shift, float) and not problem.has_metric:
+        excesses = [abs(value - shift) for value in values]
+    else:
+        excesses = np.abs(result.eigenvalues - (shift * V.T**2).sum(axis=1)).tolist()
+    if max(A.precision, B.precision) <= EPS:
+        # Without a shift, a denominator that vanishes on the whole answer was refused.
+        if (problem.k == 1 or problem.pencil) and not (A.is_shifted or B.is_shifted):
+            return []
+        if min(excesses) > _NEAR_SHARE * max(gap, *map(abs, values)) + residual:
+            return []
+    plain_A, plain_B = (Operator(op.unshifted, op.scale, 0.0, op.factor) for op in (A, B))
+    a, b = plain_A.diagonal(), plain_B.diagonal()
+    if a is None or b is None or not b.any():
+        return []
+    weight = np.abs(a).sum() / b.sum() or 1.0
+    variances = np.abs(a) + weight * b
+    # The errors that remain in the vectors count as noise, beside those in the data.
+    error = residual * residual / max(gap, residual, TINY)
+    error *= 1 + weight / abs((gap if problem.pencil else rho) or weight)
+    noise = error + plain_A.noise(a) + weight * plain_B.noise(b)
+    allowed = null_levels(variances, noise) @ V**2 * max(1, abs(rho) / weight) + residual
+    candidates = np.flatnonzero(excesses <= allowed)
+    null = V[:, candidates]
+    for operator, scale in ((plain_A, 1), (plain_B, weight)):
+        if null.shape[1]:
+            null = null_directions(null, scale * null.T @ (operator @ null), variances, noise)
+    if not null.shape[1]:
+        return []
+    shares = np.linalg.norm(
+        np.linalg.qr(np.linalg.lstsq(V[:, candidates], null, None)[0])[0], axis=1
+    )
+    return sorted(candidates[np.argsort(-shares)[: null.shape[1]]].tolist())

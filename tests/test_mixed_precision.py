@@ -8,7 +8,7 @@ import reference
 import traceratio as tr
 from support import classes, dense, true_residual
 from traceratio._operators.operator import Operator
-from traceratio._planning import work
+from traceratio._solvers import route
 
 SIZE = 200
 
@@ -22,7 +22,7 @@ def correlated(condition, seed=0):
 
 def with_float32(X, y, **keywords):
     S = tr.scatter(X, y, **keywords)
-    return S.between, Operator(S.within.core.with_float32(), S.within.scale, S.within.shift)
+    return S.between, Operator(S.within.unshifted.with_float32(), S.within.scale, S.within.shift)
 
 
 HARD_IN_SINGLE = {
@@ -85,9 +85,7 @@ def test_named_methods_stay_in_double_precision(method):
 @pytest.fixture
 def refined_first(monkeypatch):
     """Problems small enough for a test would not repay the route."""
-    monkeypatch.setattr(
-        work, "refining", lambda outline, _: -np.inf if outline.may_round else np.inf
-    )
+    monkeypatch.setattr(route, "_refining", lambda *_: -np.inf)
 
 
 @pytest.mark.parametrize("change", list(HARD_IN_SINGLE)[:-1])
@@ -101,7 +99,7 @@ def test_refined_ratio_matches_double_precision(change, shrinkage, k, refined_fi
     result = tr.trace_ratio(S.between, S.within, k)
     assert result.route.startswith("refined")
     assert len(passes) <= 2
-    assert not S.within.core.is_formed
+    assert not S.within.unshifted.is_formed
     A, B = dense(S.between), dense(S.within)
     assert result.rho == pytest.approx(reference.trace_ratio(A, B, k)[0], 1e-11)
     noise = 1e-14 * result.rho * np.linalg.norm(B)
@@ -123,7 +121,7 @@ def test_direction_that_rounding_hides_is_found(refined_first):
     signs = np.repeat([[1, 1], [1, -1], [-1, 1], [-1, -1]], 400, axis=0)
     X, y = np.hstack([np.tile(X, (4, 1)), 0.1 * signs * [1, 1 + 1e-6]]), np.tile(y, 4)
     S = tr.scatter(X, y)
-    S.within.core.in_float32.matrix[-2, -2] *= 1 + 4e-6
+    S.within.unshifted.in_float32.matrix[-2, -2] *= 1 + 4e-6
     result = tr.trace_ratio(S.between, S.within, 2)
     assert result.route.startswith("refined")
     assert abs(result.vectors[-2, 1]) == pytest.approx(1, 1e-3)

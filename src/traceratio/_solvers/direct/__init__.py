@@ -1,1 +1,0 @@
-"""Methods on whole matrices."""

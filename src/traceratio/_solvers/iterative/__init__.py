@@ -1,1 +1,0 @@
-"""Methods that need only products: the Davidson loop and its parts, and Krylov-Schur."""

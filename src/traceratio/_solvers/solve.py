@@ -1,0 +1,142 @@
+"""Takes a problem along the route that `route.py` chooses, and reports."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from .. import _threads
+from . import coordinates
+from .davidson import davidson
+from .dense import solve_dense
+from .krylov_schur import newton_krylov_schur
+from .mixed_precision import float32_problem, refined_pencil, refined_ratio
+from .monitor import Monitor
+from .problem import Options, Problem
+from .result import Result, Status, attach_checkpoint
+from .route import Route, first_stage, stage_after_float32
+from .solution import Solution, evaluate
+from .wellposed import check_ranks
+
+# Up to this size, BLAS would not thread an eigenproblem, so limiting it would only cost time.
+_UNTHREADED_SIZE = 48
+
+
+def solve(problem: Problem, options: Options) -> tuple[Result, bool]:
+    """Returns the result, and whether its subspace is unique. Warnings are left to `warn_about`.
+
+    A KeyboardInterrupt gets the attribute `result`: the last iterate, or None if there is none.
+    """
+    options.check_against(problem)
+    monitor = Monitor(options, problem.sign)
+    is_tiny = problem.size <= _UNTHREADED_SIZE and not problem.has_metric and problem.is_explicit
+    try:
+        with _threads.no_pool() if is_tiny else _threads.own_pool():
+            check_ranks(problem)
+            if standard := coordinates.standardised(problem, options):
+                monitor.enter(options.method, "standardised")
+                solution = _solve_in(standard, problem, options, monitor)
+            else:
+                solution = _dispatch(problem, options, monitor)
+    except KeyboardInterrupt as interrupt:
+        vars(interrupt)["result"] = None
+        raise
+    finally:
+        monitor.close()
+    result = _result(problem, solution, monitor)
+    if monitor.interrupt is not None:
+        vars(monitor.interrupt)["result"] = result
+        raise monitor.interrupt
+    return result, not solution.eigengap <= solution.tolerance.resolution
+
+
+def _dispatch(problem: Problem, options: Options, monitor: Monitor) -> Solution:
+    """A special route may fall short, and then hands over to the general ones."""
+    stage = first_stage(problem, options)
+    if stage == "refined":
+        if solution := _solve_refined(problem, options, monitor):
+            return solution
+        stage = stage_after_float32(problem, options)
+    return _follow(Route(problem, options, monitor, stage), options, monitor)
+
+
+def _follow(route: Route, options: Options, monitor: Monitor) -> Solution:
+    """Iterates unless the route is direct, or until it steps up to a direct stage."""
+    if not route.is_direct:
+        iterate = newton_krylov_schur if options.method == "krylov-schur" else davidson
+        outcome = iterate(route, options, monitor)
+        if isinstance(outcome, Solution):
+            return outcome
+        options = replace(options, method="dense", rho0=outcome)
+    problem = route.problem
+    if route.stage == "reduced":
+        return _solve_reduced(problem, options, monitor)
+    if not problem.is_explicit:
+        if problem.B.is_users:
+            monitor.count_copying(problem.size)
+        problem = problem.formed()
+        check_ranks(problem)
+    if problem.excluded is None:
+        return solve_dense(problem, options, monitor)
+    return _solve_in(coordinates.complement(problem), problem, options, monitor, method=solve_dense)
+
+
+def _solve_refined(problem: Problem, options: Options, monitor: Monitor) -> Solution | None:
+    monitor.enter("dense", "refined")
+    if (approximate := float32_problem(problem)) is None:
+        return None
+    if problem.pencil:
+        return refined_pencil(problem, approximate.B, options, monitor)
+    route = Route(approximate, options, monitor, first_stage(approximate, options))
+
+    def solve_nearby(nearby: Problem, options: Options) -> Solution:
+        route.problem = nearby  # which the same stage and preconditioner still serve
+        return _follow(route, options, monitor)
+
+    return refined_ratio(problem, approximate, options, monitor, solve_nearby)
+
+
+def _solve_reduced(problem: Problem, options: Options, monitor: Monitor) -> Solution:
+    """A span found through a Gram matrix can cost digits, so a given tolerance is checked again."""
+    solution = _solve_in(coordinates.reduced(problem), problem, options, monitor)
+    is_short = options.rtol is not None and not solution.tolerance.admits(solution.residual_norm)
+    if is_short and solution.status is Status.CONVERGED:
+        return solution.unconverged(None)
+    return solution
+
+
+def _solve_in(
+    other: coordinates.Equivalent,
+    problem: Problem,
+    options: Options,
+    monitor: Monitor,
+    method: Callable[[Problem, Options, Monitor], Solution] = _dispatch,
+) -> Solution:
+    """Solves an equivalent problem, and measures its answer on the one given."""
+    v0 = None if options.v0 is None else other.lower(options.v0)
+    # The user's preconditioner acts on the original coordinates.
+    preconditioner = "auto" if options.preconditioner == "auto" else None
+    check_ranks(other.problem)
+    found = method(other.problem, replace(options, v0=v0, preconditioner=preconditioner), monitor)
+    vectors = other.lift(found.vectors)
+    monitor.count_pass(problem.k)
+    return evaluate(problem, vectors, problem.images(vectors)).in_place_of(found)
+
+
+def _result(problem: Problem, solution: Solution, monitor: Monitor) -> Result:
+    result = Result(
+        vectors=solution.vectors,
+        rho=None if problem.pencil else problem.sign * solution.rho,
+        eigenvalues=problem.sign * solution.eigenvalues,
+        residual_norm=solution.residual_norm,
+        eigengap=solution.eigengap,
+        converged=solution.status is Status.CONVERGED,
+        status=solution.status,
+        method=monitor.method,
+        route=", ".join(monitor.stages),
+        n_iter=len(monitor.history),
+        n_matvec=monitor.n_matvec,
+        n_passes=monitor.n_passes,
+        history=monitor.records(solution.residual_norm),
+    )
+    if solution.checkpoint is not None:
+        attach_checkpoint(result, solution.checkpoint)
+    return result
