@@ -4,6 +4,8 @@ Iterations run on our own short-lived threads with BLAS held to one, since idle 
 Large factorisations run on BLAS's pool instead. The BLAS limit is global to the process, so
 Python threads that need different limits take turns, and a concurrent solve rounds exactly as a
 serial one does. The user's own code always runs outside these turns.
+
+Taking a turn may wait for other threads, so no lock may be held across it.
 """
 
 import os
@@ -17,6 +19,11 @@ from . import _blas
 from ._core import linalg
 from ._resources import cpu_count, select_kernel
 
+# LAPACK is faster on one thread below this size.
+_MIN_THREADED_SIZE = 400
+# BLAS's threads go on spinning, which slows a pass that follows, so then it takes a larger size.
+_MIN_THREADED_BEFORE_PASS = 1100
+
 
 class _Gate:
     """Admits any number of threads that want the same BLAS limit."""
@@ -25,11 +32,12 @@ class _Gate:
         self.lock = threading.Lock()
         self.changed = threading.Condition(self.lock)
         self.holders: dict[int, list[Any]] = {}
-        """With each, the user's limits of the libraries that have one for each thread."""
+        """The threads that have a turn, each with the per-thread limits that it must restore."""
         self.limit = 0
         self.users_limits: list[Any] = []
 
     def users_limit(self) -> int | None:
+        """Returns the BLAS limit that the user has set, even while a turn overrides it."""
         shared, own = _blas.limits()
         with self.lock:
             limits = self.users_limits if self.holders else [each.get() for each in shared]
@@ -55,12 +63,14 @@ class _Gate:
 
 
 def _restore(limits: list[_blas.Limit], values: list[Any]) -> None:
-    # Backwards, as two libraries may share one OpenMP runtime.
+    # The order is reversed, as two libraries may share one OpenMP runtime.
     for index in reversed(range(len(values))):
         limits[index].swap(values[index])
 
 
 class _ThisThread(threading.local):
+    """The BLAS limit of this thread's turn, and the number of threads that its steps may use."""
+
     blas_limit: int | None = None
     budget: int | None = None
 
@@ -71,6 +81,7 @@ _NO_CHANGE = nullcontext()
 
 
 def _forget_other_threads() -> None:
+    """Gives a forked child a new gate, since the threads that held the old one are gone."""
     global _gate
     inherited, _gate = _gate, _Gate()
     if inherited.holders:
@@ -84,7 +95,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def count() -> int:
-    """How many threads a step may use: the user's BLAS limit, within the CPUs available."""
+    """Returns how many threads a step may use: the user's BLAS limit, within the CPUs."""
     if _this_thread.budget is not None:
         return _this_thread.budget
     cpus = cpu_count()
@@ -92,7 +103,7 @@ def count() -> int:
 
 
 class _Turn:
-    """A class, as a generator would double the cost of entering it."""
+    """Holds a BLAS limit for a `with` block. As a generator, it would cost twice as much."""
 
     def __init__(self, blas_limit: int | None, budget: int | None) -> None:
         self.inner = blas_limit, budget
@@ -117,7 +128,7 @@ def _move_to(blas_limit: int | None, budget: int | None) -> None:
 
 
 def own_pool(budget: int | None = None) -> AbstractContextManager[None]:
-    """For the compiled steps, which split their work over `count()` threads of their own."""
+    """Holds BLAS to one thread, for compiled steps that start `count()` threads of their own."""
     if budget is None and _this_thread.blas_limit == 1:
         return _NO_CHANGE
     select_kernel()
@@ -125,25 +136,26 @@ def own_pool(budget: int | None = None) -> AbstractContextManager[None]:
 
 
 def blas_pool(size: int, before_pass: bool = False) -> AbstractContextManager[None]:
-    """For LAPACK on a matrix of this size; small ones are faster on one thread.
+    """Lets LAPACK use BLAS's threads on a matrix of this size, unless it is small.
 
-    BLAS's threads go on spinning, which slows a pass that follows, so then it must be larger.
+    `before_pass` says that a pass over the data follows.
     """
-    is_small = size < (1100 if before_pass else 400)
+    is_small = size < (_MIN_THREADED_BEFORE_PASS if before_pass else _MIN_THREADED_SIZE)
     if is_small and 1 in (_this_thread.blas_limit, _this_thread.budget):
         return _NO_CHANGE
     return _Turn(1 if is_small else count(), count())
 
 
 def no_pool() -> AbstractContextManager[None]:
-    """For matrices so small that BLAS would not thread, and limiting it would only cost time."""
+    """Uses one thread without setting a limit, for matrices too small for BLAS to thread."""
     return _Turn(None, 1)
 
 
 def released() -> AbstractContextManager[None]:
-    """For code that is not ours: operators, callbacks and Dask's scheduler."""
+    """Gives up this thread's turn, while the user's operator, a callback or Dask runs."""
     return _Turn(None, None)
 
 
 def matmul(a: NDArray[Any], b: NDArray[Any]) -> NDArray[Any]:
+    """Returns a @ b, on our own threads if BLAS is held to one."""
     return linalg.matmul(a, b, count() if _this_thread.blas_limit == 1 else 1)
