@@ -180,6 +180,7 @@ MIXED = TABLE.sample(frac=1, random_state=0)
 DOUBTFUL = {
     "reordered": lambda: persisted_apart(scrambled()),
     "renumbered": lambda: persisted_apart(merged()),
+    "only X persisted": lambda: (merged()[COLUMNS].persist(), merged().y.compute()),
     "tied index": lambda: persisted_apart(shuffled().assign(tie=lambda d: d.w).set_index("tie")),
     "broadcast": lambda: (broadcast()[COLUMNS], broadcast().y.compute()),
     "broadcast and array": lambda: (broadcast()[COLUMNS], broadcast().y.compute().to_numpy()),

@@ -174,6 +174,8 @@ def _parts(values: Any, optimise: bool) -> list[Any]:
     if not isinstance(values, dask.array.Array):
         return values.to_delayed(optimize_graph=optimise)
     values = whole_rows(values) if values.ndim == 2 else values
+    # A single layer has nothing to fuse, and if it is persisted, Dask 2024.12 would lose it.
+    optimise = optimise and len(values.dask.layers) > 1
     return list(values.to_delayed(optimize_graph=optimise).ravel())
 
 

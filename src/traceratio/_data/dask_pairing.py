@@ -88,7 +88,7 @@ class Source:
     @property
     def hides_history(self) -> bool:
         """Whether it was persisted, other than straight from files, and so may be shuffled."""
-        is_persisted = any(type(step).__name__ == "FromGraph" for step in self._plan())
+        is_persisted = any(map(_is_persisted, self._plan()))
         return is_persisted and not any(name.startswith("read") for name in _step_names(self.keys))
 
     def _plan(self) -> list[Any]:
@@ -137,12 +137,26 @@ def _doubt(a: Source, b: Source) -> str | None:
         # A default index beside other labels only numbers the rows, and says nothing.
         elif same_labels or not (a.index.is_range or b.index.is_range):
             return "their indexes differ"
-        is_apart = a.keys and b.keys and a.keys.isdisjoint(b.keys)
-        if is_apart and a.hides_history and b.hides_history:
-            return "they were persisted separately, and their indexes do not identify the rows"
+        if _ran_apart(a, b) or _ran_apart(b, a):
+            return "they come from separate runs, and their indexes do not identify the rows"
     if a.regroupings != b.regroupings and not (a.keys and b.keys and a.sizes == b.sizes):
         return separate_runs
     return None
+
+
+def _ran_apart(a: Source, b: Source) -> bool:
+    """Tells whether `a` was persisted in one run, and `b` persisted or computed in another."""
+    if not (a.hides_history and a.index and b.index):
+        return False
+    if b.keys:
+        return b.hides_history and a.keys.isdisjoint(b.keys)
+    # An index that starts again has come out of Dask. Had `b` been computed from the same
+    # persisted frame, `a` would be a selection from that frame, and not the frame itself.
+    return a.index.restarts and not b.index.is_range and _is_persisted(a.values.expr)
+
+
+def _is_persisted(step: Any) -> bool:
+    return type(step).__name__ == "FromGraph"
 
 
 def _step_names(keys: set[Any]) -> set[str]:
