@@ -11,13 +11,21 @@ from ._solvers.api import fisher, trace_ratio
 from ._solvers.result import ConvergenceWarning, EigengapWarning, Result, Status
 
 if TYPE_CHECKING:
-    from ._estimators import FisherLDA, LinearDiscriminantAnalysis, TraceRatioLDA
+    from ._estimators import (
+        ContrastivePCA,
+        FisherLDA,
+        LinearDiscriminantAnalysis,
+        MarginalFisher,
+        TraceRatioLDA,
+    )
 
 __all__ = [
+    "ContrastivePCA",
     "ConvergenceWarning",
     "EigengapWarning",
     "FisherLDA",
     "LinearDiscriminantAnalysis",
+    "MarginalFisher",
     "Result",
     "Scatter",
     "Status",
@@ -50,7 +58,7 @@ def __getattr__(name: str) -> Any:
     # These search the disk, or load scikit-learn or Matplotlib, so they wait until they are used.
     if name == "__version__":
         return importlib.metadata.version(__name__)
-    if name in ("FisherLDA", "LinearDiscriminantAnalysis", "TraceRatioLDA"):
+    if name in __all__:  # The only public names not yet imported are the estimators.
         return getattr(importlib.import_module("._estimators", __name__), name)
     if name in ("onnx", "plot"):
         return importlib.import_module(f".{name}", __name__)

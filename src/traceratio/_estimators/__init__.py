@@ -1,6 +1,14 @@
-"""The scikit-learn face. Solvers solve the literal problem; here we add statistical sense."""
+"""The scikit-learn estimators. Solvers solve the literal problem; these add statistical sense."""
 
+from .contrastive import ContrastivePCA
 from .dropin.estimator import LinearDiscriminantAnalysis
 from .lda import FisherLDA, TraceRatioLDA
+from .marginal import MarginalFisher
 
-__all__ = ["FisherLDA", "LinearDiscriminantAnalysis", "TraceRatioLDA"]
+__all__ = [
+    "ContrastivePCA",
+    "FisherLDA",
+    "LinearDiscriminantAnalysis",
+    "MarginalFisher",
+    "TraceRatioLDA",
+]

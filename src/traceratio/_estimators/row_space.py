@@ -1,0 +1,88 @@
+"""Coordinates for the directions in which some rows vary.
+
+A shrunk denominator is smallest where the data do not vary, so a trace ratio would otherwise
+spend components on constant columns, collinear columns and whatever lies outside the rows' span.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _threads
+from .._core.canonical import fix_signs
+from .._data import labelled_rows
+from .._linalg import Array, null_space
+from .._span import span_of
+
+# Up to this size, a Gram matrix and its factor cost less than a short iterative solve.
+_LARGEST_GRAM = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class RowSpace:
+    """The rows of X in orthonormal coordinates, which keep the distances within each group."""
+
+    rows: Any
+    null: Array
+    """A basis of the null directions that these coordinates still contain."""
+    varying: Array
+    """Whether each column of X varies."""
+    lift: Callable[[Array], Array]
+    """Takes vectors from these coordinates to the varying columns."""
+
+    @property
+    def rank(self) -> int:
+        return self.null.shape[0] - self.null.shape[1]
+
+    def components(self, vectors: Array) -> Array:
+        """Returns the vectors as rows of weights for X, each with its largest entry positive."""
+        lifted = np.zeros((len(self.varying), vectors.shape[1]), order="F")
+        with _threads.own_pool():
+            lifted[self.varying] = self.lift(vectors)
+        fix_signs(lifted)
+        return lifted.T
+
+    def shrinkage_for(self, odds: float) -> float:
+        """Returns the s that adds `odds` times the mean variance of the varying columns."""
+        return float(odds / (odds + self.varying.mean()))
+
+    def equivalent(self, shrinkage: float) -> tuple[float, float]:
+        """Returns s and c such that X's matrix with `shrinkage` is c times that of `rows` with s.
+
+        The two differ because the target, tr(S) / p I, depends on the number of columns.
+        """
+        target = shrinkage * self.rows.shape[1] / len(self.varying)
+        scale = 1 - shrinkage + target
+        return target / scale, scale
+
+
+def row_space(X: Any, groups: Array | None = None) -> RowSpace:
+    """Returns the space in which the rows of X vary about their group's mean.
+
+    Constant columns are always left out. The other null directions are found from the Gram matrix
+    of the smaller side; if both sides are large they stay, and the solver warns if it meets one.
+    """
+    with _threads.own_pool():
+        rows, _ = labelled_rows(X, groups, None)
+        statistics = rows.statistics()
+        statistics.require_in_range()
+        varying = statistics.within_variances > 0
+        if not varying.any():
+            scope = "" if groups is None else " within each group"
+            raise ValueError(f"Every feature of X is constant{scope}, so there is nothing to fit.")
+        if not varying.all():
+            X = X[:, varying]
+            rows, _ = labelled_rows(X, groups, None)
+            statistics = rows.statistics()
+
+        (n, p), noise = X.shape, statistics.rounding_variances
+        if min(n, p) > _LARGEST_GRAM:
+            return RowSpace(X, np.empty((p, 0)), varying, np.asarray)
+        if n > p:
+            return RowSpace(X, null_space(rows.gram(statistics) / n, noise), varying, np.asarray)
+        centred = rows.centred_in(np.ones(p), statistics)[0]
+        span = span_of(centred, max_rank=n - statistics.n_classes, noise=np.sqrt(noise.sum()))
+        rank = span.coordinates.shape[1]
+        return RowSpace(span.coordinates, np.empty((rank, 0)), varying, span.lift)
