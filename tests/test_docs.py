@@ -7,12 +7,19 @@ import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
+from sklearn.neighbors import NearestCentroid
 
 import traceratio as tr
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def closing_plots(monkeypatch):
+    monkeypatch.setattr(plt, "show", lambda: plt.close("all"))
 
 
 def python_blocks(page):
@@ -31,18 +38,36 @@ def test_links(page):
         assert (page.parent / target).exists(), target
 
 
-@pytest.mark.parametrize(
-    ("name", "holds"),
-    [
-        ("digits", lambda v: v["model"].score(v["X_test"], v["y_test"]) > 0.9),
-        ("contrast", lambda v: v["result"].rho > 10),
-        ("graph_embedding", lambda v: v["accuracy"] > 0.95),
-        ("kernel", lambda v: v["accuracy"] > 0.95),
-        ("unsupervised_lda", lambda v: 0 < v["warm_products"] <= v["cold_products"] / 2),
-    ],
-)
-def test_example(name, holds):
-    assert holds(runpy.run_path(ROOT / "examples" / f"{name}.py"))
+def separation(model, v):
+    """How well the nearest mean tells the example's digits apart, in the model's components."""
+    scores = model.transform(v["X"][v["is_target"]])
+    return NearestCentroid().fit(scores, v["digits"]).score(scores, v["digits"])
+
+
+# What each example's text says of its outcome.
+CLAIMS = {
+    "contrastive_pca": lambda v: (
+        separation(v["contrastive"], v) > 0.9 > 0.7 > separation(v["pca"], v)
+    ),
+    "convergence": lambda v: 0 < v["warm_products"] < v["cold_products"],
+    "digits": lambda v: v["model"].score(v["X_test"], v["y_test"]) > 0.9,
+    "important_columns": lambda v: (
+        abs(v["coefficients"]).argmax() == 1 and abs(v["correlations"][1]) < 0.1
+    ),
+    "kernel": lambda v: v["accuracy"] > 0.95,
+    "marginal_fisher": lambda v: v["accuracies"](v["marginal"])[-1] > v["scores"][0] + 0.05,
+    "own_graph": lambda v: 3 * v["result"].n_iter < v["plain"].n_iter,
+}
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_example(script):
+    assert CLAIMS[script.stem](runpy.run_path(script))
+
+
+def test_reference_lists_every_public_name():
+    listed = (ROOT / "docs" / "api.rst").read_text(encoding="utf-8").split()
+    assert {*tr.__all__, *(f"plot.{name}" for name in tr.plot.__all__)} <= set(listed)
 
 
 @pytest.mark.parametrize("name", tr.__all__)
