@@ -157,11 +157,11 @@ def sweep(seeds: range, published_every: int = 100) -> Counter[tuple[str, str]]:
         plain = case.solver is tr.trace_ratio and "metric" not in case.keywords
         methods = GUARANTEED + (PUBLISHED[: 1 + plain] if seed % published_every == 0 else ())
         for method in methods:
-            verdict = outcome(case, method)
-            tally[method, verdict] += 1
-            is_false_claim = verdict == "false" and method in GUARANTEED
-            if is_false_claim or (method, verdict) == ("auto", "unconverged"):
-                print(f"{method} {verdict}, {case.description}", flush=True)
+            ending = outcome(case, method)
+            tally[method, ending] += 1
+            is_false_claim = ending == "false" and method in GUARANTEED
+            if is_false_claim or (method, ending) == ("auto", "unconverged"):
+                print(f"{method} {ending}, {case.description}", flush=True)
     return tally
 
 
@@ -169,9 +169,9 @@ def sweep_rows(seeds: range) -> Counter[tuple[str, str]]:
     """Only "auto" uses single precision."""
     tally: Counter[tuple[str, str]] = Counter()
     for case in map(make_rows_case, seeds):
-        tally[ON_ROWS, verdict := outcome(case, "auto")] += 1
-        if verdict != "right":
-            print(f"auto {verdict}, {case.description}", flush=True)
+        tally[ON_ROWS, ending := outcome(case, "auto")] += 1
+        if ending != "right":
+            print(f"auto {ending}, {case.description}", flush=True)
     return tally
 
 
@@ -179,10 +179,12 @@ def main(count: int = 5000, first: int = 0) -> int:
     tally = sweep(range(first, first + count)) + sweep_rows(range(first, first + count // 25))
     print("| method | right | not converged | falsely converged |\n|---|---|---|---|")
     for method in (*GUARANTEED, ON_ROWS, *PUBLISHED):
-        counts = (tally[method, verdict] for verdict in ("right", "unconverged", "false"))
+        counts = (tally[method, ending] for ending in ("right", "unconverged", "false"))
         print(f"| {method} | {' | '.join(map(str, counts))} |")
     sound = not any(tally[method, "false"] for method in (*GUARANTEED, ON_ROWS))
-    return 0 if sound and tally["auto", "right"] >= 0.99 * count else 1
+    least = {"auto": 0.99, "dense": 0.99, "accelerated": 0.94}
+    converges = all(tally[method, "right"] >= share * count for method, share in least.items())
+    return 0 if sound and converges else 1
 
 
 if __name__ == "__main__":

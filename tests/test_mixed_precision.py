@@ -1,4 +1,4 @@
-"""Single precision steers; the answers are those of double precision."""
+"""S_W is summed in float32, and the answers are still those of float64."""
 
 import numpy as np
 import pytest
@@ -116,7 +116,7 @@ def test_ratio_beyond_single_precision_goes_on_in_double(shrinkage, refined_firs
 
 
 def test_direction_that_rounding_hides_is_found(refined_first):
-    """Two columns are uncorrelated with all else. The rough matrix puts them in the wrong order."""
+    """Two columns are uncorrelated with all else. Float32 puts them in the wrong order."""
     X, y = classes(400, 100, 2)
     signs = np.repeat([[1, 1], [1, -1], [-1, 1], [-1, -1]], 400, axis=0)
     X, y = np.hstack([np.tile(X, (4, 1)), 0.1 * signs * [1, 1 + 1e-6]]), np.tile(y, 4)
@@ -130,6 +130,6 @@ def test_direction_that_rounding_hides_is_found(refined_first):
 @pytest.mark.parametrize("solver", [tr.trace_ratio, tr.fisher])
 def test_refined_run_can_be_stopped(solver, refined_first):
     S = tr.scatter(*correlated(1e2))
-    result = solver(S.between, S.within, 2, callback=lambda step: True)
+    result = solver(S.between, S.within, 2, rtol=1e-12, callback=lambda step: True)
     assert (result.status, result.n_iter) == (tr.Status.STOPPED, 1)
     assert result.residual_norm == pytest.approx(true_residual(S.between, S.within, result), 1e-3)

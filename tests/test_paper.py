@@ -46,7 +46,7 @@ def test_fashion_mnist(fashion, alpha, rho, gap, accuracies):
     S = tr.scatter(X, y, alpha=alpha, precompute=False)
     result = tr.trace_ratio(S.between, S.within, 9, **PAPER)
     assert result.rho == pytest.approx(rho, 1e-7)
-    assert result.n_passes <= 200
+    assert result.n_passes <= 43  # 39 and 36 passes, and a tenth for rounding
 
 
 def test_published_product_counts(fashion):

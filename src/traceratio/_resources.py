@@ -25,7 +25,7 @@ def select_kernel() -> str:
 
 
 def cpu_count() -> int:
-    """The CPUs that this process may use, after affinity and the quotas of its job or container."""
+    """Returns the CPUs that this process may use, within its affinity and its quotas."""
     affinity = getattr(os, "sched_getaffinity", None)
     return int(min(len(affinity(0)) if affinity else os.cpu_count() or 1, _cpu_quota()))
 
@@ -45,12 +45,12 @@ def _text(path: Path) -> str:
 
 
 def _numbers(folder: Path, *names: str) -> list[int]:
-    """Those in the files that exist. No limit is written as "max" or -1, which are left out."""
+    """Returns the numbers in the files that exist. "max" and -1 mean no limit, and are left out."""
     return [int(word) for name in names for word in _text(folder / name).split() if word.isdigit()]
 
 
 def _control_groups(controller: str) -> list[Path]:
-    """This process's group and those above it, which all bind. joblib reads only the root."""
+    """Returns this process's group and those above it, which all bind."""
     folders = [_CGROUP, _CGROUP / controller]
     for controllers, path in re.findall(r"^\d+:([^:]*):/(.*)$", _text(_MEMBERSHIP), re.MULTILINE):
         # Version 2 has one tree, which names no controller; version 1 has a tree for each.
@@ -68,6 +68,7 @@ def _cpu_quota() -> float:
 
 
 def available_memory() -> float:
+    """Returns the bytes that this process may still take, within all of its limits."""
     import psutil  # here, as only large requests need it
 
     room = [psutil.virtual_memory().available]
@@ -91,8 +92,8 @@ def available_memory() -> float:
 _SMALL_BYTES = 1 << 26
 # A route that nobody asked for may take this share of the memory that is left.
 OPTIONAL_SHARE = 0.7
-# Further Cholesky factors only save a few iterations, so they get less.
-_SPARE_SHARE = 0.5
+# A preconditioner keeps at most this many Cholesky factors.
+_MOST_FACTORS = 5
 # Dask adds the blocks' Gram matrices up in a tree, which keeps about this many alive.
 _PARTIAL_GRAMS = 16
 
@@ -118,11 +119,12 @@ def matrices_fit(count: int, size: int, share: float = OPTIONAL_SHARE) -> bool:
 
 
 def partial_grams_fit(size: int) -> bool:
-    return matrices_fit(_PARTIAL_GRAMS, size, _SPARE_SHARE)
+    return matrices_fit(_PARTIAL_GRAMS, size)
 
 
 def most_factors(size: int) -> int:
-    return next((count for count in (5, 3) if matrices_fit(count, size, _SPARE_SHARE)), 1)
+    """Returns how many factors fit, beside the matrix and a copy of it."""
+    return next((n for n in range(_MOST_FACTORS, 1, -2) if matrices_fit(n + 2, size)), 1)
 
 
 def require_matrix(size: int) -> None:

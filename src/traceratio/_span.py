@@ -13,7 +13,7 @@ from scipy.linalg import blas, lapack
 from . import _threads
 from ._core.linalg import mirror_lower
 from ._data.implicit import ImplicitRows
-from ._linalg import EPS, Array, inner_products, pivoted_cholesky, solve_triangular
+from ._linalg import Array, inner_products, pivoted_cholesky, rank_cut, solve_triangular
 from ._threads import matmul
 
 Part: TypeAlias = Array | ImplicitRows
@@ -34,13 +34,13 @@ class Span:
     lower: Callable[[Array], Array]
     """Multiplies by Q'."""
     scatter: Callable[[Array], Array]
-    """The sum of the rows' outer products in these coordinates, given a weight for each."""
+    """Returns the sum of the rows' weighted outer products, in these coordinates."""
 
 
 def span_of(
     *parts: Part, max_rank: int | None = None, noise: float = 0.0, may_copy: bool = True
 ) -> Span:
-    """Of the parts' rows, one part after another. Only the first may be sparse.
+    """Returns the span of the parts' rows, one part after another. Only the first may be sparse.
 
     `max_rank` is a known bound, and directions shorter than `noise` count as rounding errors.
     Without `may_copy`, the Gram matrix serves however ill-conditioned it is.
@@ -87,7 +87,7 @@ def _by_cholesky(parts: tuple[Part, ...], gram: Array, lengths: Array) -> tuple[
 
 
 def _holds(span: Span, parts: tuple[Part, ...], lengths: Array) -> bool:
-    """Whether no direction has drowned in the Gram matrix, as all may beside one huge column."""
+    """Whether the Gram matrix has kept every direction. One huge column can hide all others."""
     weights = (np.random.default_rng(0).standard_normal(len(lengths)) / lengths)[:, None]
     wanted = _combination(parts, weights)
     missed = span.lift(matmul(span.coordinates.T, weights)) - wanted
@@ -105,7 +105,7 @@ def _by_qr(parts: tuple[Part, ...], lengths: Array, noise: float) -> Span:
         # Pivoting is slow, so it is kept for the small factor.
         rotation, pivoted, _ = scipy.linalg.qr(triangle, mode="economic", pivoting=True)
     sizes = np.abs(pivoted.diagonal())
-    rank = np.count_nonzero(sizes > 8 * EPS * len(rows) * sizes[0] + noise)
+    rank = np.count_nonzero(sizes > rank_cut(len(rows)) * sizes[0] + noise)
     rotation, places = rotation[:, : max(rank, 1)], np.argsort(order)
     coordinates = matmul(triangle.T, rotation) * lengths[:, None]
     return Span(
@@ -117,7 +117,7 @@ def _by_qr(parts: tuple[Part, ...], lengths: Array, noise: float) -> Span:
 
 
 def _gram(parts: tuple[Part, ...]) -> Array:
-    """Its lower triangle."""
+    """Returns the lower triangle of the rows' Gram matrix."""
     first, count = parts[0], len(parts[0])
     gram = np.zeros((sum(map(len, parts)),) * 2, order="F")
     if isinstance(first, ImplicitRows):

@@ -8,9 +8,9 @@ from scipy.sparse.linalg import LinearOperator
 
 from .. import _threads
 from .._caching import cached_property
-from .._data import ClassStatistics, unlabelled_rows
+from .._data import ClassStatistics, labelled_rows, naming_columns
 from .._data.rows import LocalRows
-from .._data.validation import as_data, as_real_array, is_dask
+from .._data.validation import as_real_array, is_dask
 from .._linalg import Array
 from .operator import SPARSE_SLOWDOWN, Unshifted, rows_flops
 from .shrinkage import check_amounts, estimated_amount, regularised, with_fixed_amount
@@ -28,24 +28,31 @@ def graph_scatter(
     alpha: float | None = None,
     shrinkage: float | Literal["auto"] | None = None,
 ) -> LinearOperator:
-    """X'LX / n for the Laplacian L = D - W of a graph on the rows of X.
+    """Build the scatter matrix S = X'LX / n of a graph on the rows of X, as an operator.
 
-    v'(X'LX)v is the sum over the edges of their weight times (v'x_i - v'x_j)**2. Neither L nor
-    the p x p matrix is formed here; a solver forms the latter only where that is faster.
+    L = D - W is the graph's Laplacian, where the diagonal matrix D holds the row sums of W. So
+    n v'Sv is the sum over the edges of their weight times (v'x_i - v'x_j)**2, which is small if
+    the direction v keeps joined rows close. A solver forms S only where that is faster.
 
     Parameters
     ----------
     X : array, sparse matrix or data frame of shape (n, p)
-        As for `scatter`, but in memory.
+        The data, one sample a row, in memory or in a memory map. Arrays and CSR matrices are used
+        where they are, so do not change X while the operator is in use.
     W : sparse matrix or array of shape (n, n)
-        Symmetric edge weights.
-    alpha, shrinkage
-        As for `scatter`. The amount of "auto" is that of `covariance(X)`, and the target is the
-        diagonal of X'LX / n.
+        The weights of the edges between rows. It must be symmetric.
+    alpha : float from 0 to 1, optional
+        Regularises the result to (1 - alpha) S + alpha I. Its effect depends on the scales of X
+        and W. Give at most one of `alpha` and `shrinkage`.
+    shrinkage : float from 0 to 1 or "auto", optional
+        A number s regularises the result to (1 - s) S + s m I, where m is the mean of the
+        diagonal of S. "auto" shrinks toward that diagonal itself, by the s that Ledoit and Wolf's
+        rule gives for the covariance of X.
 
     Returns
     -------
     LinearOperator of shape (p, p)
+        It serves as A, B or the metric of a solver.
 
     Examples
     --------
@@ -64,7 +71,8 @@ def graph_scatter(
             "graph_scatter needs X in memory, as edges join rows of different blocks. "
             "Pass X.compute() or a memory map."
         )
-    rows = unlabelled_rows(as_data(X))
+    rows = labelled_rows(X, None, None)[0]
+    assert isinstance(rows, LocalRows)
     n_rows = rows.X.shape[0]
     W = W if scipy.sparse.issparse(W) else as_real_array(W, "W")
     if W.shape != (n_rows, n_rows):
@@ -72,7 +80,7 @@ def graph_scatter(
             f"W has shape {W.shape}; a graph on the rows of X needs ({n_rows}, {n_rows})."
         )
     W = symmetric_csr(W if scipy.sparse.issparse(W) else scipy.sparse.csr_array(W), "W")
-    with _threads.own_pool():
+    with _threads.own_pool(), naming_columns(X):
         spread = WithinScatter.of(rows, "auto")
         unshifted = GraphScatter(rows, spread.statistics, W)
         if not isinstance(shrinkage, str):

@@ -239,7 +239,7 @@ class Operator(LinearOperator):
         """Returns how much of each entry of its diagonal may be errors from storing the data."""
         stored = 0.0 if self.unshifted is None else self.unshifted.rounding_variances()
         # Data that were transformed in their own type, as by centring rows, have more errors.
-        return self.scale * stored + 4 * self.precision * np.abs(diagonal)
+        return self.scale * stored + 8 * self.precision * np.abs(diagonal)
 
     def formed(self) -> "Operator":
         """Returns the same operator with its unshifted part explicit."""

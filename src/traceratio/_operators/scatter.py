@@ -26,10 +26,14 @@ class Scatter:
 
     Attributes
     ----------
-    between, within, total : LinearOperator of shape (p, p)
-        S_B, the regularised S_W, and their sum.
+    between : LinearOperator of shape (p, p)
+        The between-class scatter S_B.
+    within : LinearOperator of shape (p, p)
+        The within-class scatter S_W, with any regularisation.
+    total : LinearOperator of shape (p, p)
+        The sum of `between` and `within`.
     classes : ndarray of shape (g,)
-        The sorted labels.
+        The labels of the g classes, sorted.
     means : ndarray of shape (g, p)
         The class means, read-only.
     """
@@ -53,27 +57,37 @@ def scatter(
     sample_weight: Any = None,
     precompute: Precompute = "auto",
 ) -> Scatter:
-    """The between-class and within-class scatter matrices of labelled rows, divided by n.
+    """Build the between-class and within-class scatter matrices of labelled rows.
+
+    The between-class matrix S_B is the covariance of the class means, weighted by the sizes of
+    the classes. The within-class matrix S_W is the covariance of the rows about their class
+    means. Both divide by n. They are returned as operators, so neither has to be formed.
 
     Parameters
     ----------
     X : array, sparse matrix, data frame or Dask array of shape (n, p)
-        Neither copied nor changed. Do not change it while the operators are in use.
+        The data, one sample a row. Arrays and CSR matrices are used where they are, so do not
+        change X while the operators are in use.
     y : array-like of shape (n,)
-        Labels of any sortable type.
-    alpha : float in [0, 1], optional
-        Makes `within` (1 - alpha) S_W + alpha I.
-    shrinkage : float in [0, 1] or "auto", optional
-        Makes `within` (1 - s) S_W + s tr(S_W) / p I. With "auto", s is estimated and the target
-        is the diagonal of S_W, which suits features in different units.
+        The class of each row, of any type that can be sorted.
+    alpha : float from 0 to 1, optional
+        Regularises `within` to (1 - alpha) S_W + alpha I, as in the paper. Its effect depends on
+        the scale of X. Give at most one of `alpha` and `shrinkage`.
+    shrinkage : float from 0 to 1 or "auto", optional
+        A number s regularises `within` to (1 - s) S_W + s m I, where m is the mean of the
+        diagonal of S_W, so the scale of X does not matter. "auto" estimates s by Ledoit and
+        Wolf's rule and shrinks toward that diagonal itself, which suits features in different
+        units.
     sample_weight : array-like of shape (n,), optional
-        A row of weight w counts as w rows.
-    precompute : bool or "auto"
-        True forms S_W now, False never forms a p x p matrix, and "auto" lets the solver decide.
+        A weight for each row, which is not negative. A row of weight w counts as w rows.
+    precompute : bool or "auto", default "auto"
+        Whether to form the p x p matrix S_W. True forms it now, False forbids it, and "auto" lets
+        each solver do what is faster.
 
     Returns
     -------
     Scatter
+        Its `between` and `within` are the A and B for `trace_ratio` and `fisher`.
 
     Examples
     --------
@@ -109,16 +123,34 @@ def covariance(
     sample_weight: Any = None,
     precompute: Precompute = "auto",
 ) -> LinearOperator:
-    """The covariance matrix of unlabelled rows, divided by n.
+    """Build the covariance matrix S of unlabelled rows, as an operator. It divides by n.
+
+    The ratio of two covariances finds the directions in which one set of rows varies most,
+    relative to another.
 
     Parameters
     ----------
-    X, alpha, shrinkage, sample_weight, precompute
-        As for `scatter`.
+    X : array, sparse matrix, data frame or Dask array of shape (n, p)
+        The data, one sample a row. Arrays and CSR matrices are used where they are, so do not
+        change X while the operator is in use.
+    alpha : float from 0 to 1, optional
+        Regularises the result to (1 - alpha) S + alpha I, as in the paper. Its effect depends on
+        the scale of X. Give at most one of `alpha` and `shrinkage`.
+    shrinkage : float from 0 to 1 or "auto", optional
+        A number s regularises the result to (1 - s) S + s m I, where m is the mean of the
+        diagonal of S, so the scale of X does not matter. "auto" estimates s by Ledoit and
+        Wolf's rule and shrinks toward that diagonal itself, which suits features in different
+        units.
+    sample_weight : array-like of shape (n,), optional
+        A weight for each row, which is not negative. A row of weight w counts as w rows.
+    precompute : bool or "auto", default "auto"
+        Whether to form the p x p matrix S. True forms it now, False forbids it, and "auto" lets
+        each solver do what is faster.
 
     Returns
     -------
     LinearOperator of shape (p, p)
+        It serves as A, B or the metric of a solver.
 
     Examples
     --------

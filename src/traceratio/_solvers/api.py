@@ -39,54 +39,78 @@ def trace_ratio(
     progress: bool = False,
     rng: Any = None,
 ) -> Result:
-    """Maximise tr(V'AV) / tr(V'BV) over p x k matrices V with orthonormal columns.
+    """Find the k orthonormal directions V that maximise tr(V'AV) / tr(V'BV).
+
+    With the between-class and within-class matrices of `scatter`, this is the subspace in which
+    the classes lie farthest apart for their spread.
 
     Parameters
     ----------
-    A, B : array, sparse matrix or LinearOperator of shape (p, p)
-        Real and symmetric. B is positive semidefinite, of rank above p - k.
+    A : array, sparse matrix or LinearOperator of shape (p, p)
+        The numerator, which is real and symmetric.
+    B : array, sparse matrix or LinearOperator of shape (p, p)
+        The denominator, which is real, symmetric and positive semidefinite. It must vanish in
+        fewer than k independent directions.
     k : int
-        From 1 to p.
-    method : {"auto", "accelerated", "dense", "subspace", "krylov-schur"}
-        "auto" takes the fastest route, and may change it on the way. "accelerated" is the tuned
-        matrix-free method and "dense" uses LAPACK. "subspace" is Algorithm 2 of the paper and
-        "krylov-schur" its Algorithm 1, both as published.
-    largest : bool
-        False minimises.
+        The number of directions, from 1 to p.
+    method : {"auto", "accelerated", "dense", "subspace", "krylov-schur"}, default "auto"
+        "auto" chooses the fastest route, and may change it during the run. "accelerated" needs
+        only products with A and B. "dense" forms the matrices and calls LAPACK. "subspace" is
+        Algorithm 2 of the paper and "krylov-schur" is its Algorithm 1, both as published.
+    largest : bool, default True
+        Whether to maximise the ratio. False minimises it.
     metric : array, sparse matrix or LinearOperator of shape (p, p), optional
-        A positive definite C, for the constraint V'CV = I.
-    rtol, atol : float
-        The run stops when the residual's spectral norm is at most the larger of `atol` and
-        ``rtol * (|V'AV| + |rho| |V'BV|)``. By default `rtol` is 1e-8, or the level of rounding
-        where that is higher and still harmless. ``atol=1e-6, rtol=0`` is the paper's rule.
-    min_dim, max_dim, block_size : int, optional
-        The size of the search space after and before a restart, and the most vectors that an
-        iteration adds: the paper's m1, m2 and m.
-    v0 : array of shape (p, j), optional
-        A warm start, of any width and rank.
+        A positive definite matrix C. The vectors then satisfy V'CV = I in place of V'V = I.
+    orthogonal_to : array or sparse matrix of shape (p,) or (p, j), optional
+        Directions Y to exclude, of any rank. The result is the optimum among the V with Y'V = 0,
+        and B or the metric may be singular along them. A metric does not enter this condition: for
+        Y'CV = 0, pass C @ Y.
+    rtol : float, optional
+        The run stops once the residual's spectral norm is at most
+        ``rtol * (norm(V'AV) + abs(rho) * norm(V'BV))``. The default is 1e-8, or the level of
+        rounding errors where that is higher and still harmless.
+    atol : float, default 0
+        The run also stops once the residual's spectral norm is at most `atol`. The paper's rule
+        is ``atol=1e-6, rtol=0``.
+    min_dim : int, optional
+        The vectors that the search space keeps at a restart: the paper's m1. It is at least k.
+    max_dim : int, optional
+        The vectors that the search space holds before it restarts: the paper's m2. A larger
+        space needs fewer products and more memory, about 24 p `max_dim` bytes.
+    block_size : int, optional
+        The most vectors that one iteration adds: the paper's m.
+    v0 : array of shape (p,) or (p, j), or Result, optional
+        Vectors to start from, of any number and rank. The `Result` of an unfinished run on the
+        same problem resumes that run where it stopped.
     rho0 : float, optional
-        An estimate of the optimum.
-    preconditioner : "auto", None, or an array, sparse matrix or LinearOperator
-        An approximation to the inverse of B plus a small multiple of I. It should be positive
-        definite. "auto" means none for "subspace"; "dense" and "krylov-schur" use none.
+        An estimate of the optimal ratio. If `v0` is a `Result`, the default is its ratio.
+    preconditioner : "auto", None, array, sparse matrix, LinearOperator or callable, default "auto"
+        A positive definite approximation to an inverse: of B for a maximum, and of A for a
+        minimum (``largest=False``). Add a small multiple of the identity first if that matrix is
+        singular, as a graph Laplacian is. "auto" builds one from the diagonal or the data, except
+        for "subspace", and None uses none. "dense" and "krylov-schur" ignore it.
     max_iter : int, optional
-        By default 100,000 for "subspace" and 10,000 otherwise.
+        The most iterations. The default is 100,000 for "subspace" and 10,000 otherwise.
     callback : callable, optional
-        Gets each iteration as a named tuple with the fields of `Result.history`. It stops the run
-        by returning True or raising StopIteration.
-    progress : bool
-        Show a progress bar.
+        It is called after each iteration with a named tuple of `n_iter`, `rho`, `residual_norm`,
+        `n_matvec` and `n_passes`. It stops the run by returning True or raising StopIteration.
+    progress : bool, default False
+        Whether to show a progress bar.
     rng : int or numpy.random.Generator, optional
-        The source of random vectors. By default a fixed seed, so that calls repeat exactly.
+        The source of random vectors. The default is a fixed seed, so that calls repeat exactly.
 
     Returns
     -------
     Result
+        The optimal V is its `vectors`, and the ratio is its `rho`.
 
     Raises
     ------
     ValueError, TypeError
-        If the input is malformed, or the problem has no finite optimum.
+        If the input is malformed, or the ratio has no finite optimum.
+    KeyboardInterrupt
+        On Ctrl-C. Its attribute `result` is the last iterate, which `v0` accepts, or None if
+        there is none yet.
 
     Warns
     -----
@@ -95,12 +119,13 @@ def trace_ratio(
     EigengapWarning
         If the optimal subspace is not unique.
     UserWarning
-        If neither A nor B varies along one of the vectors, regularisation aside.
+        If neither A nor B varies along one of the vectors, regularisation aside. Exclude such
+        directions with `orthogonal_to`.
 
     References
     ----------
     G. Ferrandi, M. E. Hochstenbach and M. R. Oliveira, "A subspace method for large-scale trace
-    ratio problems".
+    ratio problems", arXiv:2402.02920.
 
     Examples
     --------
@@ -108,6 +133,12 @@ def trace_ratio(
     >>> result = tr.trace_ratio(np.diag([4.0, 3.0, 1.0]), np.diag([1.0, 1.0, 2.0]), 2)
     >>> round(result.rho, 10), result.converged
     (3.5, True)
+
+    Without the first coordinate, the best two directions are the other two:
+
+    >>> A, B = np.diag([4.0, 3.0, 1.0]), np.diag([1.0, 1.0, 2.0])
+    >>> round(tr.trace_ratio(A, B, 2, orthogonal_to=[1, 0, 0]).rho, 4)
+    1.3333
     """
     problem = _problem(A, B, k, metric, largest, orthogonal_to, pencil=False)
     if rho0 is None and isinstance(v0, Result):
@@ -142,28 +173,87 @@ def fisher(
     progress: bool = False,
     rng: Any = None,
 ) -> Result:
-    """The k leading eigenpairs of A v = lambda B v, with V'BV = I.
+    """Find the k leading eigenpairs of A v = lambda B v, with V'BV = I.
+
+    With the between-class and within-class matrices of `scatter`, the vectors are Fisher's
+    discriminant directions.
 
     Parameters
     ----------
-    A, B : array, sparse matrix or LinearOperator of shape (p, p)
-        Real and symmetric. B is positive definite.
+    A : array, sparse matrix or LinearOperator of shape (p, p)
+        A real symmetric matrix.
+    B : array, sparse matrix or LinearOperator of shape (p, p)
+        A real, symmetric and positive definite matrix.
     k : int
-        From 1 to p.
-    method : {"auto", "accelerated", "dense", "subspace"}
-        As for `trace_ratio`; "subspace" is Algorithm 3 of the paper.
-    largest : bool
-        False gives the smallest eigenpairs.
-    rtol, atol : float
-        As for `trace_ratio`, with `rtol` relative to the norm of the eigenvalues divided by the
-        length of the longest vector.
-    min_dim, max_dim, block_size, v0, preconditioner, max_iter, callback, progress, rng
-        As for `trace_ratio`.
+        The number of eigenpairs, from 1 to p.
+    method : {"auto", "accelerated", "dense", "subspace"}, default "auto"
+        "auto" chooses the fastest route, and may change it during the run. "accelerated" needs
+        only products with A and B. "dense" forms the matrices and calls LAPACK. "subspace" is
+        Algorithm 3 of the paper, as published.
+    largest : bool, default True
+        Whether to find the largest eigenvalues. False finds the smallest.
+    orthogonal_to : array or sparse matrix of shape (p,) or (p, j), optional
+        Directions Y to exclude, of any rank. The result is the optimum among the V with Y'V = 0,
+        and B may be singular along them. For Y'BV = 0, pass B @ Y.
+    rtol : float, optional
+        The run stops once the residual's spectral norm is at most `rtol` times the norm of the k
+        eigenvalues, divided by the length of the longest vector. The default is 1e-8, or the
+        level of rounding errors where that is higher and still harmless.
+    atol : float, default 0
+        The run also stops once the residual's spectral norm is at most `atol`. The paper's rule
+        is ``atol=1e-6, rtol=0``.
+    min_dim : int, optional
+        The vectors that the search space keeps at a restart: the paper's m1. It is at least k.
+    max_dim : int, optional
+        The vectors that the search space holds before it restarts: the paper's m2. A larger
+        space needs fewer products and more memory, about 24 p `max_dim` bytes.
+    block_size : int, optional
+        The most vectors that one iteration adds: the paper's m.
+    v0 : array of shape (p,) or (p, j), or Result, optional
+        Vectors to start from, of any number and rank. The `Result` of an unfinished run on the
+        same problem resumes that run where it stopped.
+    preconditioner : "auto", None, array, sparse matrix, LinearOperator or callable, default "auto"
+        A positive definite approximation to an inverse: of B for a maximum, and of A for a
+        minimum (``largest=False``). Add a small multiple of the identity first if that matrix is
+        singular, as a graph Laplacian is. "auto" builds one from the diagonal or the data, except
+        for "subspace", and None uses none. "dense" ignores it.
+    max_iter : int, optional
+        The most iterations. The default is 100,000 for "subspace" and 10,000 otherwise.
+    callback : callable, optional
+        It is called after each iteration with a named tuple of `n_iter`, `rho`, `residual_norm`,
+        `n_matvec` and `n_passes`. It stops the run by returning True or raising StopIteration.
+    progress : bool, default False
+        Whether to show a progress bar.
+    rng : int or numpy.random.Generator, optional
+        The source of random vectors. The default is a fixed seed, so that calls repeat exactly.
 
     Returns
     -------
     Result
-        Its `rho` is None.
+        It holds the `vectors` and the `eigenvalues`. Its `rho` is None.
+
+    Raises
+    ------
+    ValueError, TypeError
+        If the input is malformed, or B is not positive definite.
+    KeyboardInterrupt
+        On Ctrl-C. Its attribute `result` is the last iterate, which `v0` accepts, or None if
+        there is none yet.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the tolerance was not reached.
+    EigengapWarning
+        If the optimal subspace is not unique.
+    UserWarning
+        If neither A nor B varies along one of the vectors, regularisation aside. Exclude such
+        directions with `orthogonal_to`.
+
+    References
+    ----------
+    G. Ferrandi, M. E. Hochstenbach and M. R. Oliveira, "A subspace method for large-scale trace
+    ratio problems", arXiv:2402.02920.
 
     Examples
     --------

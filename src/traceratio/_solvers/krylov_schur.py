@@ -8,7 +8,7 @@ from .monitor import Monitor
 from .problem import Options
 from .result import Status
 from .route import Route
-from .search_space import SearchSpace
+from .search_space import NEGLIGIBLE_SHARE, SearchSpace
 from .solution import Solution
 
 # The random share of each start vector after the first, which the last eigenvectors dominate.
@@ -19,8 +19,6 @@ _MOST_RESTARTS = 3000
 _IDLE_RESTARTS, _LEAST_GAIN, _NEAR_FLOOR = 20, 0.9, 1e3
 # The Newton steps allowed after rho has settled, in which the residual may still fall.
 _SETTLED_STEPS = 3
-# Mixing in the last vectors for less than this share of the tolerance only raises the residual.
-_NEGLIGIBLE_SHARE = 0.01
 
 
 def newton_krylov_schur(route: Route, options: Options, monitor: Monitor) -> Solution:
@@ -104,5 +102,6 @@ def _gains_from(space: SearchSpace, rho: float, vectors: Array) -> bool:
         space.restart(max(k, min(sizes.min_dim, sizes.max_dim - k)))
         space.expand(vectors, at_least=0)
         space.extract_at(rho)
+    # Mixing them in for a negligible gain would only raise the residual.
     gain, tolerance = space.ritz.theta[:k].sum() - before, space.ritz.tolerance
-    return bool(gain > max(_NEGLIGIBLE_SHARE * tolerance.target, tolerance.floor))
+    return bool(gain > max(NEGLIGIBLE_SHARE * tolerance.target, tolerance.floor))

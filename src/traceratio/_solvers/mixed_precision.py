@@ -48,9 +48,13 @@ def refined_pencil(
     if factor is None:
         return None
     norms = frobenius(A.factor) ** 2, B.scale * frobenius(matrix) + float(np.max(B.shift))
-    V = factor.solve(
-        squared_singular_pairs(factor.scale * A.factor, A.factor_rank)[1] / factor.scale
-    )
+
+    def solve(block: Array) -> Array:
+        """The factor's errors exceed the sum's, and removing them costs far less than a pass."""
+        first = factor.solve(block) / B.scale
+        return first + factor.solve(block - approximate.apply(first)) / B.scale
+
+    V = solve(squared_singular_pairs(factor.scale * A.factor, A.factor_rank)[1] / factor.scale)
     previous = math.inf
     while True:
         monitor.count_pass(V.shape[1])
@@ -75,7 +79,7 @@ def refined_pencil(
             return solution if is_small and is_complete else solution.unconverged(reason)
         if has_stalled or not values[-1] > 0:
             return None
-        V, previous = V + factor.solve(AV / values - BV) / B.scale, residual
+        V, previous = V + solve(AV / values - BV), residual
 
 
 def refined_ratio(

@@ -16,16 +16,17 @@ import scipy.linalg
 from scipy.linalg import blas
 
 from .. import _resources, _threads
-from .._linalg import EPS, EPS32, TINY, Array, Cholesky, rank_cut
+from .._linalg import EPS32, TINY, Array, Cholesky, rank_cut
 from .._operators.operator import Operator, Unshifted
 from .problem import Options, Problem
 from .search_space import RitzPairs
+from .solution import ROUNDING
 
 Preconditioner: TypeAlias = Callable[[Array, Array], Array]
 """It takes residuals and a shift for each, and returns a correction for each."""
 
-# A sketch samples this many rows for each direction that it keeps, and has a rank in this range.
-ROWS_PER_RANK, _LEAST_RANK, _MOST_RANK = 14, 4, 400
+# A sketch samples this many rows for each direction that it keeps, and keeps at most so many.
+ROWS_PER_RANK, _MOST_RANK = 14, 400
 # The share of a column's variance that a sketch is never trusted to have caught.
 _LEAST_MISSED = 0.03
 # From this multiple of the mean variance, a shift needs no more than the diagonal.
@@ -36,12 +37,8 @@ _INTERIOR_SHARE = 0.03
 _MARGIN = 0.1
 # The share of the diagonal that is added to a semidefinite matrix so that it can be factorised.
 _JITTER = 1e-10
-# A sketch serves the shifts within this factor of its own.
-_SKETCH_REACH = 3
-# So does a Cholesky factor: below the size at which factorising outweighs iterating, and above.
-_FACTOR_REACH, _LARGE_FACTOR, _LARGE_FACTOR_REACH = 8, 1500, 15
-# From this size, a factor in float32 repays the conversion.
-_FLOAT32_SIZE = 500
+# A sketch, and a Cholesky factor, serve the shifts within this factor of their own.
+_SKETCH_REACH, _FACTOR_REACH = 3, 12
 
 
 class Corrector:
@@ -70,7 +67,7 @@ class Corrector:
         if not (problem.has_metric or problem.A.is_low_rank or a is None or b is None):
             self._diagonals = problem.sign * a, b
         elif self._variances is not None:
-            above_floor = _positive(diagonal - S.floor, 4 * EPS * S.floor)
+            above_floor = _positive(diagonal - S.floor, ROUNDING * S.floor)
             self.use(partial(_by_diagonal, above_floor, S.floor))
 
     def use(self, preconditioner: Preconditioner) -> None:
@@ -182,14 +179,13 @@ class Factorised(_FactorsByShift):
     """Solves with Cholesky factors of the formed matrix."""
 
     def __init__(self, S: Operator) -> None:
-        reach = _FACTOR_REACH if S.size < _LARGE_FACTOR else _LARGE_FACTOR_REACH
-        super().__init__(S, reach, _resources.most_factors(S.size))
+        super().__init__(S, _FACTOR_REACH, _resources.most_factors(S.size))
         self.least_shift = _JITTER * float(self.diagonal.min())
 
     def factorise(self, shift: float) -> Cholesky | None:
         matrix, size = self.unshifted.formed.matrix, self.S.size
         added = shift + self.uneven_shift + rank_cut(size) * self.diagonal
-        suits_float32 = size >= _FLOAT32_SIZE and np.min(added / self.diagonal) > EPS32 * size
+        suits_float32 = np.min(added / self.diagonal) > EPS32 * size
         single = Cholesky.in_single(matrix, added) if suits_float32 else None
         return single or Cholesky.in_double(matrix, added)
 
@@ -227,8 +223,7 @@ class Sketched(_FactorsByShift):
 
 def sketch_rank(S: Unshifted) -> int:
     """Returns 0 where there can be no sketch. It draws on a third of the rows at the most."""
-    rank = min(_MOST_RANK, S.size // 4, S.n_rows() // (3 * ROWS_PER_RANK))
-    return rank if rank >= _LEAST_RANK else 0
+    return min(_MOST_RANK, S.size // 4, S.n_rows() // (3 * ROWS_PER_RANK))
 
 
 def _nystrom(draws: Iterator[Array]) -> tuple[Array, Array]:

@@ -54,37 +54,48 @@ class Checkpoint(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(metaclass=Public):
-    """The immutable outcome of `trace_ratio` or `fisher`.
+    """The outcome of `trace_ratio` or `fisher`. It cannot be changed, and it can be pickled.
+
+    If the run did not converge, pass the result as `v0` to resume it. Such a result also holds
+    the run's search space, which is several times the size of `vectors`.
 
     Attributes
     ----------
     vectors : ndarray of shape (p, k)
-        In the order of `eigenvalues`, each with its largest entry positive.
+        The directions V, one a column, in the order of `eigenvalues`. The largest entry of each
+        is positive.
     rho : float or None
-        The trace ratio; None for `fisher`.
+        The trace ratio tr(V'AV) / tr(V'BV), or None for `fisher`.
     eigenvalues : ndarray of shape (k,)
-        Of A - rho B, or of the pencil (A, B). Largest first, or smallest first when minimising.
+        For `trace_ratio`, the eigenvalues of A - rho B that belong to the vectors; they sum to
+        zero. For `fisher`, the lambdas of A v = lambda B v. The largest comes first, or the
+        smallest when minimising.
     residual_norm : float
-        The spectral norm of (A - rho B) V - C V diag(eigenvalues), where C is the metric or I;
-        for `fisher`, of A V - B V diag(eigenvalues).
+        How far the vectors are from being eigenvectors. It is the spectral norm of
+        (A - rho B) V - C V diag(eigenvalues), where C is the metric or the identity, and for
+        `fisher` of A V - B V diag(eigenvalues). Any part along `orthogonal_to` is left out.
     eigengap : float
-        The distance from the k-th eigenvalue to the next. An estimate, usually from above,
-        unless `method` is "dense". Infinite if k = p.
+        The distance from eigenvalue k to the next. A small gap means that the subspace is
+        sensitive to the data. Unless `method` is "dense" it is an estimate, usually too large.
+        It is infinite if there is no next eigenvalue.
     converged : bool
-        Whether `status` is `Status.CONVERGED`.
+        Whether the run reached its tolerance.
     status : Status
+        Why the run stopped.
     method : str
-        The method that finished the job; never "auto".
+        The method that finished the run, which is never "auto".
     route : str
-        The stages in words, such as "matrix-free, precomputed, factorised".
+        The stages of the run in words, such as "matrix-free, precomputed, factorised".
     n_iter : int
+        The number of iterations.
     n_matvec : int
-        Vectors multiplied; one product with A and one with B count as 1.
+        The number of vectors multiplied. A product with A and one with B together count as 1.
     n_passes : int
-        Times that B was applied, to a block of any width.
+        How often B was applied, to a block of any width. While the route is matrix-free, each
+        time is one pass over the data.
     history : record array of shape (n_iter,)
-        With fields `n_iter`, `rho`, `residual_norm`, `n_matvec` and `n_passes`. For `fisher`,
-        `rho` is the sum of the eigenvalues.
+        One record for each iteration, with the fields `n_iter`, `rho`, `residual_norm`,
+        `n_matvec` and `n_passes`. For `fisher`, its `rho` is the sum of the eigenvalues.
     """
 
     vectors: Array

@@ -278,9 +278,11 @@ def _spanning(problem: Problem) -> float:
 def _dense_solve(problem: Problem, size: int) -> float:
     if problem.is_low_rank_pencil:
         width = min(problem.A.factor_rank + 1, size)
-        return _cholesky(size) + matrix_flops(size, width + problem.k) + eigen_flops(width)
+        return (
+            _cholesky(size) + matrix_flops(size, width + problem.k) + eigen_flops(width, problem.k)
+        )
     n_steps = 1 if problem.pencil or problem.k == size else _NEWTON_STEPS
-    return n_steps * eigen_flops(size) + (4 * _cholesky(size) if problem.has_metric else 0)
+    return n_steps * eigen_flops(size, problem.k) + 4 * problem.has_metric * _cholesky(size)
 
 
 def _cholesky(size: int) -> float:

@@ -20,6 +20,8 @@ from .wellposed import indefinite, vanishing
 NO_COLUMNS = np.empty(0, np.intp)
 # Cached products serve for the final residual if their errors are below this share of it.
 DRIFT_SHARE = 1e-3
+# An error of this share of a tolerance is negligible. The projected problem is solved to it.
+NEGLIGIBLE_SHARE = 0.01
 
 # The basis and its two images are kept below this size where k allows.
 _BASIS_BYTES = 1 << 30
@@ -31,8 +33,8 @@ _KEPT_SHARE = 0.3
 _PYTHON_FLOPS = 1.5e7
 # Below this size, an eigenproblem's time goes mostly to the tridiagonal problem.
 _TRIDIAGONAL_SIZE = 1000
-# The projected problem is solved to this share of the tolerance, in at most so many Newton steps.
-_INNER_SHARE, _MOST_INNER_STEPS = 0.01, 100
+# The Newton steps allowed to one projected problem.
+_MOST_INNER_STEPS = 100
 # V'BV within this share of the norm of B may be all rounding.
 _DOUBTFUL_SHARE = 100 * EPS
 # An iterate that is bound for a null direction may still keep this share of its features' variance.
@@ -93,12 +95,14 @@ def _affordable_dimension(problem: Problem, width: int) -> int:
 
 def step_flops(size: int, dimension: int, width: int) -> float:
     """Returns the cost of one iteration, apart from its products with the operators."""
-    return _PYTHON_FLOPS + 4 * rows_flops(size * dimension, width) + 2 * eigen_flops(dimension)
+    return (
+        _PYTHON_FLOPS + 4 * rows_flops(size * dimension, width) + 2 * eigen_flops(dimension, width)
+    )
 
 
-def eigen_flops(size: int) -> float:
-    """Returns the cost of a few eigenpairs of a symmetric matrix."""
-    return 4 * size**2 * (size + _TRIDIAGONAL_SIZE)
+def eigen_flops(size: int, count: int) -> float:
+    """Returns the cost of `count` eigenpairs of a symmetric matrix."""
+    return 4 * size * (size**2 + _TRIDIAGONAL_SIZE * (size + 2 * count))
 
 
 class RitzPairs(NamedTuple):
@@ -211,7 +215,7 @@ class SearchSpace:
         is_due = not self.has_room(self.sizes.block) and self.sizes.min_dim > count
         if is_due or not self._n_restarts:  # as often as the space is renewed is enough
             self._require_semidefinite()
-        tolerance = max(self._inner_tolerance, is_inexact * _INNER_SHARE * basis.residual_norm)
+        tolerance = max(self._inner_tolerance, is_inexact * NEGLIGIBLE_SHARE * basis.residual_norm)
         tolerance = 0 if basis.size == problem.dimension else tolerance
         count = self.sizes.min_dim if is_due else count
         if not basis.extract(self._starting_rho(), count, tolerance, _MOST_INNER_STEPS):
@@ -219,7 +223,7 @@ class SearchSpace:
             raise vanishing(problem, problem.names[-1])
         self.ritz = ritz = self._measure()
         self._rho = ritz.rho
-        self._inner_tolerance = _INNER_SHARE * ritz.tolerance.target * ritz.longest
+        self._inner_tolerance = NEGLIGIBLE_SHARE * ritz.tolerance.target * ritz.longest
 
     def extract_at(self, rho: float) -> None:
         """Finds the Ritz pairs of A - rho B for a fixed rho."""

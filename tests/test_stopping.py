@@ -1,7 +1,5 @@
 """`converged=True` means the optimum; anything else says why not."""
 
-import re
-import warnings
 
 import numpy as np
 import pytest
@@ -17,22 +15,23 @@ from support import (
     FORMS,
     GUARANTEED,
     METHODS,
+    both_solvers,
     classes,
     every_route,
     expected,
+    ill_conditioned,
     optimum,
     pair,
     ties_allowed,
     true_residual,
 )
 
-both_solvers = pytest.mark.parametrize("solver", [tr.trace_ratio, tr.fisher])
-
 
 def test_slice_of_the_sweep():
     tally = sweep.sweep(range(1, 150), published_every=1000)
     assert not any(tally[method, "false"] for method in GUARANTEED)
-    assert tally["auto", "right"] >= 0.99 * 149
+    assert tally["auto", "right"] == tally["dense", "right"] == 149
+    assert tally["accelerated", "right"] >= 141
 
 
 def test_slice_of_the_sweep_on_rows():
@@ -93,13 +92,14 @@ def test_scaling_changes_only_the_scale(solver, method, a, b):
 @pytest.mark.parametrize("method", METHODS)
 def test_features_of_very_different_size(method):
     S = tr.scatter(*load_breast_cancer(return_X_y=True))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = tr.trace_ratio(S.between, S.within, 3, method=method, max_iter=2000)
-    if result.converged or method in GUARANTEED:
+    if method in GUARANTEED:
+        result = tr.trace_ratio(S.between, S.within, 3, method=method)
         assert result.rho == pytest.approx(3.37006781, 1e-6)
-    else:
-        assert caught[0].category is tr.ConvergenceWarning
+    else:  # without a preconditioner, these do not get there and must say so
+        with pytest.warns(tr.ConvergenceWarning):
+            assert not tr.trace_ratio(
+                S.between, S.within, 3, method=method, max_iter=2000
+            ).converged
 
 
 @ties_allowed
@@ -142,14 +142,6 @@ def test_inexact_operator_cannot_fake_convergence(solver, method):
     assert result.residual_norm > 1e-9
 
 
-def ill_conditioned(condition, size=60):
-    """Rows whose covariance has this condition, in a rotated basis."""
-    X, y = classes(2000, size)
-    rng = np.random.default_rng(1)
-    left, right = (np.linalg.qr(rng.normal(size=(size, size)))[0] for _ in range(2))
-    return X @ (left * condition ** -np.linspace(0, 0.5, size)) @ right, y
-
-
 DIRECT_SOLVES = {
     "thin pencil": lambda S, A, B: tr.fisher(S.between, S.within, 3),
     "pencil": lambda S, A, B: tr.fisher(A, B, 3),
@@ -177,55 +169,3 @@ def test_direct_answer_without_a_sure_digit_has_not_converged():
     S = tr.scatter(*classes(30, 60), alpha=1e-15)
     with pytest.warns(tr.ConvergenceWarning, match="stagnated"):
         assert not tr.fisher(S.between, S.within, 3).converged
-
-
-def channels(kind):
-    """Two recordings with a direction in which neither varies. The first has one strong source."""
-    X1, X2 = (np.random.default_rng(seed).normal(size=(400, 90)) for seed in (0, 1))
-    X1[:, 0] *= 10
-    if kind == "constant":
-        return [np.c_[X, np.full(400, 7.0)] for X in (X1, X2)]
-    if kind == "duplicated":
-        return [np.c_[X, X[:, 5]] for X in (X1, X2)]
-    return [X - X.mean(axis=1, keepdims=True) for X in (X1, X2)]
-
-
-COVARIANCES = {
-    "operators": tr.covariance,
-    "alpha": lambda X: tr.covariance(X, alpha=0.1),
-    "shrinkage": lambda X: tr.covariance(X, shrinkage=0.1, precompute=True),
-    "arrays": lambda X: np.cov(X.T),
-    "float32": lambda X: np.cov(X.T).astype(np.float32),
-}
-
-
-@pytest.mark.parametrize("method", ["dense", "accelerated"])
-@pytest.mark.parametrize("form", COVARIANCES)
-@pytest.mark.parametrize("kind", ["average reference", "constant", "duplicated"])
-def test_direction_without_variance_is_named(kind, form, method):
-    with pytest.warns(UserWarning, match="In 1 of the 2 directions found"):
-        tr.trace_ratio(*map(COVARIANCES[form], channels(kind)), 2, method=method)
-
-
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("kind", ["average reference", "constant", "duplicated"])
-def test_remedy_for_directions_without_variance(kind):
-    X1, X2 = channels(kind)
-    A, B = tr.covariance(X1), tr.covariance(X2)
-    with pytest.warns(UserWarning, match="neither") as caught:
-        tr.trace_ratio(A, B, 2)
-    line = re.search("take Q = (.*), and solve", str(caught[0].message))[1]
-    Q = eval(line, {"scipy": scipy, "np": np, "A": A, "B": B})
-    for operators in ((tr.covariance(X1 @ Q), tr.covariance(X2 @ Q)), (Q.T @ A @ Q, Q.T @ B @ Q)):
-        assert (X2 @ Q @ tr.trace_ratio(*operators, 2).vectors).var(axis=0).min() > 0.1
-
-
-@pytest.mark.filterwarnings("error:.*neither A nor B")
-@ties_allowed
-@pytest.mark.parametrize("alpha", [0, 1e-6, 0.1])
-def test_small_variances_are_not_taken_for_none(alpha):
-    X, y = classes(300, 12)
-    graded = [(X * np.logspace(-7, 5, 12), y), ill_conditioned(1e10)]
-    for data in [*graded, load_breast_cancer(return_X_y=True)]:
-        S = tr.scatter(*data, alpha=alpha)
-        assert tr.trace_ratio(S.between, S.within, 5).converged
