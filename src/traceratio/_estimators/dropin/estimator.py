@@ -286,7 +286,9 @@ def _labels(classes: Array, scores: Array) -> Array:
 
 def _probabilities(n_classes: int, scores: Array) -> Array:
     if n_classes != 2:
-        return scipy.special.softmax(scores, axis=1)
+        # SciPy's softmax would take longer than the rest of a single row's prediction.
+        odds = np.exp(scores - scores.max(axis=1, keepdims=True))
+        return np.divide(odds, odds.sum(axis=1, keepdims=True), out=odds)
     # As in scikit-learn, the first class gets what the second leaves.
     second = scipy.special.expit(scores)
     return np.hstack([1 - second, second])

@@ -64,7 +64,9 @@ def by_svd(
             return span.lift(vectors) * units[:, None]
     else:
         pooled = rows.gram(about) / count
-        correlations = pooled[np.ix_(varies, varies)] * units[varies] * units[varies, None]
+        correlations = pooled if varies.all() else pooled.T[np.ix_(varies, varies)].T
+        correlations = correlations * units[varies]
+        correlations *= units[varies, None]
         means = (offsets * units)[:, varies]
 
         def lift(vectors: Array, /) -> Array:
