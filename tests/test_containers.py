@@ -366,6 +366,7 @@ def test_errors_name_the_column(kind, bad):
         tr.LinearDiscriminantAnalysis().fit,
         fitted.score,
         lambda frame, _: tr.covariance(frame),
+        lambda frame, _: tr.graph_scatter(getattr(frame, "compute", lambda: frame)(), np.eye(90)),
         lambda frame, _: np.asarray(fitted.transform(frame)),
     ):
         with pytest.raises(ValueError, match="in the column 'd'"):

@@ -1,6 +1,5 @@
 """`converged=True` means the optimum; anything else says why not."""
 
-
 import numpy as np
 import pytest
 import scipy.linalg
