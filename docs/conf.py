@@ -26,6 +26,9 @@ myst_heading_anchors = 4
 smartquotes = False  # The apostrophe in V'AV is a transpose.
 
 default_role = "py:obj"
+rst_prolog = ".. currentmodule:: traceratio"
+# Some file systems would not tell this page from that of `scatter`.
+autosummary_filename_map = {"traceratio.Scatter": "traceratio.Scatter-class"}
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 
@@ -35,6 +38,7 @@ sphinx_gallery_conf = {
     "filename_pattern": r"\.py",
     "ignore_pattern": r"digits\.py",  # the README's script, which draws nothing
     "within_subsection_order": "FileNameSortKey",
+    "notebook_extensions": set(),
     "download_all_examples": False,
     "write_computation_times": False,
     "min_reported_time": float("inf"),

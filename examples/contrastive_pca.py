@@ -25,7 +25,7 @@ X[is_target] += 3 * pixels
 
 pca = PCA(n_components=2).fit(X[is_target])
 contrastive = tr.ContrastivePCA(n_components=2).fit(X, is_target)
-print(f"ratio of variances {contrastive.ratio_:.1f}, at shrinkage {contrastive.shrinkage_:.3f}")
+print(f"ratio of variances: {contrastive.ratio_:.1f}")
 
 _, axes = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
 for ax, model in zip(axes, [pca, contrastive], strict=True):
@@ -39,6 +39,7 @@ plt.show()
 _, axes = plt.subplots(1, 4, figsize=(9, 2.6), layout="constrained")
 for model, pair in zip([pca, contrastive], axes.reshape(2, 2), strict=True):
     for index, ax in enumerate(pair):
-        ax.imshow(model.components_[index].reshape(8, 8), cmap="RdBu", vmin=-0.35, vmax=0.35)
+        image = model.components_[index].reshape(8, 8)
+        ax.imshow(image, cmap="RdBu", vmin=-0.35, vmax=0.35)
         ax.set(title=f"{type(model).__name__}, {index}", xticks=[], yticks=[])
 plt.show()

@@ -51,4 +51,4 @@ plt.show()
 # asks for the orthonormal directions with the most variance overall, relative to that along edges.
 
 linear = tr.trace_ratio(tr.covariance(X), tr.graph_scatter(X, W), 2)
-print(linear.vectors.round(2))
+print("directions, one a row:", linear.vectors.T.round(2), sep="\n")
