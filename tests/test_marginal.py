@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -8,6 +10,7 @@ from sklearn.model_selection import cross_val_score
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 
+import datasets
 import reference
 import traceratio as tr
 from support import classes, sine
@@ -60,6 +63,20 @@ def test_digits(orthonormal):
     X, y = load_digits(return_X_y=True)
     best = max(accuracy(PCA(30), X, y), accuracy(tr.FisherLDA(), X, y))
     assert accuracy(tr.MarginalFisher(30, orthonormal=orthonormal), X, y) > best - 0.01
+
+
+def test_neighbours_of_sparse_rows_are_not_summed_at_once():
+    """With many entries a row, the sums over each row's neighbours are nearly dense."""
+    X, y = datasets.sparse_counts(3000, 8000, 200, 2)
+    W = neighbor_graphs(X, y, 1, 20)[1]
+    tracemalloc.start()
+    diagonal = tr.graph_scatter(X, W).diagonal()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 3000 * 8000 / 2
+    columns = X[:, :5].toarray()
+    expected = np.sum(columns * (W.sum(axis=1)[:, None] * columns - W @ columns), axis=0) / 3000
+    np.testing.assert_allclose(diagonal[:5], expected)
 
 
 def test_columns_in_unrelated_units():

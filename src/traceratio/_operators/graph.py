@@ -133,7 +133,11 @@ class GraphScatter(Unshifted):
         X = self.rows.X
         if scipy.sparse.issparse(X):
             X = X.astype(np.float64, copy=False)
-            sums = X.multiply(X).T @ self.degrees[:, 0] - X.multiply(self.W @ X).sum(axis=0)
+            sums = X.multiply(X).T @ self.degrees[:, 0]
+            # W X holds a row of X for each edge, and may be nearly dense.
+            entries = np.diff(X.indptr).astype(np.int64) @ np.diff(self.W.indptr)
+            for rows in np.array_split(np.arange(self.n_nodes), 1 + entries // _SLAB_ENTRIES):
+                sums -= X[rows].multiply(self.W[rows] @ X).sum(axis=0)
         else:
             slabs = map(self._centred, self._slabs())
             sums = np.hstack([np.einsum("ij,ij->j", x, self._laplacian(x)) for x in slabs])
