@@ -16,8 +16,9 @@ from .._data import labelled_rows
 from .._linalg import Array, null_space
 from .._span import span_of
 
-# Up to this size, a Gram matrix and its factor cost less than a short iterative solve.
-_LARGEST_GRAM = 1024
+# A Gram matrix of the first size costs less than a short iterative solve. Up to the second, it
+# is worth forming if it has no more entries than X stores.
+_SMALL_GRAM, _LARGE_GRAM = 1024, 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +79,7 @@ def row_space(X: Any, groups: Array | None = None) -> RowSpace:
             statistics = rows.statistics()
 
         (n, p), noise = X.shape, statistics.rounding_variances
-        if min(n, p) > _LARGEST_GRAM:
+        if min(n, p) > np.clip(np.sqrt(X.size), _SMALL_GRAM, _LARGE_GRAM):
             return RowSpace(X, np.empty((p, 0)), varying, np.asarray)
         if n > p:
             return RowSpace(X, null_space(rows.gram(statistics) / n, noise), varying, np.asarray)
