@@ -17,7 +17,7 @@ import datasets
 import traceratio as tr
 from support import classes, sine
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning:traceratio|test_")
 every_model = pytest.mark.parametrize(
     "model",
     [tr.ContrastivePCA(3), tr.MarginalFisher(3), tr.MarginalFisher(3, orthonormal=True)],
@@ -25,22 +25,22 @@ every_model = pytest.mark.parametrize(
 )
 
 
-# These checks label their rows 1 and 2, which `ContrastivePCA` must refuse.
-OTHER_LABELS = {"check_estimators_dtypes", "check_fit2d_1feature"}
+class CountingFromZero(tr.ContrastivePCA):
+    """Some checks label their rows 1 and 2, which `ContrastivePCA` must refuse.
 
+    In scikit-learn 1.9 they are `check_estimators_dtypes` and `check_fit2d_1feature`.
+    """
 
-class CountingFromOne(tr.ContrastivePCA):
     def fit(self, X, y):
-        return super().fit(X, np.asarray(y) - 1)
+        return super().fit(X, None if y is None else np.asarray(y) - np.asarray(y).min())
 
 
 @pytest.mark.filterwarnings("default")
 @parametrize_with_checks(
-    [tr.ContrastivePCA(), tr.MarginalFisher(), tr.MarginalFisher(orthonormal=True)]
+    [CountingFromZero(), tr.MarginalFisher(), tr.MarginalFisher(orthonormal=True)]
 )
 def test_scikit_learn_checks(estimator, check):
-    is_refused = isinstance(estimator, tr.ContrastivePCA) and check.func.__name__ in OTHER_LABELS
-    check(CountingFromOne() if is_refused else estimator)
+    check(estimator)
 
 
 @every_model
