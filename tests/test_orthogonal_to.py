@@ -7,6 +7,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse.linalg import aslinearoperator
 
 import traceratio as tr
 from support import (
@@ -86,6 +87,15 @@ def test_k_up_to_all_that_is_left(solver, method, k, rng):
 def test_start_inside_the_excluded_directions(solver, method):
     (A, B), Y = pair(70), np.c_[np.ones(70), np.eye(70)[:, :2]]
     check(solver(A, B, 2, method=method, orthogonal_to=Y, v0=Y), solver, A, B, 2, Y)
+
+
+@ties_allowed
+@pytest.mark.parametrize("method", ["accelerated", "subspace"])
+def test_excluding_all_of_the_numerator(method, rng):
+    Y = rng.normal(size=(70, 2))
+    A, B = aslinearoperator(Y @ Y.T), pair(70)[1]
+    result = tr.trace_ratio(A, B, 2, method=method, orthogonal_to=Y, atol=1e-10)
+    assert result.rho == pytest.approx(0, abs=1e-12)
 
 
 @both_solvers

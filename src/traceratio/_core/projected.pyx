@@ -1,4 +1,7 @@
-"""Algorithm 1 on explicit matrices: the projected problems, and each step of the dense route."""
+"""Algorithm 1 on explicit matrices: the projected problems, and each step of the dense route.
+
+Line numbers are those of Algorithm 1.
+"""
 
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, ldexp
@@ -50,7 +53,7 @@ cdef class DenseProblem:
         return np.array(self.theta[:self.count])
 
     def step_from(self, const double[::1, :] H, const double[::1, :] K, double rho):
-        """One refined Newton step on whole matrices; without K, the eigenpairs of H.
+        """Lines 6 and 7 on whole matrices, and then `refine`. Without K it finds H's eigenpairs.
 
         `next_value` is then eigenvalue k + 1 at the given rho.
         """
@@ -75,7 +78,7 @@ cdef class DenseProblem:
 
     cdef bint pose(self, const double *H, const double *K, const double *G, Py_ssize_t stride,
                    Py_ssize_t size) except -1 nogil:
-        """Takes the matrices, reduced to the identity metric. False if G is not definite."""
+        """Takes the matrices and reduces G to I. Returns False if G is not positive definite."""
         cdef blas_int n = size, kind = 1, info
         cdef Py_ssize_t j, which
         cdef double *copy
@@ -106,14 +109,14 @@ cdef class DenseProblem:
 
     cdef int solve(self, double rho, Py_ssize_t count, double tolerance,
                    int max_steps) except -1 nogil:
-        """Newton's method from rho. With no steps allowed, rho stays as it is given."""
+        """Lines 5 to 9, which are Newton's method from rho. With no steps allowed, rho stays."""
         cdef int steps = 0
-        while True:
-            self.newton_step(rho, count, max_steps > 0)
+        while True:  # line 5
+            self.newton_step(rho, count, max_steps > 0)  # lines 6 and 7
             steps += 1
             if steps >= max_steps or not self.K or not self.denominator > 0:
                 break
-            # Only the first step may go down, from a guess above the optimum.
+            # Line 8. Only the first step may go down, from a guess above the optimum.
             if (self.step if steps > 1 else fabs(self.step)) <= 8 * DBL_EPSILON * fabs(rho):
                 break
             # A small residual alone also holds at the wrong invariant subspace.
@@ -131,12 +134,12 @@ cdef class DenseProblem:
             if self.K:
                 for i in range(j, n):
                     M[j * n + i] -= rho * self.K[j * self.stride + i]
-        self.eigensolver.leading(M, n, self.count, &self.theta[0], &self.Z[0])
+        self.eigensolver.leading(M, n, self.count, &self.theta[0], &self.Z[0])  # line 6
         self.next_value = self.theta[self.k] if self.count > self.k else -INFINITY
         return self.assess(update)
 
     cdef int assess(self, bint update) except -1 nogil:
-        """The images and residual of Z, after moving rho to Z's ratio if `update`."""
+        """Finds the images and the residual of Z, after moving rho to Z's ratio if `update`."""
         cdef Py_ssize_t n = self.size, k = self.k, i, j
         cdef double *R = &self.R[0]
         cdef double *Z = &self.Z[0]
@@ -151,7 +154,7 @@ cdef class DenseProblem:
             gemm(b'N', b'N', n, self.count, n, 1, self.K, self.stride, Z, n, 0, KZ, n, 1)
             self.denominator = dot(n * k, Z, KZ)
             if update and self.denominator > 0:
-                self.rho = dot(n * k, Z, HZ) / self.denominator
+                self.rho = dot(n * k, Z, HZ) / self.denominator  # line 7
                 self.step = self.rho - before
             for i in range(n * k):
                 R[i] -= self.rho * KZ[i]
@@ -165,7 +168,8 @@ cdef class DenseProblem:
     cdef int refine(self) except -1 nogil:
         """Solves over Z and its derivative in rho, which squares the error of a Newton step.
 
-        The derivative costs little, as the step has just reduced the matrix to tridiagonal form.
+        This is not in the paper. The derivative costs little, as the step has just reduced the
+        matrix to tridiagonal form.
         """
         cdef Py_ssize_t n = self.size, k = self.k, count = self.count, m = count + k, j
         cdef double *W = &self.wide[0]
@@ -214,7 +218,7 @@ cdef class DenseProblem:
         return 0
 
     cdef double norm_of_projection(self, const double *image) except? -1 nogil:
-        """The Frobenius norm of Z' image, over the first k columns."""
+        """Returns the Frobenius norm of Z' image, over the first k columns."""
         cdef blas_int entries = self.k * self.k, unit = 1
         gemm(b'T', b'N', self.k, self.k, self.size, 1, &self.Z[0], self.size, image, self.size, 0,
              &self.small[0], self.k, 1)

@@ -321,7 +321,7 @@ def _as_columns(vectors: Any, size: int, name: str) -> Array | None:
             f"{name} has shape {array.shape}; it needs p={size} rows, a vector a column."
         )
     if not np.isfinite(array).all():
-        raise ValueError(f"{name} contains NaN or infinity. Mend it, or leave it out.")
+        raise ValueError(f"{name} contains NaN or infinity. Fix it, or leave it out.")
     return array.reshape(size, -1).astype(np.float64, copy=False) if array.any() else None
 
 

@@ -107,7 +107,7 @@ def _by_users(operator: Unshifted, residuals: Array, shifts: Array) -> Array:
     corrections = operator.apply(residuals)
     if not np.isfinite(corrections).all():
         raise ValueError(
-            "The preconditioner returned NaN or infinity. Mend it, or pass preconditioner='auto'."
+            "The preconditioner returned NaN or infinity. Fix it, or pass preconditioner='auto'."
         )
     return corrections
 

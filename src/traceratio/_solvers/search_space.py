@@ -375,15 +375,19 @@ class SearchSpace:
 
     def _check_symmetry(self) -> None:
         self._is_checked = True
-        tall = self._basis.tall[:, : self.dimension]
-        for index, operator in enumerate(self.problem.operators):
-            if operator.is_users:
-                projection = _threads.matmul(self.basis.T, tall[:, :, 1 + index])
-                worst = np.abs(projection - projection.T).max() * math.sqrt(self.problem.size)
-                # An operator that works in float32 may well call itself float64.
-                precision = max(operator.precision, EPS32)
-                norm = self._basis.operator_norms[index]
-                require_symmetric(worst, norm, precision, self.problem.names[index])
+        problem, tall = self.problem, self._basis.tall[:, : self.dimension]
+        for index, operator in enumerate(problem.operators):
+            if not operator.is_users:
+                continue
+            projection = _threads.matmul(self.basis.T, tall[:, :, 1 + index])
+            worst = np.abs(projection - projection.T).max() * math.sqrt(problem.size)
+            # An operator that works in float32 may well call itself float64.
+            precision, norm = max(operator.precision, EPS32), self._basis.operator_norms[index]
+            if problem.excluded is not None and worst > precision * norm:
+                # Its rounding errors may come from a far larger part that is excluded.
+                self._monitor.count_pass(problem.excluded.shape[1])
+                norm = max(norm, frobenius(operator.apply(problem.excluded)))
+            require_symmetric(worst, norm, precision, problem.names[index])
 
 
 def best_ratio(problem: Problem, block: Array, options: Options, monitor: Monitor) -> float:
