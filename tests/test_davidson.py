@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import shapes
 import traceratio as tr
-from support import both_solvers, every_route, expected, graph, optimum, pair, true_residual
+from support import ROUTES, both_solvers, every_route, expected, graph, optimum, pair, true_residual
 
 
 def stop_at(n_iter):
@@ -73,11 +73,14 @@ def test_resumed_run_that_may_lack_the_best_direction_still_probes(solver, metho
     assert optimum(result) == pytest.approx(expected(solver, best, B, 2)[0], 1e-10)
 
 
-@every_route
-def test_ctrl_c_raises_and_keeps_the_iterate(solver, method):
-    if (solver, method) in ((tr.fisher, "auto"), (tr.fisher, "dense")):
-        pytest.skip("One factorisation has no iterate.")
+# On its direct route, `fisher` has no iterate.
+ITERATING = [
+    (solver, m) for solver, m in ROUTES if solver is tr.trace_ratio or m not in ("auto", "dense")
+]
 
+
+@pytest.mark.parametrize(("solver", "method"), ITERATING)
+def test_ctrl_c_raises_and_keeps_the_iterate(solver, method):
     def interrupt(step):
         if step.n_iter == 2:
             raise KeyboardInterrupt

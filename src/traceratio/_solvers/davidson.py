@@ -67,7 +67,7 @@ def davidson(route: Route, options: Options, monitor: Monitor) -> Solution | flo
         solution = space.solution(allow_products=False).unconverged(Status.STOPPED)
     if solution.status is Status.CONVERGED:
         return solution
-    return solution._replace(checkpoint=space.checkpoint(needs_probe))
+    return solution._replace(checkpoint=space.checkpoint(needs_probe or options.loose))
 
 
 def _start(space: SearchSpace, method: "Published | Accelerated", options: Options) -> bool:

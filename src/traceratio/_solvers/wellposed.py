@@ -133,7 +133,8 @@ def warn_about_null_directions(problem: Problem, result: Result) -> None:
             "regularisation aside, as with constant or collinear features. That is the optimum as "
             "posed, but it says nothing of the data. Exclude such directions: solve again with "
             f"orthogonal_to=result.vectors[:, {columns}], beside any that you excluded already, "
-            "or name them yourself, such as np.ones(p) if every row has the same sum.",
+            "or name them yourself, such as np.ones(p) if every row has the same sum. With "
+            "fewer rows than columns there are too many to exclude, so lower k instead.",
             stacklevel=4,
         )
 
