@@ -48,6 +48,8 @@ sphinx_gallery_conf = {
 
 html_theme = "furo"
 html_title = "traceratio"
+html_static_path = ["_static"]
+html_css_files = ["site.css"]
 html_show_copyright = False
 
 # The theme's highlighter turns on all INFO messages, which would print every solver's route.
