@@ -2,6 +2,7 @@
 
 import pickle
 import pickletools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -9,9 +10,12 @@ import pytest
 import scipy.sparse
 import sklearn.exceptions
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.calibration import CalibratedClassifierCV
 from sklearn.datasets import load_breast_cancer, load_digits, load_iris, load_wine
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.ensemble import VotingClassifier
 from sklearn.model_selection import GridSearchCV, StratifiedShuffleSplit, cross_val_score
+from sklearn.naive_bayes import GaussianNB
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -124,14 +128,14 @@ def test_matrix_free_route_also_keeps_to_where_the_data_vary(kind):
 @pytest.mark.parametrize("shrinkage", [None, 1e-12])
 @pytest.mark.parametrize("copies", [1, 4, 40])
 @pytest.mark.filterwarnings("error")
-def test_stray_directions_that_tied_components_share_are_avoided(Estimator, shrinkage, copies):
+def test_null_directions_that_tied_components_share_are_avoided(Estimator, shrinkage, copies):
     X, y = load_iris(return_X_y=True)
     X = np.c_[X, X[:, np.arange(copies) % 4]]
     free, formed = (Estimator(shrinkage=shrinkage, precompute=p).fit(X, y) for p in (False, True))
     assert_allclose(free.predict_proba(X), formed.predict_proba(X), atol=1e-5)
 
 
-def test_more_stray_directions_than_can_be_set_aside_are_warned_of():
+def test_more_null_directions_than_can_be_set_aside_are_warned_of():
     X, y = classes(700, 10)
     X = np.tile(X, 60)
     with pytest.warns(UserWarning, match="do not vary"):
@@ -199,7 +203,7 @@ def test_default_accuracy_on_fashion_mnist(fashion):
     assert tr.FisherLDA().fit(*fashion[:2]).score(*fashion[2:]) >= 0.81
 
 
-def test_path_leaves_the_fit_of_its_chosen_amount():
+def test_path_leaves_the_fit_of_its_chosen_shrinkage():
     X, y = classes()
     chosen = tr.TraceRatioLDA().fit(X, y)
     fixed = tr.TraceRatioLDA(shrinkage=chosen.shrinkage_).fit(X, y)
@@ -286,3 +290,60 @@ def test_refused_data_change_nothing(method):
         with pytest.raises(ValueError, match="NaN|continuous|features|strings|classes"):
             getattr(model, method)(*arguments)
     assert pickle.dumps(model) == before
+
+
+@every_estimator
+@pytest.mark.parametrize("method", ["fit", "partial_fit"])
+@pytest.mark.parametrize("priors", [None, [0.25, 0.75], [0.25, 0, 0.75]])
+def test_class_of_zero_weight_stays_with_probability_zero(Estimator, method, priors):
+    X, y = load_iris(return_X_y=True)
+    model = getattr(Estimator(priors=priors), method)(X, y, sample_weight=y != 1)
+    without = getattr(Estimator(priors=priors and [0.25, 0.75]), method)(X[y != 1], y[y != 1])
+    assert model.classes_.tolist() == [0, 1, 2]
+    assert np.isfinite(model.decision_function(X)).all()
+    assert_allclose(model.predict_proba(X), np.insert(without.predict_proba(X), 1, 0, axis=1))
+
+
+def test_class_of_zero_weight_in_ensembles_and_later_batches():
+    X, y = load_iris(return_X_y=True)
+    voting = VotingClassifier([("a", tr.FisherLDA()), ("b", GaussianNB())], voting="soft")
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        assert voting.fit(X, y, sample_weight=(y != 1) + 0.0).predict_proba(X).shape == (150, 3)
+    calibrated = CalibratedClassifierCV(tr.FisherLDA()).fit(X, y, sample_weight=y != 1)
+    assert calibrated.score(X[y != 1], y[y != 1]) == 1
+    model = tr.FisherLDA().fit(X, y, y != 1).partial_fit(X[:5], y[:5])
+    assert model.classes_.tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    ("signal", "precompute"), [(100, "auto"), (1000, "auto"), (10_000, "auto"), (1000, False)]
+)
+def test_rows_centred_in_float32_have_a_null_direction(signal, precompute, rng):
+    X, y = load_digits(return_X_y=True)
+    X = (X[:, np.ptp(X, axis=0) > 0] + signal * rng.normal(size=(len(X), 1))).astype(np.float32)
+    X -= X.mean(axis=1, keepdims=True)
+    model = tr.TraceRatioLDA(12, shrinkage=0.1, precompute=precompute).fit(X, y)
+    assert np.abs(model.components_.sum(axis=1)).max() < 0.01
+
+
+def test_small_signal_in_float32_is_not_taken_for_rounding(rng):
+    X, y = rng.normal(size=(2000, 6)), np.arange(2000) % 2
+    X[:, 0] = X[:, 1] + 2e-3 * (y + 0.25 * X[:, 0])
+    assert tr.TraceRatioLDA(shrinkage=None).fit(X.astype(np.float32), y).score(X, y) > 0.95
+
+
+def test_messages_name_what_the_user_can_change():
+    X, y = classes()
+    with pytest.raises(ValueError, match=r"'dense', 'subspace'\), not 'lanczos'"):
+        tr.FisherLDA(method="lanczos").fit(X, y)
+    with pytest.warns(UserWarning, match="shrinkage=0.3 is ignored"):
+        tr.FisherLDA(alpha=0.1, shrinkage=0.3).fit(X, y)
+    with pytest.raises(ValueError, match="shrinkage_target.*kurtosis"):
+        tr.FisherLDA(shrinkage_target="eye").fit(X, y)
+
+
+@every_estimator
+@pytest.mark.parametrize("method", ["fit", "partial_fit", "transform", "predict", "score"])
+def test_wrong_keyword_names_the_public_class(Estimator, method):
+    with pytest.raises(TypeError, match=rf"^{Estimator.__name__}\.{method}\(\)"):
+        getattr(Estimator(), method)(np.eye(2), wrong=1)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 from sklearn.multiclass import OneVsRestClassifier
 
 import traceratio as tr
@@ -122,7 +123,7 @@ def test_copy_carries_on_from_fit(duplicate, shape, rng):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-@pytest.mark.parametrize("name", ["format_1", "format_1_unsolved", "format_2"])
+@pytest.mark.parametrize("name", ["format_1", "format_1_unsolved", "format_2", "format_3"])
 def test_stored_models_predict_as_they_did(name):
     stored = pickle.loads((HERE / f"{name}.pickle").read_bytes())
     X, y = classes(60, 5, 3)
@@ -133,5 +134,9 @@ def test_stored_models_predict_as_they_did(name):
             assert_allclose(holder.predict_proba(X), stored[f"{key} probabilities"], atol=1e-9)
         assert model.result_.status is tr.Status.CONVERGED
         assert model.result_.history.n_iter[-1] == model.n_iter_
-        assert model.shrinkage_target_ == ("diagonal" if model.shrinkage == "auto" else "identity")
+        automatic = "kurtosis" if name == "format_3" else "diagonal"
+        assert model.shrinkage_target_ == (automatic if model.shrinkage == "auto" else "identity")
+        assert clone(model).cv is None
     assert stored["stepwise"].partial_fit(X, y).means_.shape == (3, 5)
+    if stored["stepwise"].shrinkage == "auto":
+        assert stored["stepwise"].shrinkage_target_ == automatic

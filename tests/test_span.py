@@ -6,7 +6,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 from traceratio import _threads
-from traceratio._data.implicit import ImplicitRows
+from traceratio._data.sparse import ImplicitRows
 from traceratio._span import span_of
 
 

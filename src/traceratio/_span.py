@@ -12,7 +12,7 @@ from scipy.linalg import blas, lapack
 
 from . import _threads
 from ._core.linalg import mirror_lower
-from ._data.implicit import ImplicitRows
+from ._data.sparse import ImplicitRows
 from ._linalg import Array, inner_products, pivoted_cholesky, rank_cut, solve_triangular
 from ._threads import matmul
 

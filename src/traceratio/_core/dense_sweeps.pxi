@@ -86,6 +86,15 @@ cdef void moments(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
         begin += count
 
 
+cdef void power_sums(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
+    cdef tr_dense rows
+    cdef Py_ssize_t count
+    while begin < end:
+        count = next_rows(s, begin, end, &rows)
+        s.kernel.power_sums(&rows, count, s.job.block, s.job.width, s.job.out)
+        begin += count
+
+
 cdef void fourth_moment(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
     cdef tr_dense rows
     cdef Py_ssize_t count
@@ -169,6 +178,15 @@ cdef class DenseSweeps(Labelled):
         squares, sums = run(self.start(moments, 0, 1), self.n_visited, p * READ_FLOPS, self.threads,
                             p, 0, self.n_classes * p)
         return sums.reshape(self.n_classes, p), squares
+
+    def power_sums(self, const double[::1] scale, bint by_class):
+        """The weighted sums of the powers 2, 3 and 4 of scale * d, for each class or for all."""
+        cdef Py_ssize_t p = self.n_columns, n_sums = self.n_classes if by_class else 1
+        check_shape(np.asarray(scale), (p,))
+        cdef Sweep sweep = self.start(power_sums, 3 * p * by_class, 1)
+        sweep.job.block = &scale[0]
+        out, _ = run(sweep, self.n_visited, p * READ_FLOPS, self.threads, 3 * p * n_sums, 0, 0)
+        return out.reshape(n_sums, 3, p)
 
     def fourth_moment(self, const double[::1] scale):
         """The weighted sum of t_i t_j over i != j, with t = scale * d**2."""

@@ -7,6 +7,11 @@ cdef extern from "native/kernel.h" nogil:
         TR_PAD
         TR_MAX_NARROW
         TR_NARROW_BUFFER
+        TR_STRIP
+        TR_SCORE_ROWS
+        TR_CENTRE_SCORES
+        TR_UPDATE_RESIDUALS
+        TR_UPDATE_DIRECTIONS
 
     ctypedef struct tr_dense:
         const char *data
@@ -46,6 +51,20 @@ cdef extern from "native/kernel.h" nogil:
         Py_ssize_t n_lines, length, width, line_stride, block_stride, per_line, per_vector
         double alpha
 
+    ctypedef struct tr_strip:
+        tr_csr rows, columns
+        int width
+        const double *added
+        double *inverse_diagonal
+        double *solution
+        double *residual
+        double *direction
+        double *scores
+        double *class_means
+        double shifts[8]
+        double step[8]
+        double momentum[8]
+
     ctypedef struct tr_kernel:
         const char *name
         int step
@@ -56,8 +75,10 @@ cdef extern from "native/kernel.h" nogil:
         void column_scores(const tr_dense *, Py_ssize_t, Py_ssize_t, const tr_product *,
                            double *) nogil
         void csr_product(const tr_csr *, Py_ssize_t, Py_ssize_t, const tr_product *) nogil
+        void strip_loop(const tr_strip *, int, Py_ssize_t, Py_ssize_t, double *) nogil
         void gather(const tr_dense *, Py_ssize_t, double *) nogil
         void moments(const tr_dense *, Py_ssize_t, double *, double *) nogil
+        void power_sums(const tr_dense *, Py_ssize_t, const double *, Py_ssize_t, double *) nogil
         double fourth_moment(const tr_dense *, Py_ssize_t, const double *) nogil
         void pack(const tr_dense *, Py_ssize_t, const tr_packing *, void *) nogil
         void short_gram(const double *, Py_ssize_t, Py_ssize_t, Py_ssize_t, double *) nogil

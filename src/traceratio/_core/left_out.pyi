@@ -5,7 +5,7 @@ class LeftOut(Margins):
     stack: Array
     def __init__(
         self,
-        n_amounts: int,
+        n_shrinkages: int,
         rows: Array,
         codes: Array,
         means: Array,
@@ -14,5 +14,6 @@ class LeftOut(Margins):
         shares: Array,
         k: int,
     ) -> None: ...
-    def add_whitened(self, amount: int, whitened: Array, scale: float) -> None: ...
+    def add_whitened(self, shrinkage: int, whitened: Array, scale: float) -> None: ...
+    def all_scores(self, whitened: Array, scale: float) -> Array: ...
     def add_path(self, matrix: Array, scales: Array, shifts: Array) -> None: ...

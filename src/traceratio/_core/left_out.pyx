@@ -1,4 +1,4 @@
-"""Fisher's rule for each row as if it had been left out of the fit, at many amounts.
+"""Fisher's rule for each row as if it had been left out of the fit, at many shrinkages.
 
 Take a row x of class c, with r = x - m_c, and let G be the inverse of the regularised S_W. Leaving
 the row out takes a r r' from that matrix and moves m_c, so its squared distance to class j becomes
@@ -8,7 +8,7 @@ the row out takes a r r' from that matrix and moves m_c, so its squared distance
 
 from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport sqrt
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 from scipy.linalg.cython_lapack cimport dormtr, dsytrd
 
 from .eigen cimport Eigensolver
@@ -24,7 +24,7 @@ cdef double LEAST_LEFT = 1e-14
 cdef class LeftOut(Margins):
     """`stack` holds the rows r, the means of their classes, and all the means, one to a row.
 
-    `kappas` and `downdates` (a, before the amount scales S_W) have an entry for each row. Where k
+    `kappas` and `downdates` (a, before the shrinkage scales S_W) have an entry for each row. Where k
     is positive, the rule keeps only the k leading components; `shares` weight the means for that.
     """
 
@@ -32,11 +32,12 @@ cdef class LeftOut(Margins):
     cdef const double[::1] kappas, downdates, shares
     cdef Py_ssize_t[::1] own_column
     cdef double[::1] norms, products, scores, centroids, projected
+    cdef double[:, ::1] kept
     cdef Py_ssize_t size, height, n_columns, k
 
-    def __init__(self, Py_ssize_t n_amounts, rows, codes, means, kappas, downdates, shares,
+    def __init__(self, Py_ssize_t n_shrinkages, rows, codes, means, kappas, downdates, shares,
                  Py_ssize_t k):
-        Margins.__init__(self, n_amounts, codes, len(means))
+        Margins.__init__(self, n_shrinkages, codes, len(means))
         if not (len(rows) == len(kappas) == len(downdates) == self.n_rows
                 and len(shares) == self.n_classes and 0 <= k <= min(means.shape)):
             raise ValueError("The arrays do not match the rows.")
@@ -51,44 +52,52 @@ cdef class LeftOut(Margins):
         self.norms, self.scores = np.empty(self.height), np.empty(self.n_classes)
         self.products = np.empty(self.n_classes * self.n_columns)
         self.centroids, self.projected = np.empty(k * self.n_classes), np.empty(2 * k)
+        self.kept = None
 
-    def add_whitened(self, Py_ssize_t amount, const double[::1, :] whitened, double scale):
-        """Scores one amount, given `stack` times the inverse transposed Cholesky factor."""
-        if not (0 <= amount < self.n_amounts and whitened.shape[0] == self.height
+    def add_whitened(self, Py_ssize_t shrinkage, const double[::1, :] whitened, double scale):
+        """Scores one shrinkage, given `stack` times the inverse transposed Cholesky factor."""
+        if not (0 <= shrinkage < self.n_shrinkages and whitened.shape[0] == self.height
                 and whitened.shape[1] == self.size):
             raise ValueError("The whitened rows do not match the stack.")
         np.einsum("ij,ij->i", whitened, whitened, out=np.asarray(self.norms))
-        self.score(amount, &whitened[0, 0], scale)
+        self.score(shrinkage, &whitened[0, 0], scale)
+
+    def all_scores(self, whitened, double scale):
+        """Returns every class's log likelihood for each row, from what `add_whitened` takes."""
+        self.kept = scores = np.empty((self.n_rows, self.n_classes))
+        self.add_whitened(0, whitened, scale)
+        self.kept = None
+        return scores
 
     def add_path(self, double[::1, :] matrix, const double[::1] scales, const double[::1] shifts):
-        """Scores scale * matrix + shift * I for every amount. Destroys `matrix` and `stack`.
+        """Scores scale * matrix + shift * I for every shrinkage. Destroys `matrix` and `stack`.
 
         In tridiagonal form, which costs a third of the spectrum, each factor is bidiagonal.
         """
         if not (matrix.shape[0] == matrix.shape[1] == self.size
-                and scales.shape[0] == shifts.shape[0] == self.n_amounts):
-            raise ValueError("The matrix or the amounts do not match the stack.")
+                and scales.shape[0] == shifts.shape[0] == self.n_shrinkages):
+            raise ValueError("The matrix or the shrinkages do not match the stack.")
         cdef blas_int n = self.size, m = self.height, info
         # The workspace sets the block size, and the reduction is faster with a small one.
         cdef blas_int lwork = 64 * max(m, n) + 4224, short_work = 16 * n
         cdef double[::1, :] stack = self.stack, whitened = np.empty((m, n), order="F")
         cdef double[::1] space = np.empty(3 * n + lwork)
         cdef double *d = &space[0]
-        cdef Py_ssize_t amount
+        cdef Py_ssize_t shrinkage
         with nogil:
             dsytrd("L", &n, &matrix[0, 0], &n, d, d + n, d + 2 * n, d + 3 * n, &short_work, &info)
             check_info(info, "dsytrd")
             dormtr("R", "L", "N", &m, &n, &matrix[0, 0], &n, d + 2 * n, &stack[0, 0], &m,
                    d + 3 * n, &lwork, &info)
             check_info(info, "dormtr")
-        for amount in range(self.n_amounts):
+        for shrinkage in range(self.n_shrinkages):
             with nogil:
-                whiten(d, d + n, n, scales[amount], shifts[amount], &stack[0, 0], m,
+                whiten(d, d + n, n, scales[shrinkage], shifts[shrinkage], &stack[0, 0], m,
                        &whitened[0, 0], &self.norms[0])
-            self.score(amount, &whitened[0, 0], scales[amount])
+            self.score(shrinkage, &whitened[0, 0], scales[shrinkage])
             PyErr_CheckSignals()
 
-    cdef int score(self, Py_ssize_t amount, const double *whitened, double scale) except -1:
+    cdef int score(self, Py_ssize_t shrinkage, const double *whitened, double scale) except -1:
         cdef Py_ssize_t g = self.n_classes, m = self.height, row
         if self.k:
             self.find_centroids(whitened + self.n_columns)
@@ -99,7 +108,10 @@ cdef class LeftOut(Margins):
                 self.score_row(row, scale * self.downdates[row])
                 if self.k:
                     self.truncate()
-                self.record(amount, row, &self.scores[0])
+                if self.kept is None:
+                    self.record(shrinkage, row, &self.scores[0])
+                else:
+                    memcpy(&self.kept[row, 0], &self.scores[0], g * sizeof(double))
         return 0
 
     cdef void score_row(self, Py_ssize_t row, double a) noexcept nogil:

@@ -1,6 +1,6 @@
-"""The trace ratio of H H' over a diagonal matrix at many amounts, each starting the next.
+"""The trace ratio of H H' over a diagonal matrix at many shrinkages, each starting the next.
 
-Davidson's correction with a diagonal is then nearly exact, so an amount takes a few small steps.
+Davidson's correction with a diagonal is then nearly exact, so a shrinkage takes a few small steps.
 """
 
 from cpython.exc cimport PyErr_CheckSignals
@@ -20,7 +20,7 @@ cdef enum:
     SMALL = 12
     # Held-out rows that are scored at a time.
     SLAB = 256
-    # Steps for the first amount, and for each later one.
+    # Steps for the first shrinkage, and for each later one.
     COLD_STEPS = 16
     WARM_STEPS = 8
 
@@ -79,15 +79,15 @@ cdef class RatioPath:
         self.n_solved += 1
 
     def score(self, Margins margins, const double[::1, :] rows, const double[::1, :] means,
-              const double[:, ::1] amounts):
-        """Solves at each amount, and records what its rule makes of the held-out rows.
+              const double[:, ::1] shrinkages):
+        """Solves at each shrinkage, and records what its rule makes of the held-out rows.
 
-        An amount is B's scale and shift, and then those of the rule's covariance.
+        A shrinkage is B's scale and shift, and then those of the rule's covariance.
         """
         cdef Py_ssize_t n = self.size, k = self.k, m = rows.shape[0], g = means.shape[0]
         if not (rows.shape[1] == means.shape[1] == n and m == margins.n_rows
-                and g == margins.n_classes and amounts.shape[0] == margins.n_amounts
-                and amounts.shape[1] == 4):
+                and g == margins.n_classes and shrinkages.shape[0] == margins.n_shrinkages
+                and shrinkages.shape[1] == 4):
             raise ValueError("The arrays do not match the margins.")
         cdef double[::1] space = np.empty(g * (k + 1) + SLAB * (k + g) + k * k)
         cdef double *centroids = &space[0]
@@ -95,11 +95,11 @@ cdef class RatioPath:
         cdef double *projected = offsets + g
         cdef double *scores = projected + SLAB * k
         cdef double *axes = &self.image[0, 0]
-        cdef Py_ssize_t amount, slab, first, count, i, j
-        for amount in range(amounts.shape[0]):
-            self.solve(amounts[amount, 0], amounts[amount, 1])
+        cdef Py_ssize_t shrinkage, slab, first, count, i, j
+        for shrinkage in range(shrinkages.shape[0]):
+            self.solve(shrinkages[shrinkage, 0], shrinkages[shrinkage, 1])
             with nogil:
-                self.whiten(amounts[amount, 2], amounts[amount, 3], scores + SLAB * g)
+                self.whiten(shrinkages[shrinkage, 2], shrinkages[shrinkage, 3], scores + SLAB * g)
                 gemm(b'N', b'N', g, k, n, 1, &means[0, 0], g, axes, n, 0, centroids, g, 1)
                 memset(offsets, 0, g * sizeof(double))
                 for j in range(k):
@@ -115,7 +115,7 @@ cdef class RatioPath:
                     gemm(b'N', b'T', g, count, k, 1, centroids, g, projected, count, 1, scores, g,
                          1)
                     for i in range(count):
-                        margins.record(amount, first + i, scores + i * g)
+                        margins.record(shrinkage, first + i, scores + i * g)
             PyErr_CheckSignals()
 
     cdef int whiten(self, double scale, double shift, double *covariance) except -1 nogil:
@@ -168,7 +168,7 @@ cdef class RatioPath:
             self.rho = self.measure()
             count = self.add_corrections()
             if step == 0:
-                count += self.add_quiet_axes(k + count)
+                count += self.add_low_variance_axes(k + count)
             if not count:
                 break
             self.extract(k + self.orthonormalise(count))
@@ -217,7 +217,7 @@ cdef class RatioPath:
         for j in range(k):
             for i in range(n):
                 self.image[i, j] -= self.rho * self.b[i] * self.U[i, j]
-        # A new amount first of all rotates V within its span, which is no residual.
+        # A new shrinkage first of all rotates V within its span, which is no residual.
         gemm(b'T', b'N', k, k, n, 1, &self.U[0, 0], n, &self.image[0, 0], n, 0, &self.A[0], k, 1)
         gemm(b'N', b'N', n, k, k, -1, &self.U[0, 0], n, &self.A[0], k, 1, &self.image[0, 0], n, 1)
         for j in range(k):
@@ -233,7 +233,7 @@ cdef class RatioPath:
             count += gain > tolerance * self.rho * self.work[j]
         return count
 
-    cdef Py_ssize_t add_quiet_axes(self, Py_ssize_t first) noexcept nogil:
+    cdef Py_ssize_t add_low_variance_axes(self, Py_ssize_t first) noexcept nogil:
         """Axes of so little variance that they beat a vector of V; no residual points to them."""
         cdef Py_ssize_t n = self.size, count = 0, axis, j
         cdef double least = self.theta[0], held

@@ -2,6 +2,8 @@
 
 # A scattered access costs about this many flops.
 cdef double SCATTER_FLOPS = 150
+# A class stores a column in all its rows if less than this share of its weight is missing.
+cdef double FULL_COLUMN = 1e-12
 
 
 cdef inline Py_ssize_t index_at(const tr_csr *X, const void *array, Py_ssize_t at) noexcept nogil:
@@ -20,21 +22,83 @@ cdef void csr_product(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil
     s.kernel.csr_product(&s.csr, begin, end, &s.job)
 
 
-cdef void csr_moments(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
+cdef void csr_class_sums(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
     cdef const tr_csr *X = &s.csr
-    cdef Py_ssize_t p = s.job.width, row, at, column, cell
-    cdef double weight, d
+    cdef Py_ssize_t p = s.job.width, row, at, cell
+    cdef double weight
     for row in range(begin, end):
         weight = X.weights[row] if X.weights else 1
         if weight == 0:
             continue
         for at in range(index_at(X, X.indptr, row), index_at(X, X.indptr, row + 1)):
+            cell = X.codes[row] * p + index_at(X, X.indices, at)
+            s.job.out[cell] += weight * value_at(X, at)
+            s.job.totals[cell] += weight
+
+
+cdef inline double absent_weight(double stored, double total) noexcept nogil:
+    return total - stored if total - stored > FULL_COLUMN * total else 0
+
+
+cdef void class_moments(const tr_csr *X, const Py_ssize_t[::1] rows, double *means,
+                        double *squares, double *cells, Py_ssize_t *touched) noexcept nogil:
+    """Finds the mean of these rows, and adds their sums of squares about it to `squares`.
+
+    A column's cell holds the weight, sum and sum of squares of its entries less the first of them,
+    which stands in `means` meanwhile. So nothing cancels, and constants come out exactly.
+    """
+    cdef Py_ssize_t n_touched = 0, i, at, column
+    cdef double total = 0, weight, d, absent, share
+    cdef double *cell
+    for i in range(rows.shape[0]):
+        weight = X.weights[rows[i]] if X.weights else 1
+        if weight == 0:
+            continue
+        total += weight
+        for at in range(index_at(X, X.indptr, rows[i]), index_at(X, X.indptr, rows[i] + 1)):
             column = index_at(X, X.indices, at)
-            cell = 2 * (X.codes[row] * p + column)
-            d = value_at(X, at) - (s.job.block[cell // 2] if s.job.block else 0)
-            s.job.totals[cell] += weight * d
-            s.job.totals[cell + 1] += weight
-            s.job.out[column] += weight * d * d
+            cell = cells + 3 * column
+            if cell[0] == 0:
+                means[column], touched[n_touched] = value_at(X, at), column
+                n_touched += 1
+            d = value_at(X, at) - means[column]
+            cell[0], cell[1], cell[2] = (
+                cell[0] + weight, cell[1] + weight * d, cell[2] + weight * d * d)
+    for i in range(n_touched):
+        column = touched[i]
+        cell = cells + 3 * column
+        absent, d = absent_weight(cell[0], total), means[column] + cell[1] / cell[0]
+        share = cell[0] / (cell[0] + absent)
+        squares[column] += cell[2] - cell[1] / cell[0] * cell[1] + share * absent * d * d
+        means[column] = share * d
+        cell[0] = cell[1] = cell[2] = 0
+
+
+cdef inline void add_powers(double *sums, Py_ssize_t p, double weight, double d) noexcept nogil:
+    sums[0] += weight * d * d
+    sums[p] += weight * d * d * d
+    sums[2 * p] += weight * d * d * d * d
+
+
+cdef void class_powers(const tr_csr *X, const Py_ssize_t[::1] rows, const double *centre,
+                       const double[::1] scale, double *sums, double *stored) noexcept nogil:
+    """Adds these rows' powers 2, 3 and 4 of scale * (x - centre), and leaves `stored` at zero."""
+    cdef Py_ssize_t p = scale.shape[0], i, at, column
+    cdef double total = 0, weight
+    for i in range(rows.shape[0]):
+        weight = X.weights[rows[i]] if X.weights else 1
+        if weight == 0:
+            continue
+        total += weight
+        for at in range(index_at(X, X.indptr, rows[i]), index_at(X, X.indptr, rows[i] + 1)):
+            column = index_at(X, X.indices, at)
+            stored[column] += weight
+            add_powers(sums + column, p, weight, scale[column] * (value_at(X, at) - centre[column]))
+    for column in range(p):
+        if centre[column]:
+            add_powers(sums + column, p, absent_weight(stored[column], total),
+                       -scale[column] * centre[column])
+        stored[column] = 0
 
 
 # Sums of the terms t, and of t**2, over the columns that a row does not store. Each is the sum for
@@ -111,17 +175,45 @@ cdef class SparseSweeps(Labelled):
         sweep.csr, sweep.job.width = self.csr, width
         return sweep
 
-    def moments(self, centres):
-        """Over stored entries, less `centres`: each class's sum and weight, and all squares."""
-        cdef Py_ssize_t p = self.n_columns
-        cdef Sweep sweep = self.start(csr_moments, p)
-        if centres is not None:
-            centres = padded(centres, self.n_classes, p)
-        sweep.job.block = <double *>address(centres)
-        squares, totals = run(sweep, self.n_rows, self.row_length * SCATTER_FLOPS, self.threads,
-                              p, 0, 2 * self.n_classes * p)
-        totals = totals.reshape(self.n_classes, p, 2)
-        return totals[..., 0], totals[..., 1], squares
+    cdef list rows_by_class(self):
+        order = np.argsort(self.codes, kind="stable")
+        return np.split(order, np.bincount(self.codes, minlength=self.n_classes).cumsum())
+
+    def moments(self):
+        """The class means, and each column's weighted sum of squares about them."""
+        cdef Py_ssize_t p = self.n_columns, code
+        cdef double[:, ::1] means = np.zeros((self.n_classes, p))
+        cdef double[::1] squares = np.zeros(p), cells = np.zeros(3 * p)
+        cdef Py_ssize_t[::1] touched = np.empty(p, np.intp)
+        cdef const Py_ssize_t[::1] rows
+        for code, rows in zip(range(self.n_classes), self.rows_by_class()):
+            with nogil:
+                class_moments(&self.csr, rows, &means[code, 0], &squares[0], &cells[0], &touched[0])
+            PyErr_CheckSignals()
+        return np.asarray(means), np.asarray(squares)
+
+    def power_sums(self, const double[:, ::1] centres, const double[::1] scale, bint by_class):
+        """The weighted sums of the powers 2, 3 and 4 of scale * d, for each class or for all."""
+        cdef Py_ssize_t p = self.n_columns, code
+        check_shape(np.asarray(centres), (self.n_classes, p))
+        check_shape(np.asarray(scale), (p,))
+        cdef double[:, :, ::1] sums = np.zeros((self.n_classes if by_class else 1, 3, p))
+        cdef double[::1] stored = np.zeros(p)
+        cdef const Py_ssize_t[::1] rows
+        for code, rows in zip(range(self.n_classes), self.rows_by_class()):
+            with nogil:
+                class_powers(&self.csr, rows, &centres[code, 0], scale,
+                             &sums[code * by_class, 0, 0], &stored[0])
+            PyErr_CheckSignals()
+        return np.asarray(sums)
+
+    def class_sums(self):
+        """Each class's weighted sum of rows, and whether all its rows store each column."""
+        cdef Py_ssize_t p = self.n_columns, g = self.n_classes
+        sums, stored = run(self.start(csr_class_sums, p), self.n_rows,
+                           self.row_length * SCATTER_FLOPS, self.threads, g * p, 0, g * p)
+        totals = np.bincount(self.codes, None if self.weights is None else self.weights, g)
+        return sums.reshape(g, p), stored.reshape(g, p) >= (1 - FULL_COLUMN) * totals[:, None]
 
     def fourth_moment(self, centres, scale):
         """The weighted sum of t_i t_j over i != j, with t = scale * (x - centre)**2."""

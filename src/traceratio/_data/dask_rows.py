@@ -78,6 +78,9 @@ class DaskRows(Rows):
         n_entries = self._n_rows * self.n_features
         return Storage("blocks", self._n_rows, self.n_features, n_entries, len(self.blocks))
 
+    def labels(self) -> tuple[Array, Array]:
+        return _compute_tree(self._tasks("labels"), _stacked)
+
     def statistics(self) -> ClassStatistics:
         return _compute_tree(self._tasks("statistics"), ClassStatistics.merged)
 
@@ -91,6 +94,9 @@ class DaskRows(Rows):
     def float32_gram(self, about: ClassStatistics) -> Array:
         gram = _compute_tree(self._tasks("float32_gram", _bare(about)), operator.add)
         return np.require(gram, requirements=["F", "W"])
+
+    def power_sums(self, scale: Array, by_class: bool, about: ClassStatistics) -> Array:
+        return _compute_tree(self._tasks("power_sums", scale, by_class, _bare(about)), operator.add)
 
     def fourth_moment(self, scale: Array, about: ClassStatistics) -> float:
         return _compute_tree(self._tasks("fourth_moment", scale, _bare(about)), operator.add)
@@ -129,6 +135,9 @@ class DaskRows(Rows):
             return dataclasses.replace(self, blocks=blocks)
 
         return side(0), side(1)
+
+    def among_classes(self, kept: Array) -> Rows:
+        return dataclasses.replace(self, classes=self.classes[kept])
 
     def subset(self, mask: Array) -> Rows:
         require_fixed_order(self.blocks)

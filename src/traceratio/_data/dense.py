@@ -24,6 +24,8 @@ _BYTE_GRAM_CLASS_ROWS = 32
 
 
 class DenseRows(LocalRows):
+    """The rows of an array, read in place by whichever kernel suits its layout."""
+
     may_be_copied = True
 
     @property
@@ -36,8 +38,7 @@ class DenseRows(LocalRows):
         # One pass, about a row of each class: nothing cancels, and constants come out exactly.
         origins = self.X[heaviest] if len(self.X) else np.zeros((self.n_classes, self.n_features))
         means = np.ascontiguousarray(origins, np.float64)
-        order = self._by_class if means.nbytes > _CACHED_CLASS_BYTES else self._in_turn
-        sums, squares = self._sweeps(means, order).moments()
+        sums, squares = self._sweeps(means, self._summing_order).moments()
         move_to_means(means, squares, sums, weights)
         return ClassStatistics(counts, weights, means, squares, self.precision, self.has_fractions)
 
@@ -66,6 +67,9 @@ class DenseRows(LocalRows):
         if sweeps.short_rows:
             return self._symmetric_gram(sweeps.gram)
         return self._symmetric_gram(partial(sweeps.float32_gram, *_typical_sizes(about)))
+
+    def power_sums(self, scale: Array, by_class: bool, about: ClassStatistics) -> Array:
+        return self._sweeps(about.means, self._summing_order).power_sums(scale, by_class)
 
     def fourth_moment(self, scale: Array, about: ClassStatistics) -> float:
         return self._sweeps(about.means, self._in_turn).fourth_moment(scale)
@@ -102,9 +106,14 @@ class DenseRows(LocalRows):
     def _in_turn(self) -> Array | None:
         return None if self.weights is None else self.active
 
+    @property
+    def _summing_order(self) -> Array | None:
+        is_cached = 8 * self.n_classes * self.n_features <= _CACHED_CLASS_BYTES
+        return self._in_turn if is_cached else self._by_class
+
     @cached_property
     def _by_class(self) -> Array | None:
-        """Class by class, so that the rows of a group share one mean; if rows are contiguous."""
+        """An order that takes contiguous rows class by class, so that neighbours share a mean."""
         if self.X.strides[1] != self.X.itemsize:
             return self._in_turn
         window = max(_WINDOW_BYTES // (self.n_features * self.X.itemsize), 64 * self.n_classes)
@@ -119,7 +128,7 @@ class DenseRows(LocalRows):
         return DenseSweeps(self.X, self._in_turn, None, None, centre[None], _threads.count())
 
     def _byte_gram(self, about: ClassStatistics, threads: int) -> Array:
-        """Exact about the middle of the type's range, and then about the rounded class means.
+        """Sums exactly about the middle of the type's range, and then moves to the class means.
 
         Whole numbers vary by at least their mean's fraction, so the last step loses at most a bit.
         """
@@ -141,6 +150,6 @@ class DenseRows(LocalRows):
 
 
 def _typical_sizes(about: ClassStatistics) -> tuple[Array, float]:
-    """Of d in each column, as a power of two so that scaling is exact, and of a row's weight."""
+    """Returns each column's spread as a power of two, which scales exactly, and a mean weight."""
     spreads = np.sqrt(np.abs(about.squares)) / np.sqrt(about.total_weight)
     return np.ldexp(1.0, np.frexp(spreads)[1]), about.total_weight / about.counts.sum()

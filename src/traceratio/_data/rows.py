@@ -1,4 +1,4 @@
-"""The sizes of some rows, from which `_planning` prices the work on them."""
+"""The interface between the data and everything above it."""
 
 import dataclasses
 from abc import ABC, abstractmethod
@@ -10,30 +10,35 @@ import numpy as np
 
 from .. import _threads
 from .._caching import cached_property
-from .._core.folds import every_nth
 from .._core.linalg import mirror_lower
-from .._core.sweeps import census
+from .._core.sweeps import census, every_nth
 from .._linalg import EPS, Array
-from .implicit import ImplicitRows
 from .statistics import ClassStatistics
+
+# Up to this size, each thread sums a Gram matrix of its own; above it, BLAS shares out one.
+_PRIVATE_GRAM_BYTES = 1 << 25
+# This many entries are copied at a time, few enough to stay in the cache.
+_CACHED_ENTRIES = 1 << 15
 
 
 class Storage(NamedTuple):
+    """How the rows are stored, and their sizes."""
+
     kind: Literal["dense", "sparse", "blocks"]
     n_rows: int
     n_columns: int
     n_entries: int
     n_blocks: int = 1
     is_bytes: bool = False
-    """Whether the entries are 8-bit integers, whose Gram matrix is exact in single precision."""
+    """Whether the entries are 8-bit integers, whose Gram matrix is exact in float32."""
 
 
 @dataclass(frozen=True)
 class Fold:
     """A stratified share of the rows that does not depend on how they are stored.
 
-    A row is held out if its class is `eligible` and its rank in its class, plus that class's
-    `start`, is a multiple of that class's `period`.
+    A row is in the fold if its class is `eligible`, and its rank in its class plus that class's
+    `start` is a multiple of that class's `period`.
     """
 
     period: Array
@@ -41,14 +46,14 @@ class Fold:
     eligible: Array
 
     def holds(self, codes: Array) -> Array:
-        """Which of the rows with these codes, in order."""
+        """Marks which of the rows with these codes, in order, are in the fold."""
         return every_nth(codes, np.where(self.eligible, -self.start % self.period, -1), self.period)
 
 
 class Rows(ABC):
     """Weighted, labelled rows. Below, d is a row less its class's mean in `about`.
 
-    Callers are inside `_threads.own_pool()`.
+    Callers are inside `_threads.own_pool()`. No method changes or copies X unless it says so.
     """
 
     n_features: int
@@ -59,68 +64,81 @@ class Rows(ABC):
     @property
     @abstractmethod
     def storage(self) -> Storage:
-        """Their sizes."""
+        """How the rows are stored."""
+
+    @abstractmethod
+    def labels(self) -> tuple[Array, Array]:
+        """Returns the class code and the weight of every row, including those of weight zero."""
 
     @abstractmethod
     def statistics(self) -> ClassStatistics:
-        """Class means and variances."""
+        """Returns the class means and the variances."""
 
     @abstractmethod
     def product(self, block: Array, about: ClassStatistics) -> Array:
-        """The weighted sum of d d' block."""
+        """Returns the weighted sum of d d' block."""
 
     @abstractmethod
     def gram(self, about: ClassStatistics) -> Array:
-        """The weighted sum of d d', in column-major order."""
+        """Returns the weighted sum of d d', in column-major order."""
+
+    @abstractmethod
+    def power_sums(self, scale: Array, by_class: bool, about: ClassStatistics) -> Array:
+        """Returns the weighted sums of the powers 2, 3 and 4 of scale * d, column by column.
+
+        The result's shape is (g, 3, p) if `by_class`, and otherwise (1, 3, p).
+        """
 
     @abstractmethod
     def fourth_moment(self, scale: Array, about: ClassStatistics) -> float:
-        """The weighted sum of t_i t_j over i != j, with t = scale * d**2."""
+        """Returns the weighted sum of t_i t_j over i != j, with t = scale * d**2."""
 
     @abstractmethod
     def fourth_powers(self, scale: Array, centre: Array) -> float:
-        """The sum over the rows with weight of (scale' (x - centre)**2)**2."""
+        """Returns the sum over the rows with weight of (scale' (x - centre)**2)**2."""
 
     @abstractmethod
     def weighted_by_class(self, weights: Array) -> "Rows":
-        """The same rows, each with its class's weight in place of its own. It is not a copy."""
+        """Returns the same rows, each with its class's weight in place of its own."""
+
+    @abstractmethod
+    def among_classes(self, kept: Array) -> "Rows":
+        """Returns the same rows, coded among the marked classes. The others have no weight."""
+
+    @abstractmethod
+    def subset(self, mask: Array) -> "Rows":
+        """Returns the same rows, with weight zero for those that the mask does not mark."""
 
     @abstractmethod
     def split(self, fold: Fold) -> tuple["Rows", "Rows"]:
-        """The rows outside the fold and those in it. Neither is a copy."""
+        """Returns the rows outside the fold, and those in it."""
 
     @abstractmethod
     def projected(self, block: Array, centre: Array) -> tuple[Array, Array, Array]:
-        """(x - centre)' block for each row with weight, with the rows' codes and weights."""
+        """Returns (x - centre)' block for each row with weight, with their codes and weights."""
 
     @abstractmethod
     def centred(self, about: ClassStatistics) -> tuple[Array, Array, Array]:
-        """A dense copy of d for each row with weight, with the rows' codes and weights."""
+        """Returns a dense copy of d for each row with weight, with their codes and weights."""
 
-    def centred_in(
-        self, units: Array, about: ClassStatistics
-    ) -> tuple[Array | ImplicitRows, Array, Array]:
-        """`centred`, with each column multiplied by its unit. Sparse rows stay sparse."""
+    def centred_in(self, units: Array, about: ClassStatistics) -> tuple[Any, Array, Array]:
+        """Returns `centred` with each column multiplied by its unit. Sparse rows stay sparse."""
         rows, codes, weights = self.centred(about)
         return rows if (units == 1).all() else np.multiply(rows, units, out=rows), codes, weights
 
     def float32_gram(self, about: ClassStatistics) -> Array:
-        """`gram`, perhaps with errors of single precision relative to its diagonal."""
+        """Returns `gram`, perhaps with errors of float32 relative to its diagonal."""
         return self.gram(about)
 
     def sample(self, count: int, draw: int, about: ClassStatistics) -> Array:
-        """Up to `count` rows Y with Y'Y near S_W. Different draws share no row."""
+        """Returns up to `count` rows Y with Y'Y near S_W. Different draws share no row."""
         raise NotImplementedError
-
-
-# Up to this size, each thread sums a Gram matrix of its own; above it, BLAS shares out one.
-_PRIVATE_GRAM_BYTES = 1 << 25
-# Entries that are copied at a time, few enough to stay in the cache.
-_SLAB_ENTRIES = 1 << 15
 
 
 @dataclass(eq=False)
 class LocalRows(Rows):
+    """Rows in this process's memory, or mapped into it."""
+
     X: Any
     codes: Array
     weights: Array | None
@@ -132,31 +150,34 @@ class LocalRows(Rows):
 
     @abstractmethod
     def scores(self, block: Array, centre: Array) -> Array:
-        """(x - centre)' block for each row with weight."""
+        """Returns (x - centre)' block for each row with weight."""
 
     @abstractmethod
     def combination(self, scores: Array, centre: Array) -> Array:
-        """The transpose of `scores`."""
+        """Applies the transpose of `scores`."""
 
     def recentred(self, about: ClassStatistics) -> tuple["LocalRows", Array]:
-        """Unlabelled rows and a centre on which `scores` and `combination` lose no digits."""
+        """Returns unlabelled rows and a centre with which `scores` loses no digits."""
         return self, about.mean
 
     @cached_property
     def active(self) -> Array:
-        """The rows with weight."""
+        """The indices of the rows with weight."""
         return np.arange(len(self.codes)) if self.weights is None else np.flatnonzero(self.weights)
 
     @property
     def has_fractions(self) -> bool:
         return self.weights is not None and bool((self.weights % 1).any())
 
+    def labels(self) -> tuple[Array, Array]:
+        return self.codes, np.ones(len(self.codes)) if self.weights is None else self.weights
+
     def class_sizes(self) -> tuple[Array, Array]:
-        """Each class's number of rows with weight, and their total weight."""
+        """Returns each class's number of rows with weight, and their total weight."""
         return census(self.codes, self.weights, self.n_classes)[:2]
 
     def fourth_powers(self, scale: Array, centre: Array) -> float:
-        total, step = 0.0, _SLAB_ENTRIES // self.n_features + 1
+        total, step = 0.0, _CACHED_ENTRIES // self.n_features + 1
         for first in range(0, len(self.active), step):
             slab = self.X[self.active[first : first + step]]
             slab = (slab if isinstance(slab, np.ndarray) else slab.toarray()) - centre
@@ -166,14 +187,17 @@ class LocalRows(Rows):
     def weighted_by_class(self, weights: Array) -> Self:
         return dataclasses.replace(self, weights=weights[self.codes])
 
+    def among_classes(self, kept: Array) -> Self:
+        places = (kept.cumsum() - 1).clip(0)
+        return dataclasses.replace(self, codes=places[self.codes], n_classes=int(kept.sum()))
+
+    def subset(self, mask: Array) -> Self:
+        return dataclasses.replace(self, weights=self.labels()[1] * mask)
+
     def split(self, fold: Fold) -> tuple[Self, Self]:
-        held_out = np.zeros(len(self.codes))
+        held_out = np.zeros(len(self.codes), bool)
         held_out[self.active] = fold.holds(self.codes[self.active])
-        weights = 1.0 if self.weights is None else self.weights
-        return (
-            dataclasses.replace(self, weights=weights * (1 - held_out)),
-            dataclasses.replace(self, weights=weights * held_out),
-        )
+        return self.subset(~held_out), self.subset(held_out)
 
     def projected(self, block: Array, centre: Array) -> tuple[Array, Array, Array]:
         return self.scores(block, centre), *self._active_labels()

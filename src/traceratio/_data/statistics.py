@@ -16,7 +16,10 @@ _SMALLEST_VARIANCE = 1e-270
 
 @dataclass(frozen=True, eq=False)
 class ClassStatistics:
-    """Of rows with positive weight. A class without rows has weight zero and any finite mean."""
+    """The sizes and means of the classes, and the columns' spread about those means.
+
+    Only rows of positive weight count. A class without any has weight zero and any finite mean.
+    """
 
     counts: Array
     weights: Array
@@ -24,7 +27,7 @@ class ClassStatistics:
     squares: Array
     """For each column, the weighted sum of squares about the class means."""
     precision: float | Array = EPS
-    """Of the type in which the rows were stored, or of each column's type."""
+    """The machine epsilon of the type in which the rows, or each column, were stored."""
     has_fractions: bool = False
     """Whether some row's weight is not a whole number."""
 
@@ -34,7 +37,7 @@ class ClassStatistics:
 
     @cached_property
     def n_classes(self) -> int:
-        """Those with rows."""
+        """The number of classes that have rows."""
         return int(np.count_nonzero(self.weights))
 
     @cached_property
@@ -43,24 +46,30 @@ class ClassStatistics:
 
     @property
     def effective_count(self) -> float:
-        """Weights count as rows, unless they sum to fewer rows than there are."""
+        """The number of rows that the weights stand for, and at least the number of rows."""
         return max(self.total_weight, self.n_rows)
 
     @property
     def n_cases(self) -> float:
-        """Fractional weights, however large, do not count rows."""
+        """The number of independent rows. Fractional weights, however large, do not add to it."""
         return self.n_rows if self.has_fractions else self.effective_count
 
     @cached_property
     def mean(self) -> Array:
-        # About one class's mean, so that a constant column comes out exactly.
-        origin = self.means[self.weights.argmax()]
-        return origin + np.einsum("c,cj->j", self.weights / self.total_weight, self.means - origin)
+        return self.means[self.weights.argmax()] + self._offsets_and_move[1]
 
-    @cached_property
+    @property
     def offsets(self) -> Array:
         """The class means less the mean."""
-        return self.means - self.mean
+        return self._offsets_and_move[0]
+
+    @cached_property
+    def _offsets_and_move(self) -> tuple[Array, Array]:
+        # About one class's mean, so that a constant column comes out exactly.
+        offsets = self.means - self.means[self.weights.argmax()]
+        move = np.einsum("c,cj->j", self.weights / self.total_weight, offsets)
+        offsets -= move
+        return offsets, move
 
     @cached_property
     def between_factor(self) -> Array:
@@ -73,17 +82,12 @@ class ClassStatistics:
 
     @cached_property
     def total_variances(self) -> Array:
-        between = np.einsum("jc,jc->j", self.between_factor, self.between_factor)
+        between = np.einsum("c,cj,cj->j", self.weights / self.total_weight, *[self.offsets] * 2)
         return self.within_variances + self._without_rounding(between)
 
     @property
-    def mean_variance(self) -> float:
-        """tr(S_W) / p; or the total variance's, where the classes do not vary at all."""
-        return float(self.within_variances.sum() or self.total_variances.sum()) / len(self.squares)
-
-    @property
     def least_variance(self) -> float:
-        """Within classes, among the columns that have any; infinite if none has."""
+        """The least positive variance of a column within classes, or infinity."""
         return float(self.within_variances[self.within_variances > 0].min(initial=np.inf))
 
     @property
@@ -118,7 +122,7 @@ class ClassStatistics:
         return ClassStatistics(counts, weights, means, squares, precision, has_fractions)
 
     def merging_factor(self, other: "ClassStatistics") -> Array:
-        """F such that the merged within-class sum of d d' is the two sums plus F F'."""
+        """Returns F such that the merged within-class sum of d d' is the two sums plus F F'."""
         shared = (self.weights > 0) & (other.weights > 0)
         mine, theirs = self.weights[shared], other.weights[shared]
         return (other.means[shared] - self.means[shared]).T * np.sqrt(
@@ -126,7 +130,7 @@ class ClassStatistics:
         )
 
     def placed(self, places: Array, n_classes: int) -> "ClassStatistics":
-        """The same statistics among more classes, of which ours are at `places`."""
+        """Returns the same statistics among more classes, of which ours are at `places`."""
 
         def spread(values: Array) -> Array:
             result = np.zeros((n_classes, *values.shape[1:]), values.dtype)
@@ -137,9 +141,17 @@ class ClassStatistics:
             self, counts=spread(self.counts), weights=spread(self.weights), means=spread(self.means)
         )
 
+    def among_classes(self, kept: Array) -> "ClassStatistics":
+        """Returns the statistics of the marked classes, which are all that have rows."""
+        return replace(
+            self, counts=self.counts[kept], weights=self.weights[kept], means=self.means[kept]
+        )
+
     def _near(self, offsets: Array) -> bool:
         reach = _IMPLICIT_RANGE * np.sqrt(self.within_variances)
-        return bool((np.abs(offsets[self.weights > 0]) <= reach).all())
+        offsets = offsets if self.weights.all() else offsets[self.weights > 0]
+        farthest = np.maximum(offsets.max(axis=0, initial=0), -offsets.min(axis=0, initial=0))
+        return bool((farthest <= reach).all())
 
     def _without_rounding(self, variances: Array) -> Array:
         variances = np.maximum(variances, 0)

@@ -10,7 +10,7 @@ from .._core import linalg
 from .._data import unlabelled_rows
 from .._data.validation import NonFiniteError, as_data
 from .._linalg import EPS, Array
-from .rule import SLAB_ENTRIES, Rule, contrasted
+from .rule import SCORES_AT_A_TIME, Rule, contrasted
 
 # Up to this many multiplications or rows, a plain product beats setting up the kernel.
 _FEW_PRODUCTS, _FEW_ROWS = 1 << 17, 2
@@ -48,7 +48,11 @@ class LinearModel:
 
     def labels(self, X: Any, classes: Array) -> Array:
         X = as_data(X, allow_empty=True)
-        form, n_rows, step = self._form(X.shape[0]), X.shape[0], SLAB_ENTRIES // len(classes) + 1
+        form, n_rows, step = (
+            self._form(X.shape[0]),
+            X.shape[0],
+            SCORES_AT_A_TIME // len(classes) + 1,
+        )
         slabs = [X] if n_rows <= step else (X[i : i + step] for i in range(0, n_rows, step))
         codes = [
             (scores[:, 0] > 0).view(np.uint8) if scores.shape[1] == 1 else scores.argmax(axis=1)

@@ -13,7 +13,7 @@ from .._data.rows import LocalRows
 from .._data.validation import as_real_array, is_dask
 from .._linalg import Array
 from .operator import SPARSE_SLOWDOWN, Unshifted, rows_flops
-from .shrinkage import check_amounts, estimated_amount, regularised, with_fixed_amount
+from .shrinkage import check_shrinkage, estimated_shrinkage, regularised, with_fixed_shrinkage
 from .user_input import symmetric_csr
 from .within import WithinScatter, pass_flops
 
@@ -65,7 +65,7 @@ def graph_scatter(
     >>> tr.trace_ratio(tr.covariance(X), local, 2).converged
     True
     """
-    check_amounts(alpha, shrinkage, ("auto",))
+    check_shrinkage(alpha, shrinkage, ("auto",))
     if is_dask(X):
         raise TypeError(
             "graph_scatter needs X in memory, as edges join rows of different blocks. "
@@ -84,10 +84,10 @@ def graph_scatter(
         spread = WithinScatter.of(rows, "auto")
         unshifted = GraphScatter(rows, spread.statistics, W)
         if not isinstance(shrinkage, str):
-            return with_fixed_amount(unshifted, alpha, shrinkage)
+            return with_fixed_shrinkage(unshifted, alpha, shrinkage)
         diagonal = unshifted.diagonal()
         target = np.where(diagonal > 0, diagonal, np.abs(diagonal).mean() or 1)
-        return regularised(unshifted, estimated_amount(spread), target)
+        return regularised(unshifted, estimated_shrinkage(spread), target)
 
 
 class GraphScatter(Unshifted):

@@ -50,6 +50,8 @@ class Unshifted(ABC):
     """Whether it is the user's own code, which is trusted neither to be symmetric nor exact."""
     has_rows = False
     """Whether a product is a pass over rows of data."""
+    has_sparse_rows = False
+    """Whether it is S_W of sparse rows in memory, which conjugate gradients can invert."""
     may_form = True
     """Whether a solver may form the p x p matrix."""
     precision = EPS

@@ -11,11 +11,11 @@ from .._data.labels import require_classes
 from .._linalg import Array
 from .operator import Operator
 from .shrinkage import (
-    check_amounts,
+    check_shrinkage,
     diagonal_target,
-    estimated_amount,
+    estimated_shrinkage,
     regularised,
-    with_fixed_amount,
+    with_fixed_shrinkage,
 )
 from .within import Precompute, WithinScatter, between_operator, check_precompute
 
@@ -97,7 +97,7 @@ def scatter(
     >>> round(tr.trace_ratio(S.between, S.within, 2).rho, 4)
     23.7636
     """
-    check_amounts(alpha, shrinkage, ("auto",))
+    check_shrinkage(alpha, shrinkage, ("auto",))
     check_precompute(precompute)
     if y is None:
         raise ValueError("scatter needs labels, but y is None. For unlabelled rows use covariance.")
@@ -161,7 +161,7 @@ def covariance(
     >>> contrast.vectors.shape
     (4, 1)
     """
-    check_amounts(alpha, shrinkage, ("auto",))
+    check_shrinkage(alpha, shrinkage, ("auto",))
     check_precompute(precompute)
     with _threads.own_pool(), naming_columns(X):
         rows, _ = labelled_rows(X, None, sample_weight)
@@ -173,6 +173,8 @@ def _regularised_within(
 ) -> Operator:
     if isinstance(shrinkage, str):
         return regularised(
-            unshifted.simplest(), estimated_amount(unshifted), diagonal_target(unshifted.statistics)
+            unshifted.simplest(),
+            estimated_shrinkage(unshifted),
+            diagonal_target(unshifted.statistics),
         )
-    return with_fixed_amount(unshifted.simplest(), alpha, shrinkage)
+    return with_fixed_shrinkage(unshifted.simplest(), alpha, shrinkage)

@@ -1,4 +1,4 @@
-"""The amounts `alpha` and `shrinkage`: their checks, their meaning and the estimated amount."""
+"""Regularisation of S_W: the checks on `alpha` and `shrinkage`, and Ledoit and Wolf's estimate."""
 
 import numbers
 from typing import Any
@@ -10,43 +10,46 @@ from .._linalg import Array
 from .operator import Operator, Unshifted
 from .within import WithinScatter
 
-# Up to this many columns the correlations are summed exactly; above, estimated from probes.
-_EXACT_COLUMNS = 128
-_PROBES = 8
-# Keeps B definite when the estimate is zero, as it is for very few rows.
-LEAST_AMOUNT = 1e-6
+LEAST_SHRINKAGE = 1e-6
+"""Keeps B definite when the estimate is zero, as it is for very few rows."""
+
+# Up to this many columns the covariances are summed exactly, and above it from a few probes.
+_EXACT_COLUMNS, _N_PROBES = 128, 8
 # Squared correlations that sum to less than this for each column are rounding errors.
-_ROUNDING = 1e-12
+_NO_CORRELATION = 1e-12
 
 
-def check_amounts(alpha: Any, shrinkage: Any, names: tuple[str, ...]) -> None:
-    """`names` are the strings that `shrinkage` may be."""
+def check_shrinkage(alpha: Any, shrinkage: Any, names: tuple[str, ...]) -> None:
+    """Refuses bad values. `names` are the strings that `shrinkage` may be."""
     if alpha is not None and shrinkage is not None:
         raise ValueError("alpha and shrinkage both regularise; give only one of them.")
-    for name, amount, words in (("alpha", alpha, ()), ("shrinkage", shrinkage, names)):
-        number = isinstance(amount, numbers.Real) and not isinstance(amount, bool)
-        if not (amount is None or (0 <= amount <= 1 if number else str(amount) in words)):
+    for name, value, words in (("alpha", alpha, ()), ("shrinkage", shrinkage, names)):
+        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        if not (value is None or (0 <= value <= 1 if is_number else str(value) in words)):
             choices = "".join(f", {word!r}" for word in words)
             raise ValueError(
-                f"{name} must be None{choices} or a number from 0 to 1, not {amount!r}."
+                f"{name} must be None{choices} or a number from 0 to 1, not {value!r}."
             )
 
 
-def regularised(core: Unshifted, amount: float, target: float | Array) -> Operator:
-    """(1 - amount) * core + amount * diag(target)."""
-    return Operator(core, 1 - float(amount), float(amount) * target)
+def regularised(matrix: Unshifted, shrinkage: float, target: float | Array) -> Operator:
+    """Returns (1 - shrinkage) * matrix + shrinkage * diag(target)."""
+    return Operator(matrix, 1 - float(shrinkage), float(shrinkage) * target)
 
 
-def with_fixed_amount(core: Unshifted, alpha: float | None, shrinkage: float | None) -> Operator:
+def with_fixed_shrinkage(
+    matrix: Unshifted, alpha: float | None, shrinkage: float | None
+) -> Operator:
+    """Shrinks toward I by `alpha`, or toward the matrix's mean diagonal entry by `shrinkage`."""
     if not shrinkage:
-        return regularised(core, alpha or 0, 1.0)
-    diagonal = core.diagonal()
+        return regularised(matrix, alpha or 0, 1.0)
+    diagonal = matrix.diagonal()
     assert diagonal is not None
-    return regularised(core, shrinkage, float(diagonal.mean()))
+    return regularised(matrix, shrinkage, float(diagonal.mean()))
 
 
-def diagonal_target(statistics: ClassStatistics, share: float = LEAST_AMOUNT) -> Array:
-    """The diagonal of S_W, with a share of the total variance for each zero, to be definite."""
+def diagonal_target(statistics: ClassStatistics, share: Array | float = LEAST_SHRINKAGE) -> Array:
+    """Returns the diagonal of S_W, with a share of the total variance in place of each zero."""
     within = statistics.within_variances
     if within.all():
         return within
@@ -55,40 +58,46 @@ def diagonal_target(statistics: ClassStatistics, share: float = LEAST_AMOUNT) ->
     return np.where(target > 0, target, target.mean() or 1)
 
 
-def estimated_amount(core: WithinScatter, standardised: Array | None = None) -> float:
-    """Ledoit and Wolf's amount toward the diagonal of S_W: the correlations' noise over their size.
+def estimated_shrinkage(within: WithinScatter) -> float:
+    """Returns Ledoit and Wolf's shrinkage toward the diagonal of S_W."""
+    variances = within.diagonal()
+    scale = 1 / np.where(variances > 0, variances, np.inf)
+    signal, count = squared_covariances(within, variances), within.statistics.effective_count
+    return ledoit_wolf(signal, 1.0 * (variances > 0), count, within.fourth_moment(scale))
 
-    `standardised` is the rows' correlation matrix in any orthonormal basis, if it is at hand.
+
+def ledoit_wolf(
+    signal: float, variances: Array, n_rows: float, fourth_moment: float | None = None
+) -> float:
+    """Returns the sampling variance of the covariances over `signal`, the sum of their squares.
+
+    `fourth_moment` is the mean over the rows of the sum of d_i^2 d_j^2 over i != j. By default it
+    is that of Gaussian rows with these variances.
     """
-    variances = core.statistics.within_variances
-    size = np.count_nonzero(variances)
-    if standardised is None:
-        signal = squared_correlations(core)
-    else:
-        signal = float(np.einsum("ij,ij->", standardised, standardised)) - size
-    if signal <= _ROUNDING * size:
+    if signal <= _NO_CORRELATION * (variances @ variances):
         return 1.0
-    fourth = core.fourth_moment(1 / np.where(variances > 0, variances, np.inf))
-    if fourth is None:
-        fourth = size * (size - 1) + 2 * signal  # its value for Gaussian rows
-    return min(max(LEAST_AMOUNT, (fourth / signal - 1) / core.statistics.effective_count), 1.0)
+    if fourth_moment is None:
+        fourth_moment = variances.sum() ** 2 - variances @ variances + 2 * signal
+    return min(max(LEAST_SHRINKAGE, float(fourth_moment / signal - 1) / n_rows), 1.0)
 
 
-def squared_correlations(core: WithinScatter) -> float:
-    """Their sum off the diagonal, by deflated probes (Hutch++), which are the same on each call."""
-    varying = np.flatnonzero(core.diagonal())
-    scale = 1 / np.sqrt(core.diagonal()[varying])
+def squared_covariances(within: WithinScatter, target: Array | float) -> float:
+    """Returns the sum of the squares of S_W off its diagonal, in units in which the target is I.
+
+    It uses deflated probes (Hutch++), which are the same on each call.
+    """
+    varying = np.flatnonzero(within.diagonal())
+    scale = 1 / np.sqrt(np.broadcast_to(target, within.size)[varying, None])
+    diagonal, size = within.diagonal()[varying, None] * scale**2, len(varying)
 
     def off_diagonal(block: Array) -> Array:
-        whole = np.zeros((core.size, block.shape[1]), order="F")
-        whole[varying] = scale[:, None] * block
-        return scale[:, None] * core.apply(whole)[varying] - block
+        whole = np.zeros((within.size, block.shape[1]), order="F")
+        whole[varying] = scale * block
+        return scale * within.apply(whole)[varying] - diagonal * block
 
-    size = len(varying)
     if size <= _EXACT_COLUMNS:
-        columns = (np.eye(size, min(32, size - first), -first) for first in range(0, size, 32))
-        return float(sum(np.square(off_diagonal(block)).sum() for block in columns if size > 1))
-    probes = np.random.default_rng(0).choice([-1.0, 1.0], (2, size, _PROBES))
+        return float(np.square(off_diagonal(np.eye(size))).sum()) if size > 1 else 0.0
+    probes = np.random.default_rng(0).choice([-1.0, 1.0], (2, size, _N_PROBES))
     leading = np.linalg.qr(off_diagonal(probes[0]))[0]
-    rest = (probes[1] - leading @ (leading.T @ probes[1])) / np.sqrt(_PROBES)
+    rest = (probes[1] - leading @ (leading.T @ probes[1])) / np.sqrt(_N_PROBES)
     return float(np.square(off_diagonal(np.hstack([leading, rest]))).sum())

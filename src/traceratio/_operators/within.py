@@ -9,6 +9,7 @@ import numpy as np
 from .._caching import cached_property
 from .._data import ClassStatistics, Rows
 from .._data.rows import Storage
+from .._data.sparse import SparseRows
 from .._linalg import Array
 from .._resources import partial_grams_fit, require_matrix
 from .operator import (
@@ -69,6 +70,7 @@ class WithinScatter(Unshifted):
         self.precision = float(np.max(statistics.precision))
         self.is_explicit = matrix is not None
         self.has_rows = rows is not None and matrix is None
+        self.has_sparse_rows = self.has_rows and isinstance(rows, SparseRows)
         if matrix is not None:
             self.formed = DenseMatrix(matrix, True, self.max_rank())
 

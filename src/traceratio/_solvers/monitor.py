@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _threads
-from .._linalg import TINY
+from .._linalg import TINY, Array
 from .._operators.operator import FORMING_WIDTH
 from .problem import Options
 from .result import Status
@@ -60,6 +60,11 @@ class Monitor:
         if not self._has_copy:
             self.n_matvec += width
             self.n_passes += 1
+
+    def count_passes(self, n_products: Array) -> None:
+        """Notes the passes in which the vectors of a block took part in these many products."""
+        self.n_matvec += int(n_products.sum())
+        self.n_passes += int(n_products.max())
 
     def count_copying(self, size: int) -> None:
         """Notes that the user's B is applied to all of I, and never again."""

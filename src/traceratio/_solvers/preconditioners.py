@@ -16,8 +16,11 @@ import scipy.linalg
 from scipy.linalg import blas
 
 from .. import _resources, _threads
+from .._data.sparse import SparseRows
 from .._linalg import EPS32, TINY, Array, Cholesky, rank_cut
 from .._operators.operator import Operator, Unshifted
+from .._operators.within import WithinScatter
+from .monitor import Monitor
 from .problem import Options, Problem
 from .search_space import RitzPairs
 from .solution import ROUNDING
@@ -39,6 +42,10 @@ _MARGIN = 0.1
 _JITTER = 1e-10
 # A sketch, and a Cholesky factor, serve the shifts within this factor of their own.
 _SKETCH_REACH, _FACTOR_REACH = 3, 12
+# As a preconditioner, conjugate gradients reduce a residual by this factor, within so many steps.
+_INNER_REDUCTION, _INNER_STEPS = 0.02, 40
+# As an inverse they start again after this many steps.
+_MOST_STEPS = 500
 
 
 class Corrector:
@@ -122,6 +129,37 @@ def _shifted_diagonals(ritz: RitzPairs, columns: Array, a: Array, b: Array) -> A
     # The exact inverse would only return the Ritz vector.
     margin = theta - ritz.theta[-1] + _MARGIN * ritz.residual_norms[columns] + TINY
     return ((theta[:, None] - a + ritz.rho * b).clip(0) + margin[:, None]).T
+
+
+class ConjugateGradients:
+    """Solves with the rows of a sparse S_W, whose passes cost far less than a Davidson step."""
+
+    def __init__(self, S: Operator, monitor: Monitor) -> None:
+        assert isinstance(S.unshifted, WithinScatter)
+        self._S, self._within, self._monitor = S, S.unshifted, monitor
+
+    def __call__(self, residuals: Array, shifts: Array) -> Array:
+        return self._solve(residuals, shifts, _INNER_REDUCTION, _INNER_STEPS)
+
+    def inverse(self, block: Array, reduction: float) -> Array:
+        """Returns S^-1 block, with residuals reduced by this factor."""
+        return self._solve(block, np.zeros(block.shape[1]), reduction, _MOST_STEPS)
+
+    def _solve(self, block: Array, shifts: Array, reduction: float, max_steps: int) -> Array:
+        S, rows = self._S, self._within.rows
+        assert isinstance(rows, SparseRows)
+        units = np.abs(block).max(axis=0).clip(TINY)  # so that no square leaves the range
+        block = block / units
+        solutions, n_steps = rows.ridge_solve(
+            block,
+            (S.shift - S.floor) / S.scale,
+            _net_shifts(S.floor, shifts) / S.scale,
+            reduction * np.sqrt(np.einsum("jc,jc->c", block, block)),
+            max_steps,
+            self._within.statistics,
+        )
+        self._monitor.count_passes(n_steps)
+        return np.multiply(solutions, units / S.scale, out=solutions)
 
 
 class _FactorsByShift(ABC):

@@ -1,6 +1,7 @@
 """Chooses a solver's route: first by rules on the sizes, then by stepping up during the run.
 
-An iteration starts with a diagonal preconditioner. The steps up are a sketch of the rows, forming
+An iteration starts with a diagonal preconditioner, or with conjugate gradients on sparse rows. The
+steps up are a sketch of the rows, forming
 the matrices, factorising one of them, and a direct method. A step is taken once the iterations
 that it would spare cost as much as the step. Costs are counted in flops and never timed, so the
 same call always takes the same route.
@@ -13,14 +14,25 @@ from .. import _resources
 from .._operators.operator import FLOAT32_SHARE, READ_FLOPS, Unshifted, matrix_flops, rows_flops
 from .coordinates import n_spanning
 from .monitor import Monitor
-from .preconditioners import ROWS_PER_RANK, Corrector, Factorised, Sketched, sketch_rank
+from .preconditioners import (
+    ROWS_PER_RANK,
+    ConjugateGradients,
+    Corrector,
+    Factorised,
+    Sketched,
+    sketch_rank,
+)
 from .problem import Options, Problem
 from .search_space import Sizes, eigen_flops, search_sizes, step_flops
 from .wellposed import check_matrices
 
 Stage = Literal[
-    "matrix-free", "sketched", "precomputed", "factorised", "refined", "reduced", "dense"
-]
+    "matrix-free", "conjugate gradients", "sketched", "precomputed", "factorised", "refined",
+    "reduced", "dense",
+]  # fmt: skip
+
+ALL_COMPONENTS = 128
+"""Up to this rank of A, finding all of Fisher's eigenpairs is about as cheap as finding a few."""
 
 # Up to this size, the dense route costs less than the Python of a few iterations.
 _ALWAYS_DENSE = 64
@@ -62,6 +74,23 @@ def first_stage(problem: Problem, options: Options, allow_float32: bool = True) 
     return "precomputed" if problem.is_explicit or iterating < n_iter * as_given else "matrix-free"
 
 
+def suits_conjugate_gradients(problem: Problem, options: Options) -> bool:
+    """Whether the problem is S_B, or another A of low rank, over a shrunk S_W of sparse rows."""
+    B, is_low_rank = problem.B, problem.low_rank_factor is not None
+    is_sparse = B.unshifted is not None and B.unshifted.has_sparse_rows and B.factor is None
+    return (
+        is_low_rank and is_sparse and B.floor > 0 and B.scale > 0 and options.preconditions_itself
+    )
+
+
+def is_ridge_regression(problem: Problem, options: Options) -> bool:
+    """Whether to find all of Fisher's eigenpairs from B^-1 H, by conjugate gradients alone."""
+    rank, is_cold = problem.A.factor_rank, options.v0 is None and problem.excluded is None
+    is_worth_it = problem.k <= rank <= max(ALL_COMPONENTS, 2 * problem.k)
+    is_open = problem.pencil and options.method == "auto" and is_cold and is_worth_it
+    return is_open and suits_conjugate_gradients(problem, options)
+
+
 def stage_after_float32(problem: Problem, options: Options) -> Stage:
     """A pencil that is too ill-conditioned for float32 would iterate badly too."""
     if problem.pencil and _dense(problem) < math.inf:
@@ -85,6 +114,8 @@ class Route:
         self._enter(stage)
         if stage == "matrix-free" and self._sketching() < self._expected_flops() / 2:
             self._enter("sketched")
+        elif stage == "matrix-free" and suits_conjugate_gradients(problem, options):
+            self._enter("conjugate gradients")
 
     @property
     def stage(self) -> Stage:
@@ -125,6 +156,8 @@ class Route:
         is_formed = "precomputed" in self._stages
         once_formed = _iteration(problem, self.sizes, formed=True)
         staying = n_iter * (once_formed if is_formed else _iteration(problem, self.sizes))
+        if self.stage == "conjugate gradients":
+            staying += n_iter * _SHORT_RUN * problem.product_flops(self.sizes.block)
         costs: dict[tuple[Stage, ...], float] = {(): staying}
         if self.stage == "matrix-free":
             costs["sketched",] = self._sketching() + staying / 2
@@ -133,6 +166,8 @@ class Route:
             forming = 0 if is_formed else _forming(problem)
             first: tuple[Stage, ...] = () if is_formed else ("precomputed",)
             costs[first] = forming + n_iter * once_formed
+            if self.stage == "conjugate gradients":  # which make no use of the formed matrix
+                del costs[first]
             if self.stage != "factorised" and self.corrector.may_improve:
                 costs[*first, "factorised"] = forming + _factorised(problem, once_formed)
             if self._options.method == "auto":
@@ -148,6 +183,8 @@ class Route:
         if stage == "precomputed" and not self.problem.is_explicit:
             self.problem = self.problem.formed()
             check_matrices(self.problem)
+        elif stage == "conjugate gradients":
+            self.corrector.use(ConjugateGradients(self.problem.B, self._monitor))
         elif stage in ("sketched", "factorised"):
             kind = Sketched if stage == "sketched" else Factorised
             self.corrector.use(kind(self.problem.to_precondition))

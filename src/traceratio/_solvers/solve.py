@@ -8,11 +8,12 @@ from . import coordinates
 from .davidson import davidson
 from .dense import solve_dense
 from .krylov_schur import newton_krylov_schur
-from .mixed_precision import float32_problem, refined_pencil, refined_ratio
 from .monitor import Monitor
+from .preconditioners import ConjugateGradients
 from .problem import Options, Problem
+from .refinement import float32_pencil, float32_problem, refined_pencil, refined_ratio
 from .result import Result, Status, attach_checkpoint
-from .route import Route, first_stage, stage_after_float32
+from .route import Route, first_stage, is_ridge_regression, stage_after_float32
 from .solution import Solution, evaluate
 from .wellposed import check_ranks
 
@@ -55,6 +56,9 @@ def _dispatch(problem: Problem, options: Options, monitor: Monitor) -> Solution:
         if solution := _solve_refined(problem, options, monitor):
             return solution
         stage = stage_after_float32(problem, options)
+    is_ridge = stage == "matrix-free" and is_ridge_regression(problem, options)
+    if is_ridge and (solution := _solve_ridge(problem, options, monitor)):
+        return solution
     return _follow(Route(problem, options, monitor, stage), options, monitor)
 
 
@@ -79,12 +83,21 @@ def _follow(route: Route, options: Options, monitor: Monitor) -> Solution:
     return _solve_in(coordinates.complement(problem), problem, options, monitor, method=solve_dense)
 
 
+def _solve_ridge(problem: Problem, options: Options, monitor: Monitor) -> Solution | None:
+    monitor.enter("accelerated", "matrix-free")
+    monitor.enter("accelerated", "conjugate gradients")
+    diagonal = problem.B.diagonal()
+    assert diagonal is not None
+    inverse = ConjugateGradients(problem.B, monitor).inverse
+    return refined_pencil(problem, inverse, float(diagonal.max()), options, monitor)
+
+
 def _solve_refined(problem: Problem, options: Options, monitor: Monitor) -> Solution | None:
     monitor.enter("dense", "refined")
     if (approximate := float32_problem(problem)) is None:
         return None
     if problem.pencil:
-        return refined_pencil(problem, approximate.B, options, monitor)
+        return float32_pencil(problem, approximate.B, options, monitor)
     route = Route(approximate, options, monitor, first_stage(approximate, options))
 
     def solve_nearby(nearby: Problem, options: Options) -> Solution:

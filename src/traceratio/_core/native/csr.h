@@ -4,16 +4,25 @@
 
 #include "simd.h"
 
-/* Entries ahead whose rows of V and W are fetched; and the widest strip held in registers. */
-enum { CSR_LOOKAHEAD = 24, CSR_STRIP = 8 };
+/* Entries ahead whose rows of V and W are fetched. */
+enum { CSR_LOOKAHEAD = 24 };
 
 INLINE ptrdiff_t read_index(const void *indices, ptrdiff_t at, const int wide) {
     return wide ? (ptrdiff_t)((const int64_t *)indices)[at] : ((const int32_t *)indices)[at];
 }
 
+/* to += factor * from */
+INLINE void add_multiple(double *to, double factor, const double *from, const int width) {
+    if (width % LANES == 0)
+        UNROLL for (int l = 0; l < width; l += LANES)
+            store(to + l, load(to + l) + splat(factor) * load(from + l));
+    else
+        UNROLL for (int l = 0; l < width; l++) to[l] += factor * from[l];
+}
+
 INLINE void csr_strips(const tr_csr *X, ptrdiff_t begin, ptrdiff_t end, const tr_product *job,
                        const int dtype, const int wide, const int strip) {
-    const ptrdiff_t width = strip < CSR_STRIP ? strip : job->width, size = item_size(dtype);
+    const ptrdiff_t width = strip < TR_STRIP ? strip : job->width, size = item_size(dtype);
     const ptrdiff_t final = read_index(X->indptr, end, wide) - 1;
     const char *values = X->values;
     const void *indices = X->indices;
@@ -24,18 +33,14 @@ INLINE void csr_strips(const tr_csr *X, ptrdiff_t begin, ptrdiff_t end, const tr
         const ptrdiff_t last = read_index(X->indptr, row + 1, wide);
         for (ptrdiff_t j = 0; j < width; j += strip) {
             const double *in = job->in + j;
-            double *out = job->out + j, score[CSR_STRIP] = {0};
+            double *out = job->out + j, score[TR_STRIP] = {0};
             for (ptrdiff_t at = first; at < last; at++) {
                 const ptrdiff_t later = read_index(indices, least(at + CSR_LOOKAHEAD, final), wide);
                 const ptrdiff_t now = read_index(indices, at, wide) * width;
                 const double x = read_item(values + at * size, dtype);
                 PREFETCH(in + later * width);
                 PREFETCH(out + now);
-                if (strip % LANES == 0)
-                    UNROLL for (int l = 0; l < strip; l += LANES)
-                        store(score + l, load(score + l) + splat(x) * load(in + now + l));
-                else
-                    UNROLL for (int l = 0; l < strip; l++) score[l] += x * in[now + l];
+                add_multiple(score, x, in + now, strip);
             }
             const ptrdiff_t of_class = X->codes[row] * width + j;
             UNROLL for (int l = 0; l < strip; l++) {
@@ -45,11 +50,7 @@ INLINE void csr_strips(const tr_csr *X, ptrdiff_t begin, ptrdiff_t end, const tr
             for (ptrdiff_t at = first; at < last; at++) {
                 double *now = out + read_index(indices, at, wide) * width;
                 const double x = read_item(values + at * size, dtype);
-                if (strip % LANES == 0)
-                    UNROLL for (int l = 0; l < strip; l += LANES)
-                        store(now + l, load(now + l) + splat(x) * load(score + l));
-                else
-                    UNROLL for (int l = 0; l < strip; l++) now[l] += x * score[l];
+                add_multiple(now, x, score, strip);
             }
         }
     }
@@ -61,7 +62,7 @@ INLINE void csr_product_of(const tr_csr *X, ptrdiff_t begin, ptrdiff_t end, cons
     case 1: csr_strips(X, begin, end, job, dtype, wide, 1); break;
     case 2: csr_strips(X, begin, end, job, dtype, wide, 2); break;
     case 4: csr_strips(X, begin, end, job, dtype, wide, 4); break;
-    default: csr_strips(X, begin, end, job, dtype, wide, CSR_STRIP);
+    default: csr_strips(X, begin, end, job, dtype, wide, TR_STRIP);
     }
 }
 

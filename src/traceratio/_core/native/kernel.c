@@ -1,6 +1,7 @@
 /* Compiled once for each instruction set, with TR_KERNEL naming it. */
 #include "by_columns.h"
 #include "by_rows.h"
+#include "conjugate_gradients.h"
 #include "csr.h"
 #include "gram.h"
 #include "moments.h"
@@ -20,8 +21,10 @@ const tr_kernel KERNEL_CALLED(TR_KERNEL) = {
     .column_product = column_product,
     .column_scores = column_scores,
     .csr_product = csr_product,
+    .strip_loop = strip_loop,
     .gather = gather,
     .moments = moments,
+    .power_sums = power_sums,
     .fourth_moment = fourth_moment,
     .pack = pack,
     .short_gram = short_gram,

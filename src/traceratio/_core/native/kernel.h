@@ -12,6 +12,7 @@ enum {
     TR_MAX_PANEL = 36,        /* rows between one sweep of V and the next */
     TR_PAD = 16,              /* interleaved blocks are padded to a multiple of this many rows */
     TR_MAX_NARROW = 24,       /* vectors in a narrow product; BLAS is as fast for more */
+    TR_STRIP = 8,             /* vectors that meet a sparse entry together: one cache line */
     TR_NARROW_BUFFER = 12288, /* numbers in the buffer of a narrow product */
 };
 
@@ -63,6 +64,26 @@ typedef struct {
     double alpha;
 } tr_narrow;
 
+/* The state of conjugate gradients for (S_W + diag(added) + shift I) x = b, on a strip of 1, 2, 4
+ * or 8 interleaved vectors. X holds doubles, and is given by rows and by columns. */
+typedef struct {
+    tr_csr rows, columns;
+    int width;
+    const double *added;
+    double *inverse_diagonal;                /* the preconditioner */
+    double *solution, *residual, *direction; /* columns x width */
+    double *scores, *class_means;            /* X times the direction, and its mean by class */
+    double shifts[TR_STRIP], step[TR_STRIP], momentum[TR_STRIP];
+} tr_strip;
+
+/* The loops of one step, in order, each with what it leaves in `sums`. */
+enum {
+    TR_SCORE_ROWS,       /* the weighted scores of each class */
+    TR_CENTRE_SCORES,    /* direction' S_W direction */
+    TR_UPDATE_RESIDUALS, /* the residuals' squares, plain and (from TR_STRIP on) preconditioned */
+    TR_UPDATE_DIRECTIONS /* direction' (diag(added) + shift I) direction */
+};
+
 typedef struct {
     const char *name;
     int step; /* twice the numbers in a vector register */
@@ -77,10 +98,14 @@ typedef struct {
                           double *scores);
     /* Width is 1, 2, 4 or a multiple of 8. */
     void (*csr_product)(const tr_csr *, ptrdiff_t begin, ptrdiff_t end, const tr_product *);
-    /* Copies the first rows visited, of any layout and type, for the three loops below. */
+    void (*strip_loop)(const tr_strip *, int loop, ptrdiff_t begin, ptrdiff_t end, double *sums);
+    /* Copies the first rows visited, of any layout and type, for the four loops below. */
     void (*gather)(const tr_dense *, ptrdiff_t count, double *panel);
     /* Adds weight * d to sums[class] and weight * d^2 to squares. */
     void (*moments)(const tr_dense *, ptrdiff_t count, double *sums, double *squares);
+    /* Adds weight times the powers 2, 3 and 4 of scale * d to sums[class * stride][3][column]. */
+    void (*power_sums)(const tr_dense *, ptrdiff_t count, const double *scale, ptrdiff_t stride,
+                       double *sums);
     /* The weighted sum of t_i t_j over i != j, with t = scale * d^2. */
     double (*fourth_moment)(const tr_dense *, ptrdiff_t count, const double *scale);
     void (*pack)(const tr_dense *, ptrdiff_t count, const tr_packing *, void *panel);

@@ -56,6 +56,36 @@ static void moments(const tr_dense *X, ptrdiff_t count, double *sums, double *sq
     WITH_SWEPT_TYPE(X->dtype, moments_of, X, count, sums, squares)
 }
 
+INLINE void power_sums_of(const tr_dense *rows, ptrdiff_t count, const double *scale,
+                          ptrdiff_t stride, double *sums, const int dtype) {
+    const tr_dense copy = *rows, *X = &copy;
+    const ptrdiff_t p = X->n_columns, size = item_size(dtype), lookahead = rows_ahead(p * size);
+    for (ptrdiff_t i = 0; i < count; i++) {
+        const char *row = items_at(X, i), *later = items_at(X, least(i + lookahead, count - 1));
+        const double *centre = X->centres + code_at(X, i) * p, weight = weight_at(X, i);
+        double *second = sums + code_at(X, i) * stride, *third = second + p, *fourth = third + p;
+        ptrdiff_t at = 0;
+        for (; at + LANES <= p; at += LANES) {
+            PREFETCH(later + at * size);
+            const vec d = load(scale + at) * (load_items(row + at * size, dtype) - load(centre + at));
+            const vec square = d * d * weight;
+            store(second + at, load(second + at) + square);
+            store(third + at, load(third + at) + square * d);
+            store(fourth + at, load(fourth + at) + square * d * d);
+        }
+        for (; at < p; at++) {
+            const double d = scale[at] * (read_item(row + at * size, dtype) - centre[at]);
+            const double square = d * d * weight;
+            second[at] += square, third[at] += square * d, fourth[at] += square * d * d;
+        }
+    }
+}
+
+static void power_sums(const tr_dense *X, ptrdiff_t count, const double *scale, ptrdiff_t stride,
+                       double *sums) {
+    WITH_SWEPT_TYPE(X->dtype, power_sums_of, X, count, scale, stride, sums)
+}
+
 /* The sum of t_i t_j over i < j, with t = scale * d^2. Each term meets the sum of those before it,
  * so nothing cancels when one of them dominates. */
 INLINE double pair_sum(const char *row, const char *later, const double *centre,

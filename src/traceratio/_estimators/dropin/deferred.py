@@ -8,7 +8,7 @@ import scipy.sparse
 from scipy.linalg import lapack
 
 from ... import _threads
-from ..._data.implicit import ImplicitRows
+from ..._data.sparse import ImplicitRows
 from ..._linalg import Array, cholesky, inner_products, solve_triangular, standard_form
 from ..._resources import require_memory
 from ..._span import Part

@@ -3,32 +3,45 @@
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.sparse
 import scipy.special
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import KFold, TimeSeriesSplit
 
 import reference
 import traceratio as tr
-from support import classes
+from support import classes, every_estimator
 from traceratio import _threads
 from traceratio._core.margins import Margins, calibrate
 from traceratio._core.ratio_path import RatioPath
 from traceratio._data import labelled_rows
 from traceratio._data.rows import Fold
-from traceratio._estimators.coordinates import coordinates_of
-from traceratio._estimators.scoring.left_out import left_out
-from traceratio._estimators.scoring.ratio_folds import ratio_folds
-from traceratio._estimators.scoring.refits import refits
+from traceratio._estimators.cross_validation import CrossValidation, users_splits
+from traceratio._estimators.leave_one_out import LeaveOneOut
+from traceratio._estimators.route import reduction_of
+from traceratio._estimators.target import Target
 from traceratio._operators.within import WithinScatter
-from traceratio._planning.fits import FitPlan
 
-AMOUNTS = np.array([0.99, 0.5, 0.1, 1e-4])
+SHRINKAGES = np.array([0.99, 0.5, 0.1, 0.01, 1e-4])
 
 
-def scored(scorer, model, X, y, weights, target, k, **plan):
+@pytest.fixture(autouse=True)
+def own_pool():
     with _threads.own_pool():
-        core = WithinScatter.of(labelled_rows(X, y, weights)[0], "auto")
-        plan = FitPlan("rows" if len(X) < X.shape[1] else "columns", None, k, **plan)
-        return scorer(coordinates_of(core, model._request(), plan, target), AMOUNTS, k)
+        yield
+
+
+def reduced(model, X, y, weights, target, k):
+    data = WithinScatter.of(labelled_rows(X, y, weights)[0], model.precompute)
+    target = Target("diagonal" if np.ndim(target) else "identity", target)
+    return reduction_of(data, model._settings(), target, k)
+
+
+def leave_one_out(X, y, weights, target, k):
+    model = tr.FisherLDA()
+    reduction = reduced(model, X, y, weights, target, k)
+    return LeaveOneOut(reduction, k, len(y), model._settings().options)
 
 
 def moments(X, y, weights):
@@ -39,52 +52,71 @@ def moments(X, y, weights):
 @pytest.mark.parametrize("shape", [(40, 6), (24, 50)])
 @pytest.mark.parametrize("weighting", ["none", "real", "repeats"])
 @pytest.mark.parametrize("diagonal", [True, False])
-@pytest.mark.parametrize("tries_few", [False, True])
-def test_leave_one_out_is_refitting_without_the_row(shape, weighting, diagonal, tries_few, rng):
+@pytest.mark.parametrize("shrinkages", [SHRINKAGES, SHRINKAGES[::2]], ids=["all", "few"])
+def test_leave_one_out_is_refitting_without_the_row(shape, weighting, diagonal, shrinkages, rng):
     (X, y), n = classes(*shape), shape[0]
     weights = {"real": rng.uniform(0.2, 3, n), "repeats": rng.integers(1, 4, n) * 1.0}
     weights = weights.get(weighting, np.ones(n))
     variances = moments(X, y, weights)[1].diagonal() / weights.sum()
     target = variances if diagonal else float(variances.mean())
-    (batch,) = scored(
-        left_out, tr.FisherLDA(), X, y, weights, target, 3, n_held_out=n, tries_few=tries_few
-    )
+    (batch,) = leave_one_out(X, y, weights, target, 3).margins(shrinkages)
     for row in range(n):
         fewer = weights.copy()
         fewer[row] -= 1 if weighting == "repeats" and shape[1] < 10 else weights[row]
         means, within = moments(X, y, fewer)
-        for amount, margins in zip(AMOUNTS, batch.margins, strict=True):
-            B = (1 - amount) * within / weights.sum() + amount * target * np.eye(shape[1])
+        for shrinkage, margins in zip(shrinkages, batch.margins, strict=True):
+            B = (1 - shrinkage) * within / weights.sum() + shrinkage * target * np.eye(shape[1])
             scores = -np.sum((X[row] - means).T * np.linalg.solve(B, (X[row] - means).T), 0) / 2
             wanted = np.delete(scores - scores[y[row]], y[row])
-            # A few amounts are factorised in single precision.
-            accuracy = 1e-3 if tries_few else 1e-7
-            assert_allclose(margins[row], wanted, atol=accuracy * np.abs(scores).max())
+            assert_allclose(margins[row], wanted, atol=1e-7 * np.abs(scores).max())
 
 
 @pytest.mark.parametrize("n_classes", [5, 12])
 def test_leave_one_out_keeps_to_the_leading_components(n_classes):
     X, y = classes(3000, 8, n_classes)
-    model = tr.FisherLDA(2, shrinkage="cv")
-    (batch,) = scored(left_out, model, X, y, None, 1.0, 2, n_held_out=3000)
+    (batch,) = leave_one_out(X, y, None, 1.0, 2).margins(SHRINKAGES)
     scores = tr.FisherLDA(2, alpha=0.1).fit(X, y).decision_function(X)
     margins = np.take_along_axis(scores, batch.rivals[2], 1) - scores[np.arange(3000), y, None]
     assert np.abs(batch.margins[2] - margins).mean() < 0.02 * np.abs(margins).mean()
 
 
-@pytest.mark.parametrize(("shape", "k"), [((200, 6), 3), ((300, 40), 3), ((60, 150), 2)])
-def test_folds_on_the_spectrum_are_real_refits(shape, k, rng):
+@pytest.mark.parametrize("shape", [(40, 6), (24, 50)])
+def test_left_out_regression_is_ridge_regression_without_the_row(shape):
+    (X, y), n = classes(*shape), shape[0]
+    (batch,) = leave_one_out(X, y, None, 1.0, 3).class_scores(0.25, n)
+    for row in range(n):
+        others = np.arange(n) != row
+        ridge = Ridge(n * 0.25 / 0.75).fit(X[others], np.eye(4)[y[others]])
+        wanted = ridge.predict(X[[row]])[0] - np.eye(4)[y[others]].mean(axis=0)
+        assert_allclose(0.75 * batch.regression[row], wanted, atol=1e-10)
+
+
+@every_estimator
+@pytest.mark.parametrize(("shape", "k"), [((200, 6), 3), ((300, 40), 2), ((60, 150), 3)])
+@pytest.mark.parametrize("route", ["gram", "dense rows", "sparse rows"])
+@pytest.mark.parametrize("cv", [KFold(3), TimeSeriesSplit(2)], ids=type)
+def test_folds_score_as_real_refits_do(Estimator, shape, k, route, cv, rng):
     (X, y), weights = classes(*shape), rng.uniform(0.5, 2, shape[0])
-    plan = {"n_held_out": shape[0] // 5, "n_folds": 5}
-    quick, real = (
-        scored(scorer, tr.TraceRatioLDA(), X, y, weights, 1.0, k, **plan)
-        for scorer in (ratio_folds, refits)
+    model = Estimator(precompute="auto" if route == "gram" else False)
+    stored = scipy.sparse.csr_array(X) if route == "sparse rows" else X
+    reduction = reduced(model, stored, y, weights, 1.0, k)
+    splits = users_splits(cv, X, reduction.data.rows, None, rng)
+    folds = CrossValidation(
+        reduction, splits, len(splits), SHRINKAGES, model._pencil, k, lambda _: (1.0, 1.0)
     )
-    assert sum(len(batch.codes) for batch in quick) == len(y)
-    for ours, theirs in zip(quick, real, strict=True):
-        assert_array_equal(ours.codes, theirs.codes)
-        for margins, wanted in zip(ours.margins, theirs.margins, strict=False):
-            assert np.corrcoef(margins.ravel(), wanted.ravel())[0, 1] > 0.99
+    for batch, (train, test) in zip(folds.margins(SHRINKAGES[:3]), cv.split(X), strict=True):
+        assert_array_equal(batch.labels.codes, y[test])
+        means, within = moments(X[train], y[train], weights[train])
+        for alpha, margins, rivals in zip(SHRINKAGES, batch.margins, batch.rivals, strict=False):
+            V = Estimator(k, alpha=alpha).fit(X[train], y[train], weights[train]).components_.T
+            B = (1 - alpha) * V.T @ within @ V / weights[train].sum() + alpha * V.T @ V
+            offsets = (X[test, None] - means) @ V
+            scores = -np.einsum("nci,ij,ncj->nc", offsets, np.linalg.inv(B), offsets) / 2
+            wanted = np.take_along_axis(scores - scores[range(len(test)), y[test], None], rivals, 1)
+            exact = model._pencil and route == "gram"
+            assert np.linalg.norm(margins - wanted) < (1e-9 if exact else 0.15) * np.linalg.norm(
+                wanted
+            )
 
 
 @pytest.mark.parametrize(("size", "rank", "k"), [(9, 3, 2), (80, 5, 4), (80, 20, 3), (80, 2, 6)])

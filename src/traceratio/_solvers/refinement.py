@@ -1,4 +1,7 @@
-"""Answers in float64 from a B that was summed in float32, by iterative refinement."""
+"""Iterative refinement: exact answers from an approximate B, or from an approximate inverse of B.
+
+The approximation is B summed in float32 for dense rows, and conjugate gradients for sparse rows.
+"""
 
 import math
 from collections.abc import Callable
@@ -17,10 +20,12 @@ from .dense import squared_singular_pairs
 from .monitor import Monitor
 from .problem import Options, Problem
 from .result import Status
-from .solution import Solution, evaluate, longest_column, tolerance_of
+from .solution import DEFAULT_RTOL, Solution, evaluate, longest_column, tolerance_of
 
-# A pass that leaves more than this share of the residual shows that float32 is too coarse.
+# A pass that leaves more than this share of the residual shows too coarse an approximation.
 _LEAST_PROGRESS = 0.03
+# An iterative inverse aims this far below the tolerance, as starting it again is dear.
+_SAFETY = 0.2
 
 
 def float32_problem(problem: Problem) -> Problem | None:
@@ -34,27 +39,43 @@ def float32_problem(problem: Problem) -> Problem | None:
     return replace(problem, B=Operator(B.unshifted.in_float32, B.scale, B.shift))
 
 
-def refined_pencil(
+def float32_pencil(
     problem: Problem, approximate: Operator, options: Options, monitor: Monitor
 ) -> Solution | None:
-    """Refines a basis of B^-1 H, which holds every nonzero eigenpair of (H H', B).
-
-    Returns None if float32 does not get there.
-    """
-    A, B, k = problem.A, problem.B, problem.k
-    assert A.factor is not None and approximate.unshifted is not None
+    """Solves Fisher's problem with one float32 Cholesky factor, or returns None."""
+    B = problem.B
+    assert approximate.unshifted is not None
     matrix = approximate.unshifted.formed.matrix
     factor = Cholesky.in_single(matrix, B.shift / B.scale)
     if factor is None:
         return None
-    norms = frobenius(A.factor) ** 2, B.scale * frobenius(matrix) + float(np.max(B.shift))
 
-    def solve(block: Array) -> Array:
+    def inverse(block: Array, _: float) -> Array:
         """The factor's errors exceed the sum's, and removing them costs far less than a pass."""
         first = factor.solve(block) / B.scale
         return first + factor.solve(block - approximate.apply(first)) / B.scale
 
-    V = solve(squared_singular_pairs(factor.scale * A.factor, A.factor_rank)[1] / factor.scale)
+    norm = B.scale * frobenius(matrix) + float(np.max(B.shift))
+    return refined_pencil(problem, inverse, norm, options, monitor)
+
+
+def refined_pencil(
+    problem: Problem,
+    inverse: Callable[[Array, float], Array],
+    norm_of_B: float,
+    options: Options,
+    monitor: Monitor,
+) -> Solution | None:
+    """Refines a basis of B^-1 H, which holds every nonzero eigenpair of (H H', B).
+
+    `inverse` takes a block, and the relative residual that would finish the job. Returns None if
+    the refinement does not get there.
+    """
+    A, k, diagonal = problem.A, problem.k, problem.B.diagonal()
+    assert A.factor is not None and diagonal is not None
+    norms, spreads = (frobenius(A.factor) ** 2, norm_of_B), np.sqrt(diagonal)[:, None]
+    start = squared_singular_pairs(A.factor / spreads, A.factor_rank)[1] * spreads
+    V = inverse(start, _SAFETY * (options.rtol or DEFAULT_RTOL))
     previous = math.inf
     while True:
         monitor.count_pass(V.shape[1])
@@ -79,7 +100,8 @@ def refined_pencil(
             return solution if is_small and is_complete else solution.unconverged(reason)
         if has_stalled or not values[-1] > 0:
             return None
-        V, previous = V + solve(AV / values - BV), residual
+        wanted = _SAFETY * min(max(tolerance.target, tolerance.floor) / residual, _LEAST_PROGRESS)
+        V, previous = V + inverse(AV / values - BV, wanted), residual
 
 
 def refined_ratio(

@@ -8,17 +8,22 @@ import numpy as np
 
 from .._data.validation import as_priors
 from .._linalg import Array
-from .._operators.shrinkage import check_amounts
+from .._operators.shrinkage import check_shrinkage
 from .._operators.within import Precompute, check_precompute
 from .._solvers.problem import Options, check_count
 
+TARGETS = ("identity", "diagonal", "kurtosis")
+
 
 @dataclass(frozen=True)
-class Request:
+class Settings:
+    """The parameters that `FisherLDA` explains. `options` holds those that go to the solver."""
+
     pencil: bool
-    """Fisher's problem, rather than the trace ratio."""
+    """Whether the criterion is Fisher's, rather than the trace ratio."""
     n_components: int | None
     shrinkage: float | str | None
+    shrinkage_target: str | None
     alpha: float | None
     priors: Any
     precompute: Precompute
@@ -27,19 +32,35 @@ class Request:
     def __post_init__(self) -> None:
         if self.n_components is not None:
             check_count("n_components", self.n_components)
-        check_amounts(self.alpha, None, ())
-        check_amounts(None, self.shrinkage, ("auto", "cv"))
+        check_shrinkage(self.alpha, None, ())
+        check_shrinkage(None, self.shrinkage, ("auto", "cv"))
         check_precompute(self.precompute)
+        if self.shrinkage_target is not None and str(self.shrinkage_target) not in TARGETS:
+            raise ValueError(
+                f"shrinkage_target must be None or one of {TARGETS}, not {self.shrinkage_target!r}."
+            )
 
     @property
     def search(self) -> str | None:
-        """ "auto" or "cv", if the amount is to be chosen."""
+        """The way of choosing the shrinkage, "auto" or "cv", or None if it is given."""
         return self.shrinkage if self.alpha is None and isinstance(self.shrinkage, str) else None
 
     @property
-    def amount(self) -> float:
-        """The amount, if it is given."""
+    def fixed_shrinkage(self) -> float:
+        """The shrinkage or alpha, if there is no search."""
         return float((self.shrinkage if self.alpha is None else self.alpha) or 0)
+
+    @property
+    def target_name(self) -> str:
+        """The target that a fit starts with."""
+        if self.alpha is not None:
+            return "identity"
+        return self.shrinkage_target or ("kurtosis" if self.search == "auto" else "identity")
+
+    @property
+    def is_textbook(self) -> bool:
+        """Whether the user has set the problem, rather than a search or a search's result."""
+        return not self.search and (self.alpha is not None or self.shrinkage_target is None)
 
     def wanted_components(self, n_classes: int, n_features: int) -> int:
         rank = min(n_classes - 1, n_features)
@@ -57,6 +78,7 @@ class Request:
         return k
 
     def class_priors(self, weights: Array) -> Array:
+        """Returns priors that sum to one, and are zero for the classes without weight."""
         if self.priors is None:
             return weights / weights.sum()
         priors = self._checked_priors(weights)
@@ -73,10 +95,12 @@ class Request:
 
     def _checked_priors(self, weights: Array) -> Array:
         priors = as_priors(self.priors)
+        if priors.shape == (np.count_nonzero(weights),):  # the classes without weight are left out
+            priors = np.bincount(np.flatnonzero(weights), priors, len(weights))
         if priors.shape != weights.shape:
             raise ValueError(
                 f"priors has shape {priors.shape}; it needs one for each of the {len(weights)} "
-                "classes. A class whose rows all have weight zero does not count."
+                "classes."
             )
         if not (np.isfinite(priors).all() and priors.min() >= 0 and priors[weights > 0].any()):
             raise ValueError("priors must be finite and non-negative, and not all zero.")

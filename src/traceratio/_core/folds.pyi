@@ -1,3 +1,0 @@
-from .._linalg import Array
-
-def every_nth(codes: Array, waits: Array, periods: Array) -> Array: ...

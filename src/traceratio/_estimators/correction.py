@@ -1,0 +1,175 @@
+"""A linear correction of the Gaussian rule, fitted to held-out rows by their log loss.
+
+Let G be the Gaussian rule's log likelihoods, and S the predictions of a ridge regression on the
+class indicators. S is a linear function of the components that means the same in every fold. The corrected rule
+scores a G + S (c I + D) + b, with a penalty on D and b. It is linear in the components, as G is.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import fmin_l_bfgs_b
+
+from .._linalg import Array
+from .._threads import matmul
+from .held_out import ClassScores, Scores, joined, regression_margins
+from .rule import Rule, regression_matrix
+
+# The weight of |D|^2 + |b|^2 beside the summed log loss, with S at unit spread.
+# The trial's is larger, since left-out rows of a small class err in opposite ways.
+_PENALTY, _TRIAL_PENALTY = 5, 25
+# Steps of L-BFGS for each half of the rows, which the other half tests, and then for all of them.
+_TRIAL_STEPS, _STEPS = 2, 8
+# The trial must lower the log loss by a standard error, with each row counting for this at most.
+_MOST_GAIN = 4
+# A row is an outlier if the regression predicts more than this for an indicator, which is 0 or 1.
+_OUTLYING = 3
+# This many rows are enough for each class, and for few classes.
+_ROWS_PER_CLASS, _ENOUGH_ROWS = 130, 2500
+# With fewer rows or fewer mistakes than this, a correction would only add confidence.
+_FEWEST_ROWS, _FEWEST_MISTAKES = 80, 10
+# The optimiser's own work takes as long as this many flops, however few the rows.
+_OVERHEAD_FLOPS = 1e7
+# An exponential and the passes around it take as long as this many flops.
+_SOFTMAX_FLOPS = 400
+
+
+class Correction(NamedTuple):
+    """The scores are `inverse_temperature` G + S `weights` + `offsets`."""
+
+    inverse_temperature: float
+    weights: Array | None = None
+    offsets: Array | float = 0.0
+
+    def applied(self, rule: Rule, centroids: Array, shares: Array, within_weight: float) -> Rule:
+        """Corrects a Gaussian rule, given the class means in its components."""
+        slopes, offsets = (self.inverse_temperature * part for part in (rule.slopes, rule.offsets))
+        if self.weights is not None:
+            middle, centred_slopes = shares @ centroids, rule.slopes - shares @ rule.slopes
+            products = matmul(centroids - middle, centred_slopes.T)
+            mapping = matmul(regression_matrix(products, shares, within_weight), self.weights)
+            added = matmul(mapping.T, centred_slopes)
+            slopes, offsets = slopes + added, offsets - added @ middle + self.offsets
+        return replace(rule, slopes=slopes, offsets=offsets)
+
+
+def rows_to_correct(n_rows: int, n_classes: int, budget: float) -> int:
+    """Returns how many rows to fit the correction to within so many flops, or 0 for none."""
+    each = (_TRIAL_STEPS + _STEPS + 5) * n_classes * (4 * n_classes + _SOFTMAX_FLOPS)
+    count = int(
+        min(
+            n_rows,
+            (budget - _OVERHEAD_FLOPS) / each,
+            max(_ROWS_PER_CLASS * n_classes, _ENOUGH_ROWS),
+        )
+    )
+    return count if count >= max(_FEWEST_ROWS, 2 * n_classes) else 0
+
+
+def fitted_correction(
+    batches: list[ClassScores], shares: Array, inverse_temperature: float, within_weight: float
+) -> Correction:
+    """Returns the correction if held-out rows show that it helps, or else the temperature."""
+    plain, labels = Correction(inverse_temperature), joined([batch.labels for batch in batches])
+    G = inverse_temperature * np.vstack([batch.log_likelihoods for batch in batches])
+    S, log_priors = np.vstack([batch.regression for batch in batches]), np.log(shares)
+    weights = labels.weights * (within_weight * np.abs(S).max(axis=1) < _OUTLYING)
+    n_mistakes = labels.repeats @ ((G + log_priors).argmax(axis=1) != labels.codes)
+    if n_mistakes < _FEWEST_MISTAKES or not weights @ S.any(axis=1):
+        return plain
+    spread = np.sqrt(weights @ np.square(S).mean(axis=1) / weights.sum())
+    weights *= labels.repeats.sum() / weights.sum()
+    G -= G.max(axis=1, keepdims=True)
+    rows = _Rows(G, np.column_stack([S / spread, np.ones(len(S))]), labels.codes, weights)
+    # The fit starts from the better of G and S, each with its own temperature.
+    alone = Scores.of(np.zeros(1), [regression_margins([batch]) for batch in batches], shares)
+    identity = np.eye(len(shares) + 1, len(shares))
+    starts = (
+        _Model(1.0, 0 * identity),
+        _Model(0.0, spread * alone.inverse_temperatures[0] * identity),
+    )
+    losses = [rows.softmax(model, log_priors)[1] for model in starts]
+    start = starts[int(weights @ losses[1] < weights @ losses[0])]
+    gains = losses[0] - _trial_losses(rows, _halves(batches, labels.codes), start, log_priors)
+    gains, row_shares = gains.clip(-_MOST_GAIN, _MOST_GAIN), weights / weights.sum()
+    gain = row_shares @ gains
+    if not gain > np.sqrt((row_shares**2 / labels.repeats) @ (gains - gain) ** 2):
+        return plain
+    factor, coefficients = rows.fit(start, log_priors, _PENALTY, _STEPS)
+    return Correction(factor * inverse_temperature, coefficients[:-1] / spread, coefficients[-1])
+
+
+def _halves(batches: list[ClassScores], codes: Array) -> Array:
+    """Marks half of the rows. Folds keep groups apart; without them, a class's rows take turns."""
+    turns = np.repeat(np.arange(len(batches)), [len(batch.regression) for batch in batches])
+    if len(batches) == 1:
+        turns[np.argsort(codes, kind="stable")] = np.arange(len(turns))
+    return turns % 2 == 0
+
+
+def _trial_losses(rows: "_Rows", half: Array, start: "_Model", log_priors: Array) -> Array:
+    """Returns each row's loss under a correction that was fitted to the other half of the rows."""
+    losses, parts = np.empty(len(half)), [_Rows(*(a[m] for a in rows)) for m in (half, ~half)]
+    for mask, tested, other in zip((half, ~half), parts, parts[::-1], strict=True):
+        trial = other.fit(start, log_priors, _TRIAL_PENALTY, _TRIAL_STEPS)
+        losses[mask] = tested.softmax(trial, log_priors)[1]
+    return losses
+
+
+class _Model(NamedTuple):
+    """The factor a, and c I + D with b as a last row."""
+
+    factor: float
+    coefficients: Array
+
+
+class _Rows(NamedTuple):
+    """Held-out rows as G, and as S with a column of ones."""
+
+    G: Array
+    S: Array
+    codes: Array
+    weights: Array
+
+    def softmax(self, model: _Model, log_priors: Array) -> tuple[Array, Array]:
+        """Returns the probabilities and each row's loss."""
+        coefficients = model.coefficients.copy()
+        coefficients[-1] += log_priors
+        logits = matmul(coefficients.T, self.S.T).T
+        logits += model.factor * self.G
+        logits -= logits.max(axis=1, keepdims=True)
+        own = logits[np.arange(len(logits)), self.codes]
+        totals = np.exp(logits, out=logits).sum(axis=1)
+        logits /= totals[:, None]
+        return logits, np.log(totals) - own
+
+    def fit(self, start: _Model, log_priors: Array, penalty: float, n_steps: int) -> _Model:
+        """Takes a few steps of L-BFGS. Scaling by the Hessian at the start saves most of them."""
+        G, S, codes, weights = self
+        size, probabilities = G.shape[1], self.softmax(start, log_priors)[0]
+        weighted = probabilities * weights[:, None]
+        scale = (matmul(np.square(S).T, weighted * (1 - probabilities)) + 2 * penalty) ** -0.5
+        pair = [F - np.einsum("ic,ic->i", probabilities, F)[:, None] for F in (G, S[:, :size])]
+        values, axes = np.linalg.eigh([[np.vdot(weighted * E, F) for F in pair] for E in pair])
+        whitener = axes / np.sqrt(values.clip(0) + 1)  # which also bounds a step of a and c
+
+        def unpacked(x: Array) -> tuple[_Model, Array]:
+            (a, c), penalised = whitener @ x[:2], scale * x[2:].reshape(scale.shape)
+            coefficients = start.coefficients + c * np.eye(*scale.shape) + penalised
+            return _Model(start.factor + a, coefficients), penalised
+
+        def objective(x: Array) -> tuple[float, Array]:
+            model, penalised = unpacked(x)
+            errors, losses = self.softmax(model, log_priors)
+            errors[np.arange(len(codes)), codes] -= 1
+            errors *= weights[:, None]
+            slopes = matmul(S.T, errors)
+            gradient = np.append(
+                whitener.T @ [np.vdot(errors, G), slopes.trace()],
+                scale * (slopes + 2 * penalty * penalised),
+            )
+            return weights @ losses + penalty * np.vdot(penalised, penalised), gradient
+
+        x = np.zeros(2 + scale.size)
+        return unpacked(fmin_l_bfgs_b(objective, x, maxiter=n_steps, maxfun=2 * n_steps)[0])[0]

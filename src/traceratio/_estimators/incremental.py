@@ -1,0 +1,142 @@
+"""The statistics and S_W that `partial_fit` carries from one batch to the next."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .._data import ClassStatistics
+from .._data.labels import as_labels, class_codes, sorted_classes, united_classes
+from .._linalg import Array, inner_products
+from .._operators.within import WithinScatter
+from .target import GAUSSIAN_KURTOSIS
+
+Running = dict[str, Any]
+"""Plain arrays, so that a pickle names no private class. None of them is ever written to.
+
+"moments" holds each class's central sums of powers 2 to 4. Formats 1 and 2 lack it.
+"""
+
+KEPT_FEATURES = 1024
+"""Up to this many features, `fit` keeps what `partial_fit` needs to carry on from it."""
+
+
+def kept_by_fit(
+    classes: Array, has_rows: Array, data: WithinScatter, moments: Array | None
+) -> Running | None:
+    """Returns S_W as the fit has formed it, or for wide data the rows that it comes from."""
+    if not data.may_form:
+        return None
+    running = _as_running(
+        classes[has_rows], data.statistics, moments=moments, empty=classes[~has_rows]
+    )
+    if data.is_formed:
+        return running | {"within": data.formed.matrix}
+    if "in_float32" in vars(data):
+        return running | {"within": data.in_float32.matrix, "is_float32": True}
+    if data.rows is None or data.statistics.n_rows > data.size:
+        return None
+    rows, _, weights = data.rows.centred(data.statistics)
+    return running | {"rows": rows, "weights": weights}
+
+
+def as_scatter(running: Running) -> WithinScatter:
+    statistics, within = ClassStatistics(**running["statistics"]), running.get("within")
+    if within is None:
+        shares = running["weights"] / statistics.total_weight
+        within = inner_products(np.sqrt(shares)[:, None] * running["rows"])
+    return WithinScatter(statistics, None, matrix=within)
+
+
+def merged(old: Running | None, found: Array, batch: WithinScatter, declared: Any) -> Running:
+    """Returns a new state. `declared` are all the classes there may be, from now on."""
+    classes, is_closed = _classes(old, found, declared)
+    assert batch.rows is not None
+    places = class_codes(found, classes)
+    statistics, within = batch.statistics.placed(places, len(classes)), batch.formed.matrix
+    moments = np.zeros((len(classes), 3, batch.size))
+    moments[places] = batch.rows.power_sums(np.ones(batch.size), True, batch.statistics)
+    if old is None:
+        return _as_running(classes, statistics, within=within, moments=moments, is_closed=is_closed)
+    earlier, places = as_scatter(old), class_codes(old["classes"], classes)
+    before = earlier.statistics.placed(places, len(classes))
+    after = before.merged(statistics)
+    after.require_in_range()
+    within = inner_products(before.merging_factor(statistics).T)
+    within += before.total_weight * earlier.formed.matrix
+    within += statistics.total_weight * batch.formed.matrix
+    within /= after.total_weight
+    if old.get("is_float32"):
+        warnings.warn(
+            "The earlier fit formed S_W in single precision, so its rows count only to about "
+            "seven digits. For all of them, fit with precompute=True.",
+            stacklevel=3,
+        )
+    running = _as_running(classes, after, within=within, is_closed=is_closed)
+    if "moments" in old:
+        with np.errstate(all="ignore"):  # a column whose powers overflow is taken to be Gaussian
+            moments = _moved(moments, statistics, after.means)
+            moments[places] += _moved(
+                _moments(old, earlier.statistics), earlier.statistics, after.means[places]
+            )
+        running["moments"] = moments
+    return running
+
+
+def _as_running(classes: Array, statistics: ClassStatistics, **others: Any) -> Running:
+    arrays = {
+        field.name: getattr(statistics, field.name) for field in dataclasses.fields(statistics)
+    }
+    return {"classes": classes, "statistics": arrays, **others}
+
+
+def _moments(running: Running, statistics: ClassStatistics) -> Array:
+    """A fit that had no need of the moments leaves those of Gaussian classes."""
+    if running["moments"] is not None:
+        return running["moments"]
+    variances = statistics.within_variances
+    each_row = np.array([variances, 0 * variances, GAUSSIAN_KURTOSIS * variances**2])
+    return statistics.weights[:, None, None] * each_row
+
+
+def _moved(moments: Array, statistics: ClassStatistics, centres: Array) -> Array:
+    """Returns the sums of powers about other centres, by the binomial theorem."""
+    (second, third, fourth), weights = moments.transpose(1, 0, 2), statistics.weights[:, None]
+    d = np.where(weights > 0, statistics.means - centres, 0)
+    return np.stack(
+        [
+            second + weights * d * d,
+            third + d * (3 * second + weights * d * d),
+            fourth + d * (4 * third + d * (6 * second + weights * d * d)),
+        ],
+        axis=1,
+    )
+
+
+def _classes(old: Running | None, found: Array, declared: Any) -> tuple[Array, bool]:
+    """Returns all the classes so far, and whether the user has ruled out any others."""
+    classes = found if old is None else _union(old["classes"], found)
+    if old is not None and declared is None and len(old.get("empty", ())):
+        classes = _union(classes, old["empty"])  # those of weight zero in the fit before
+    if declared is not None:
+        declared = sorted_classes(as_labels(declared, len(declared)))
+    elif old is not None and old.get("is_closed"):
+        declared = old["classes"]
+    if declared is None:
+        return classes, False
+    if len(_union(declared, classes)) > len(declared):
+        unknown = [label for label in classes.tolist() if label not in declared.tolist()]
+        raise ValueError(
+            f"The labels {unknown} are not in `classes`, as given to this or an earlier call. "
+            "Drop those rows, or pass `classes` with the labels added."
+        )
+    return declared, True
+
+
+def _union(first: Array, second: Array) -> Array:
+    if isinstance(first[0], str) != isinstance(second[0], str):
+        raise ValueError(
+            "These labels mix strings and numbers with the earlier ones. Use one type throughout."
+        )
+    return united_classes(first, second)

@@ -1,1 +1,0 @@
-"""Every price, memory check and choice of route: a description in, an immutable plan out."""
