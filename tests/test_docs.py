@@ -46,11 +46,15 @@ def separation(model, v):
 
 # What each example's text says of its outcome.
 CLAIMS = {
+    "classify_text": lambda v: (
+        v["accuracy"] > 0.75 and abs(v["observed"] - v["stated"]).max() < 0.15
+    ),
     "contrastive_pca": lambda v: (
         separation(v["contrastive"], v) > 0.9 > 0.7 > separation(v["pca"], v)
     ),
     "convergence": lambda v: 0 < v["warm_products"] < v["cold_products"],
     "digits": lambda v: v["model"].score(v["X_test"], v["y_test"]) > 0.9,
+    "grouped_trials": lambda v: min(v["losses"].values()) < 0.69 < v["losses"]["fit(X, y)"],
     "important_columns": lambda v: (
         abs(v["coefficients"]).argmax() == 1 and abs(v["correlations"][1]) < 0.1
     ),
