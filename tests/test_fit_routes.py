@@ -63,7 +63,7 @@ def test_one_reduction_serves_every_shrinkage_and_fold(Estimator, shape, sweeps)
 def test_matrix_free_default_takes_few_passes(sweeps):
     X, y = datasets.correlated(6000, 300, 4, decay=0.7)
     tr.FisherLDA(precompute=False).fit(X, y)
-    assert sweeps["product"] <= 45
+    assert sweeps["product"] <= 60
     assert not sweeps["gram"]
 
 

@@ -80,7 +80,9 @@ def test_fit_is_the_dense_one(Estimator, shape, target, shrinkage, store):
     formed = Estimator(**settings).fit(X, y, weights)
     assert free.result_.converged
     assert_allclose(free.result_.eigenvalues, formed.result_.eigenvalues, rtol=1e-5, atol=1e-7)
-    assert_allclose(free.predict_proba(X), formed.predict_proba(X), atol=1e-4)
+    error = 1e-5 + 1e-8 / shrinkage  # the tolerance, times B's condition number
+    assert sine(free.components_.T, formed.components_.T) < error
+    assert_allclose(free.coef_, formed.coef_, atol=error * np.abs(formed.coef_).max())
 
 
 @every_estimator

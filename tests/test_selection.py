@@ -8,7 +8,7 @@ import scipy.sparse
 import scipy.special
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.datasets import load_breast_cancer, load_digits, load_iris, load_wine
+from sklearn.datasets import load_breast_cancer, load_iris, load_wine
 from sklearn.metrics import log_loss
 from sklearn.model_selection import (
     GroupKFold,
@@ -16,7 +16,6 @@ from sklearn.model_selection import (
     LeaveOneGroupOut,
     StratifiedKFold,
     cross_validate,
-    train_test_split,
 )
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -127,18 +126,19 @@ def test_choice_can_be_passed_back(Estimator, shrinkage, table):
     assert_array_equal(again.fit(X, y).components_, chosen.components_)
 
 
-def test_correction_is_linear_in_the_components_and_obeys_bayes_rule():
-    X, X_test, y, y_test = train_test_split(*load_digits(return_X_y=True), random_state=0)
+def test_correction_is_linear_in_the_components_and_obeys_bayes_rule(load):
+    X, y, X_test, y_test = load("sentence_embeddings")
+    X, y, X_test = X[::4].astype(float), y[::4], X_test.astype(float)
     model = tr.FisherLDA().fit(X, y)
     Z = np.c_[model.transform(X_test), np.ones(len(y_test))]
     scores = model.decision_function(X_test)
     assert_allclose(Z @ np.linalg.lstsq(Z, scores, rcond=None)[0], scores, atol=1e-9)
     settings = {"shrinkage": model.shrinkage_, "shrinkage_target": model.shrinkage_target_}
     textbook = tr.FisherLDA(**settings).fit(X, y).decision_function(X_test)
-    temperatures = [scipy.special.softmax(t * textbook, axis=1) for t in np.linspace(0.2, 1, 9)]
+    temperatures = [scipy.special.softmax(t * textbook, axis=1) for t in np.logspace(-2, 0, 30)]
     best = min(log_loss(y_test, probabilities) for probabilities in temperatures)
-    assert log_loss(y_test, model.predict_proba(X_test)) < best - 0.005
-    priors = np.arange(1, 11) / 55
+    assert log_loss(y_test, model.predict_proba(X_test)) < best - 0.03
+    priors = np.arange(1, 78) / 3003
     odds = model.predict_proba(X_test) * priors / model.priors_
     found = tr.FisherLDA(priors=priors).fit(X, y).predict_proba(X_test)
     assert_allclose(found, odds / odds.sum(axis=1, keepdims=True), atol=1e-10)

@@ -142,6 +142,12 @@ def orthonormal_basis(columns: Array) -> Array:
     return np.asfortranarray(basis[:, pivots > rank_cut(len(columns)) * pivots[0]])
 
 
+def orthonormalised(columns: Array) -> Array:
+    """Orthonormalises independent columns by combining them, so that small rows keep their digits."""
+    triangle = np.linalg.qr(columns, mode="r")
+    return solve_triangular(triangle.T, columns.T).T
+
+
 class Complement:
     """Orthonormal coordinates Z for the complement of some independent directions.
 

@@ -8,7 +8,7 @@ import numpy as np
 from .._caching import cached_property
 from .._core.canonical import fix_signs
 from .._data.sparse import SparseRows
-from .._linalg import Array, inner_products, null_directions
+from .._linalg import EPS, Array, inner_products, null_directions
 from .._operators.operator import Operator
 from .._operators.within import WithinScatter, between_operator
 from .._solvers.problem import Options, Problem
@@ -21,6 +21,8 @@ from .target import Target
 
 # A converged component that keeps less than this share of its columns' variance is null.
 _NULL_SHARE = 1e-10
+# Arithmetic in float32 before the fit can leave this many times the noise that storage does.
+_ROUNDED_MARGIN = 10
 # Products seldom find a direction with less than this share of its columns' variance.
 _LEAST_FOUND = 1e-4
 # Up to this many null directions can be found by extra solves, and excluded.
@@ -152,7 +154,8 @@ class KrylovReduction(Reduction):
         total = within + inner_products(matmul(statistics.between_factor.T, V))
         variances = statistics.within_variances
         noise = Operator(self.data).noise(variances) + _NULL_SHARE * variances
-        return null_directions(V, total, variances, noise)
+        margin = _ROUNDED_MARGIN if self.data.precision > EPS else 1
+        return null_directions(V, total / margin, variances, noise)
 
     def _null_space(self, k: int, options: Options) -> Array:
         """Null directions all tie, so a trace ratio with components to spare finds many at once."""

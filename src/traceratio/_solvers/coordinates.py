@@ -14,6 +14,8 @@ from .problem import Options, Problem
 
 # Beyond this ratio of variances, rounding in the large features hides the small ones.
 WIDE_VARIANCE_RATIO = 1e7
+# A change this small in the squared lengths of V changes rho by about its square.
+_HARMLESS_LENGTH = 1e-5
 
 
 class Equivalent(NamedTuple):
@@ -39,11 +41,33 @@ def standardised(problem: Problem, options: Options) -> Equivalent | None:
     diagonal = problem.B.diagonal()
     if diagonal is None or not 0 < WIDE_VARIANCE_RATIO * diagonal.min() < diagonal.max():
         return None
-    units = diagonal[:, None] ** -0.5
-    A, B = (_rescaled(operator, units[:, 0]) for operator in problem.operators)
-    Y = None if problem.excluded is None else units * problem.excluded
-    standard = replace(problem, A=A, B=B, orthogonal_to=Y)
-    return Equivalent(standard, lambda V: units * V, lambda V: V / units)
+    return _in_units(problem, diagonal[:, None] ** -0.5)
+
+
+def narrowed(problem: Problem, options: Options) -> Equivalent | None:
+    """Returns the trace ratio with its largest features scaled down, or None if there is no need.
+
+    Beyond a wide gap in the variances, as beside a column of Unix times, an iteration's rounding
+    errors hide the small features. A solution that lies among those has entries on the large ones
+    that add nothing to its length, and they still add nothing once the gap is only fairly wide.
+    Then the answer is the same. The caller checks that with `keeps_lengths`.
+    """
+    diagonal = None if problem.has_metric or problem.sign < 0 else problem.B.diagonal()
+    if diagonal is None or not options.preconditions_itself or options.rtol is not None:
+        return None
+    if options.atol or not 0 < WIDE_VARIANCE_RATIO * diagonal.min() < diagonal.max():
+        return None
+    levels = np.unique(diagonal)
+    excess = np.append(1, (levels[1:] / levels[:-1] / WIDE_VARIANCE_RATIO).clip(1)).cumprod()
+    if excess[-1] == 1:
+        return None
+    return _in_units(problem, excess[levels.searchsorted(diagonal), None] ** -0.5)
+
+
+def keeps_lengths(scaled: Equivalent, vectors: Array) -> bool:
+    """Whether orthonormal vectors of a narrowed problem stay so in the original units."""
+    squares = np.square(scaled.lift(vectors)).sum()
+    return bool(vectors.shape[1] - squares < _HARMLESS_LENGTH)
 
 
 def complement(problem: Problem) -> Equivalent:
@@ -113,6 +137,13 @@ def _factors(problem: Problem) -> list[Array]:
     """Returns the operators' low-rank factors and the excluded directions."""
     factors = [operator.factor for operator in problem.operators] + [problem.excluded]
     return [factor for factor in factors if factor is not None]
+
+
+def _in_units(problem: Problem, units: Array) -> Equivalent:
+    A, B = (_rescaled(operator, units[:, 0]) for operator in problem.operators)
+    Y = None if problem.excluded is None else units * problem.excluded
+    scaled = replace(problem, A=A, B=B, orthogonal_to=Y)
+    return Equivalent(scaled, lambda V: units * V, lambda V: V / units)
 
 
 def _rescaled(operator: Operator, units: Array) -> Operator:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from .. import _threads
+from .._linalg import orthonormalised
 from . import coordinates
 from .davidson import davidson
 from .dense import solve_dense
@@ -36,7 +37,7 @@ def solve(problem: Problem, options: Options) -> tuple[Result, bool]:
                 monitor.enter(options.method, "standardised")
                 solution = _solve_in(standard, problem, options, monitor)
             else:
-                solution = _dispatch(problem, options, monitor)
+                solution = _solve_narrowed(problem, options, monitor)
     except KeyboardInterrupt as interrupt:
         vars(interrupt)["result"] = None
         raise
@@ -47,6 +48,21 @@ def solve(problem: Problem, options: Options) -> tuple[Result, bool]:
         vars(monitor.interrupt)["result"] = result
         raise monitor.interrupt
     return result, not solution.eigengap <= solution.tolerance.resolution
+
+
+def _solve_narrowed(problem: Problem, options: Options, monitor: Monitor) -> Solution:
+    """An iteration first tries without any wide gap in the variances. Direct routes need not."""
+    narrow = None if problem.is_explicit else coordinates.narrowed(problem, options)
+    if narrow is not None and first_stage(problem, options) not in ("dense", "reduced"):
+        monitor.enter(options.method, "standardised")
+        v0 = None if options.v0 is None else narrow.lower(options.v0)
+        found = _dispatch(narrow.problem, replace(options, v0=v0), monitor)
+        is_cut_short = found.status in (Status.STOPPED, Status.MAX_ITER)
+        if is_cut_short or coordinates.keeps_lengths(narrow, found.vectors):
+            V = orthonormalised(narrow.lift(found.vectors))
+            monitor.count_pass(problem.k)
+            return evaluate(problem, V, problem.images(V)).in_place_of(found)
+    return _dispatch(problem, options, monitor)
 
 
 def _dispatch(problem: Problem, options: Options, monitor: Monitor) -> Solution:
