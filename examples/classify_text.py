@@ -42,6 +42,7 @@ print(f"LinearSVC {LinearSVC().fit(X, y).score(X_test, y_test):.3f}")
 # %%
 # Unlike a support vector machine, it also gives probabilities, which it has calibrated on held-out
 # rows. On the right-hand plot's diagonal, a stated probability of 0.8 is right 80% of the time.
+# Points below the diagonal show where the model is still too sure.
 
 is_right = model.predict(X_test) == y_test
 confidence = model.predict_proba(X_test).max(axis=1)
