@@ -1,21 +1,23 @@
-"""Held-out accuracy and log loss of both defaults on real tables, beside scikit-learn.
+"""Held-out accuracy and log loss of both defaults on real data, beside scikit-learn.
 
-python bench/accuracy.py
+python bench/accuracy.py [tables] [text]
 """
 
 import functools
+import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import sklearn.datasets
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
-from sklearn.linear_model import RidgeClassifierCV
+from sklearn.linear_model import LogisticRegression, RidgeClassifier, RidgeClassifierCV
 from sklearn.metrics import log_loss
-from sklearn.model_selection import RepeatedStratifiedKFold
+from sklearn.model_selection import RepeatedStratifiedKFold, train_test_split
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.svm import LinearSVC
 
 import datasets
 import traceratio as tr
@@ -100,7 +102,7 @@ def line(name: str, figures: np.ndarray) -> str:
     return f"| {name} | {' | '.join(cells)} |"
 
 
-def main() -> None:
+def tables() -> None:
     print(f"| data | {' | '.join(MODELS)} |\n{'|---' * (1 + len(MODELS))}|")
     results = {}
     for name, load in LOADERS.items():
@@ -117,5 +119,53 @@ def main() -> None:
             print(f"missed on {name}: accuracy {lead:+.3f}, log loss {loss:+.3f}")
 
 
+def text_splits() -> Iterator[tuple[str, Any, np.ndarray, Any, np.ndarray]]:
+    """Yields each text set and the embeddings, whole and with few training rows."""
+    rng = np.random.default_rng(0)
+    for name in datasets.TEXTS:
+        X, y, X_test, y_test = datasets.texts(name)
+        few = rng.permutation(len(y))[:600]
+        is_known = np.isin(y_test, y[few])
+        yield name, X, y, X_test, y_test
+        yield f"{name}, 600 rows", X[few], y[few], X_test[is_known], y_test[is_known]
+    X, y, X_test, y_test = datasets.sentence_embeddings()
+    yield "embeddings", X, y, X_test, y_test
+    classes = np.unique(y)
+    for count in (20, 5):
+        few = np.concatenate([rng.permutation(np.flatnonzero(y == c))[:count] for c in classes])
+        yield f"embeddings, {count} a class", X[few], y[few], X_test, y_test
+
+
+def tuned_logistic(X: Any, y: np.ndarray) -> LogisticRegression:
+    """Raises C by half a decade while the log loss on a held-out fifth of the rows falls."""
+    train, test = train_test_split(np.arange(len(y)), test_size=0.2, random_state=0)
+    test = test[np.isin(y[test], y[train])]
+    model, least, best = LogisticRegression(solver="newton-cg", warm_start=True), np.inf, 1.0
+    for C in np.logspace(0.5, 4, 8):
+        model.set_params(C=C, tol=1e-3 / C).fit(X[train], y[train])
+        loss = log_loss(y[test], model.predict_proba(X[test]), labels=model.classes_)
+        if loss >= least:
+            break
+        least, best = loss, C
+    return LogisticRegression(C=best, solver="newton-cg", tol=1e-3 / best).fit(X, y)
+
+
+def text() -> None:
+    print(f"| data | FisherLDA | logistic | LinearSVC | ridge |\n{'|---' * 5}|")
+    results = []
+    for name, X, y, X_test, y_test in text_splits():
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="sklearn")
+            models = [make().fit(X, y) for make in (tr.FisherLDA, LinearSVC, RidgeClassifier)]
+            models.insert(1, tuned_logistic(X, y))
+        figures = np.array([(model.score(X_test, y_test), np.nan) for model in models])
+        for row, model in zip(figures, models[:2], strict=False):
+            row[1] = log_loss(y_test, model.predict_proba(X_test), labels=model.classes_)
+        results.append(figures)
+        print(line(name, figures), flush=True)
+    print(line("mean", np.mean(results, axis=0)))
+
+
 if __name__ == "__main__":
-    main()
+    for part in sys.argv[1:] or ["tables", "text"]:
+        {"tables": tables, "text": text}[part]()

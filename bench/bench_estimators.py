@@ -84,14 +84,15 @@ def test_large(race: Race, name: str, dtype: str) -> None:
 @pytest.mark.parametrize("Estimator", [tr.FisherLDA, tr.TraceRatioLDA])
 def test_citeseer(race: Race, Estimator: type) -> None:
     X, y = datasets.citeseer()
-    amount = Estimator().fit(X, y).shrinkage_
+    model = Estimator().fit(X, y)
+    chosen = {"shrinkage": model.shrinkage_, "shrinkage_target": model.shrinkage_target_}
     jobs = {
-        "fixed": lambda: Estimator(shrinkage=amount).fit(X, y),
+        "fixed": lambda: Estimator(**chosen).fit(X, y),
         "default": lambda: Estimator().fit(X, y),
     }
     race.run(jobs, 5)
     assert race.answers["default"].result_.converged
-    race.report(in_fixed_fits=race.ratio("default", "fixed"), shrinkage=amount)
+    race.report(in_fixed_fits=race.ratio("default", "fixed"), **chosen)
 
 
 @pytest.mark.parametrize("name", ["fashion", "signs"])

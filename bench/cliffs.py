@@ -15,7 +15,7 @@ import numpy as np
 
 import datasets
 import traceratio as tr
-from traceratio._planning import fits
+from traceratio._estimators import route as fit_route
 
 CALLS: dict[str, Callable[..., Any]] = {
     "FisherLDA(shrinkage=0.1)": lambda **route: tr.FisherLDA(shrinkage=0.1, **route),
@@ -66,7 +66,7 @@ def routes(make: Callable[..., Any], X: Any, y: np.ndarray) -> dict[str, float]:
     if X.shape[1] <= LARGEST_GRAM:
         times["columns"] = seconds(make, X, y, precompute=True)
     if X.shape[0] <= min(X.shape[1], LARGEST_GRAM):
-        with mock.patch.object(fits, "_is_worth_reducing", return_value=True):
+        with mock.patch.object(fit_route, "_is_worth_forming", return_value=True):
             times["smaller side"] = seconds(make, X, y)
     return times
 

@@ -17,6 +17,7 @@ import traceratio as tr
 from support import dense, every_estimator, sine, true_residual
 from traceratio import _threads
 from traceratio._data import labelled_rows
+from traceratio._data.ridge import ridge_solve
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -33,17 +34,20 @@ def awkward(n, p, n_classes=5):
 
 @pytest.mark.parametrize("width", [1, 2, 3, 8, 21])
 @pytest.mark.parametrize("index_type", [np.int32, np.int64])
-def test_conjugate_gradients_solve_each_shift(width, index_type, kernel, rng):
-    X, y, weights = awkward(90, 50)
-    X[:, 1] = 1e6 + rng.normal(size=90)
+@pytest.mark.parametrize("side", ["columns", "rows"])
+def test_conjugate_gradients_solve_each_shift(width, index_type, side, kernel, rng):
+    n, p = (90, 50) if side == "columns" else (20, 600)
+    X, y, weights = awkward(n, p)
+    X[:, 1] = 1e6 + rng.normal(size=n)
     stored = scipy.sparse.csr_array(X)
     stored.indices, stored.indptr = (a.astype(index_type) for a in (stored.indices, stored.indptr))
-    block, added, shifts = rng.normal(size=(50, width)), rng.random(50) / 100, rng.random(width)
+    block, shifts = rng.normal(size=(p, width)), rng.random(width)
+    added = rng.random(p if side == "columns" else None) / 100
     with _threads.own_pool():
         rows = labelled_rows(stored, y, weights)[0]
         about, tolerances = rows.statistics(), np.full(width, 1e-11)
-        solutions = rows.ridge_solve(block, added, shifts, tolerances, 500, about)[0]
-    within = dense(tr.scatter(X, y, sample_weight=weights).within) + np.diag(added)
+        solutions = ridge_solve(rows, about, block, added, shifts, tolerances, 500, False)[0]
+    within = dense(tr.scatter(X, y, sample_weight=weights).within) + added * np.eye(p)
     assert_allclose(within @ solutions + solutions * shifts, block, atol=1e-8)
 
 
@@ -154,5 +158,5 @@ def test_interrupt_is_heard_inside_conjugate_gradients(rng):
     previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
     with _threads.own_pool(), pytest.raises(KeyboardInterrupt):
         signal.setitimer(signal.ITIMER_REAL, 1)
-        rows.ridge_solve(block, 0.0, np.zeros(9), np.zeros(9), 10**9, rows.statistics())
+        ridge_solve(rows, rows.statistics(), block, 0.0, np.zeros(9), np.zeros(9), 10**9, True)
     signal.signal(signal.SIGALRM, previous)

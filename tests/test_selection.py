@@ -1,4 +1,4 @@
-"""One choice of shrinkage and rule on every route: the targets, the correction, folds and groups."""
+"""One choice of shrinkage and rule on every route: targets, correction, folds and groups."""
 
 import dask
 import dask.array as da
@@ -183,7 +183,8 @@ def test_groups_pass_through_pipelines_and_routing():
 def test_folds_that_lack_a_class(Estimator, precompute):
     X, y = load_iris(return_X_y=True)
     model = Estimator(cv=KFold(3), precompute=precompute)  # each holds out one whole class
-    assert model.fit(X, y).score(X, y) > 0.9
+    with pytest.warns(UserWarning, match="spread each class"):
+        assert model.fit(X, y).score(X, y) > 0.9
     groups = np.where(y == 0, 0, 1 + np.arange(150) % 3)
     model = Estimator(cv=LeaveOneGroupOut(), precompute=precompute).fit(X, y, groups=groups)
     assert model.cv_scores_.max() > 0.9
@@ -210,3 +211,24 @@ def test_cv_takes_a_list_of_splits():
 def test_bad_folds_are_refused(cv, groups, message):
     with pytest.raises(ValueError, match=message):
         tr.FisherLDA(cv=cv).fit(*classes(), groups=groups)
+
+
+@every_estimator
+@pytest.mark.parametrize("precompute", ["auto", False])
+def test_duplicates_are_held_out_together(Estimator, precompute, rng):
+    X, y = rng.normal(size=(1120, 200)), np.arange(1120) % 3
+    X[:, :3] += np.eye(3)[y]
+    rows = np.arange(120).repeat(5)
+    model = Estimator(precompute=precompute).fit(X[rows], y[rows])
+    assert model.cv_scores_.max() < 0.7
+    assert log_loss(y[120:], model.predict_proba(X[120:])) < 1.4
+
+
+@every_estimator
+@pytest.mark.parametrize("precompute", ["auto", False])
+def test_folds_that_train_on_one_class(Estimator, precompute):
+    X, rows = classes(120, 12)[0], np.arange(120)
+    model = Estimator(precompute=precompute).fit(X, rows < 5, groups=rows // 10)
+    assert np.isfinite(model.cv_log_losses_).all()
+    with pytest.warns(UserWarning, match="not calibrated"):
+        model.fit(X, rows % 3, groups=rows % 3)

@@ -143,8 +143,8 @@ def orthonormal_basis(columns: Array) -> Array:
 
 
 def orthonormalised(columns: Array) -> Array:
-    """Orthonormalises independent columns by combining them, so that small rows keep their digits."""
-    triangle = np.linalg.qr(columns, mode="r")
+    """Orthonormalises independent columns by combining them, so small rows keep their digits."""
+    triangle = np.asarray(np.linalg.qr(columns, mode="r"))
     return solve_triangular(triangle.T, columns.T).T
 
 

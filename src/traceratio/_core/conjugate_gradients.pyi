@@ -15,3 +15,13 @@ def solve(
     max_steps: int,
     threads: int,
 ) -> tuple[Array, Array]: ...
+def step_on_rows(
+    image: Array,
+    solution: Array,
+    residual: Array,
+    direction: Array,
+    codes: Array,
+    weights: Array,
+    shifts: Array,
+    squares: Array,
+) -> Array: ...

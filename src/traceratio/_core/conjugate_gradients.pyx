@@ -229,3 +229,47 @@ def solve(X, transposed, const Py_ssize_t[::1] codes, const double[::1] weights,
                 run_parts(advance, workers, n_workers)
             PyErr_CheckSignals()
     return np.asarray(solutions), np.asarray(n_steps)
+
+
+def step_on_rows(const double[:, :] image, double[:, ::1] solution, double[:, ::1] residual,
+                 double[:, ::1] direction, const Py_ssize_t[::1] codes, const double[::1] weights,
+                 const double[::1] shifts, double[::1] squares):
+    """Takes one plain step for (C X X' W + shifts[c] I) a = b, with a row for each row of X.
+
+    W holds the weights, in whose inner product that matrix is symmetric, and C takes out the class
+    means. `image` is X X' W `direction`, and `squares` holds the residuals' squared norms. Returns
+    the Rayleigh quotient of each old direction, without its shift.
+    """
+    cdef Py_ssize_t n = solution.shape[0], m = solution.shape[1], i, c
+    if not (image.shape[0] == residual.shape[0] == direction.shape[0] == codes.shape[0] == n
+            and image.shape[1] == residual.shape[1] == direction.shape[1] == shifts.shape[0] == m
+            and weights.shape[0] == n and squares.shape[0] == m):
+        raise ValueError("The arrays do not match the rows.")
+    cdef const double[::1] class_weights = np.bincount(codes, weights)
+    cdef double[:, ::1] means = np.zeros((class_weights.shape[0], m))
+    cdef double[::1] quotients, lengths, steps, fresh
+    quotients, lengths, steps, fresh = np.zeros((4, m))
+    cdef double share, curvature
+    with nogil:
+        for i in range(n):
+            share = weights[i] / class_weights[codes[i]] if weights[i] else 0
+            for c in range(m):
+                means[codes[i], c] += share * image[i, c]
+                quotients[c] += weights[i] * direction[i, c] * image[i, c]
+                lengths[c] += weights[i] * direction[i, c] * direction[i, c]
+        for c in range(m):
+            curvature = quotients[c] + shifts[c] * lengths[c]
+            steps[c] = squares[c] / curvature if curvature > 0 else 0
+            quotients[c] = max(quotients[c], 0.0) / lengths[c] if lengths[c] else 0
+        for i in range(n):
+            for c in range(m):
+                solution[i, c] += steps[c] * direction[i, c]
+                residual[i, c] -= steps[c] * (
+                    image[i, c] - means[codes[i], c] + shifts[c] * direction[i, c])
+                fresh[c] += weights[i] * residual[i, c] * residual[i, c]
+        for c in range(m):
+            steps[c], squares[c] = fresh[c] / squares[c] if squares[c] else 0, fresh[c]
+        for i in range(n):
+            for c in range(m):
+                direction[i, c] = residual[i, c] + steps[c] * direction[i, c]
+    return np.asarray(quotients)

@@ -1,24 +1,19 @@
 """Rows of a CSR matrix, centred implicitly so that they stay sparse."""
 
 import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
 
 from .. import _threads
-from .._caching import cached_property
-from .._core import conjugate_gradients
 from .._core.sweeps import SparseSweeps
 from .._linalg import Array
 from .._resources import require_memory
 from .._threads import matmul
 from .rows import LocalRows, Storage
 from .statistics import ClassStatistics
-
-# The largest columns may be in other units, so sizes are judged by those up to this quantile.
-_USUAL_COLUMNS = 0.99
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +52,12 @@ class ImplicitRows:
         return (self.X @ self.X.T).toarray() - cross - cross.T
 
 
+@dataclass(eq=False)
 class SparseRows(LocalRows):
     """The rows of a CSR matrix whose indices are valid, sorted and distinct."""
 
-    _recentred: tuple[ClassStatistics, "SparseRows", Array] | None = None
+    shared_transpose: list[Any] = field(default_factory=list)
+    _recentred: tuple[ClassStatistics, "SparseRows", Array] | None = field(default=None, init=False)
 
     @property
     def storage(self) -> Storage:
@@ -71,14 +68,14 @@ class SparseRows(LocalRows):
         return ClassStatistics(*self.class_sizes(), *moments, self.precision, self.has_fractions)
 
     def product(self, block: Array, about: ClassStatistics) -> Array:
-        rows, means = self._implicit(about)
+        rows, means = self.safely_centred(about)
         product, totals = rows._sweeps().product(block, matmul(means, block))
         result = matmul(means.T, -totals)
         result += product
         return result
 
     def gram(self, about: ClassStatistics) -> Array:
-        rows, means = self._implicit(about)
+        rows, means = self.safely_centred(about)
         sweeps = rows._sweeps()
         gram = self._symmetric_gram(sweeps.gram)
         # These rows' own class sums, which differ from those of `about` in one block of many.
@@ -90,7 +87,7 @@ class SparseRows(LocalRows):
         return self._sweeps().power_sums(about.means, scale, by_class)
 
     def fourth_moment(self, scale: Array, about: ClassStatistics) -> float:
-        rows, means = self._implicit(about)
+        rows, means = self.safely_centred(about)
         return rows._sweeps().fourth_moment(means, scale)
 
     def centred(self, about: ClassStatistics) -> tuple[Array, Array, Array]:
@@ -98,7 +95,7 @@ class SparseRows(LocalRows):
         return ImplicitRows(self.X[self.active], about.means, codes).toarray(), codes, weights
 
     def centred_in(self, units: Array, about: ClassStatistics) -> tuple[ImplicitRows, Array, Array]:
-        (rows, means), (codes, weights) = self._implicit(about), self._active_labels()
+        (rows, means), (codes, weights) = self.safely_centred(about), self._active_labels()
         X = rows.X[self.active]
         X.data = X.data * units[X.indices]
         return ImplicitRows(X, means * units, codes), codes, weights
@@ -111,39 +108,14 @@ class SparseRows(LocalRows):
         return self.X.T @ scores - np.outer(centre, scores.sum(axis=0))
 
     def recentred(self, about: ClassStatistics) -> tuple[LocalRows, Array]:
-        rows, means = self._implicit(about)
+        rows, means = self.safely_centred(about)
         return rows, means[0]
 
-    def ridge_solve(
-        self,
-        block: Array,
-        added: Array | float,
-        shifts: Array,
-        tolerances: Array,
-        max_steps: int,
-        about: ClassStatistics,
-    ) -> tuple[Array, Array]:
-        """Solves (S_W + diag(added) + shifts[c] I) x = block[:, c] by conjugate gradients.
-
-        Each column stops once its residual's norm is within its tolerance. Returns the solutions,
-        and the number of passes over X that each took.
-        """
-        (codes, weights), variances = self.labels(), about.within_variances
-        # Jacobi's preconditioner tames the common columns. With fewer rows than columns it would
-        # also spread S_W's many zero eigenvalues, unless it stops at a typical nonzero one.
-        typical = variances.clip(max=np.quantile(variances, _USUAL_COLUMNS)).sum() / about.n_rows
-        return conjugate_gradients.solve(
-            *self._implicit(about)[0]._by_rows_and_columns,
-            codes,
-            weights / about.total_weight,
-            variances.clip(typical),
-            np.full(self.n_features, added),
-            shifts,
-            np.asfortranarray(block),
-            tolerances,
-            max_steps,
-            _threads.count(),
-        )
+    def transposed(self) -> Any:
+        """Returns X' as a CSR matrix of doubles. Subsets of the rows share it."""
+        if not self.shared_transpose:
+            self.shared_transpose.append(self.X.T.tocsr().astype(np.float64, copy=False))
+        return self.shared_transpose[0]
 
     def without_empty_columns(self) -> tuple[Self, Array]:
         """Returns the rows on the columns that have an entry, and those columns' indices."""
@@ -156,7 +128,7 @@ class SparseRows(LocalRows):
         precision = (
             self.precision[used] if isinstance(self.precision, np.ndarray) else self.precision
         )
-        return dataclasses.replace(self, X=X, precision=precision), used
+        return dataclasses.replace(self, X=X, precision=precision, shared_transpose=[]), used
 
     def compressed(self, units: Array, may_merge: bool) -> tuple[Self, Any]:
         """Returns the rows X M on fewer columns, and the sparse matrix M = diag(units) Q.
@@ -165,34 +137,46 @@ class SparseRows(LocalRows):
         is zero go, and the columns that only one row uses merge into one for each such row. The
         others are sorted with the commonest first, which keeps them together in the cache.
         """
-        X = self.X
-        counts = np.bincount(X.indices, minlength=self.n_features) * (units > 0)
-        shared = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts > may_merge)]
-        entries = np.flatnonzero(((counts == 1) & may_merge)[X.indices])
-        singles = X.indices[entries]
-        owners = np.unique(X.indptr.searchsorted(entries, "right"), return_inverse=True)[1]
-        values = X.data[entries] * units[singles]
+        columns, index_type = self.transposed(), self.X.indices.dtype
+        counts = np.diff(columns.indptr) * (units > 0)
+        shared, singles = (
+            np.flatnonzero(counts > may_merge),
+            np.flatnonzero((counts == 1) & may_merge),
+        )
+        # Short keys sort by radix, and the order of the very commonest does not matter.
+        shared = shared[
+            np.argsort(~counts[shared].clip(max=2**16 - 1).astype(np.uint16), kind="stable")
+        ]
+        kept, entries = columns[shared], columns.indptr[singles]
+        kept.data *= np.repeat(units[shared], counts[shared])
+        owners, values = columns.indices[entries], columns.data[entries] * units[singles]
         lengths = np.sqrt(np.bincount(owners, values**2))
-        places = np.append(shared, singles), np.append(np.arange(len(shared)), len(shared) + owners)
-        basis = scipy.sparse.csr_array(
+        merged, places = np.flatnonzero(lengths), len(shared) - 1 + np.cumsum(lengths > 0)
+        columns = scipy.sparse.csr_array(
+            (
+                np.append(kept.data, lengths[merged]),
+                np.append(kept.indices, merged).astype(index_type),
+                np.append(kept.indptr, kept.nnz + 1 + np.arange(len(merged))).astype(index_type),
+            ),
+            (len(shared) + len(merged), self.X.shape[0]),
+        )
+        basis = scipy.sparse.coo_array(
             (
                 np.append(units[shared], units[singles] * values / lengths[owners]),
-                tuple(indices.astype(X.indices.dtype) for indices in places),
+                (np.append(shared, singles), np.append(np.arange(len(shared)), places[owners])),
             ),
-            (self.n_features, len(shared) + len(lengths)),
+            (self.n_features, columns.shape[0]),
         )
-        X = (X @ basis).tocsc().tocsr()  # two transpositions sort the indices in linear time
-        return dataclasses.replace(self, X=X, precision=float(np.max(self.precision))), basis
-
-    @cached_property
-    def _by_rows_and_columns(self) -> tuple[Any, Any]:
-        X = self.X.astype(np.float64, copy=False)
-        return X, X.T.tocsr()
+        precision = float(np.max(self.precision))
+        self.shared_transpose.clear()  # which is as large as X, and no longer needed
+        return dataclasses.replace(
+            self, X=columns.T.tocsr(), precision=precision, shared_transpose=[columns]
+        ), basis.tocsr()
 
     def _sweeps(self) -> SparseSweeps:
         return SparseSweeps(self.X, self.codes, self.weights, self.n_classes, _threads.count())
 
-    def _implicit(self, about: ClassStatistics) -> tuple["SparseRows", Array]:
+    def safely_centred(self, about: ClassStatistics) -> tuple["SparseRows", Array]:
         """Returns rows, and the means that are still to be taken from them.
 
         A mean can dwarf the spread only where a class stores the column in all its rows. Those
@@ -204,5 +188,6 @@ class SparseRows(LocalRows):
             taken = np.where(self._sweeps().class_sums()[1], about.means, 0)
             X = scipy.sparse.csr_array(self.X)
             X.data = X.data - taken[np.repeat(self.codes, np.diff(X.indptr)), X.indices]
-            self._recentred = about, dataclasses.replace(self, X=X), about.means - taken
+            rows = dataclasses.replace(self, X=X, shared_transpose=[])
+            self._recentred = about, rows, about.means - taken
         return self._recentred[1:]

@@ -155,7 +155,7 @@ class Discriminant(
         n_classes = len(running["classes"]) if running["is_closed"] else None
         settings.check_early(n_classes, rows.n_features)
         # The solve comes later, but must not see parameters that are set in between.
-        running["parameters"] = self.get_params()
+        running["parameters"] = self.get_params() | {"priors": copy.deepcopy(self.priors)}
         if old is None:
             if "classes_" in state:
                 warnings.warn(

@@ -1,8 +1,8 @@
 """A linear correction of the Gaussian rule, fitted to held-out rows by their log loss.
 
 Let G be the Gaussian rule's log likelihoods, and S the predictions of a ridge regression on the
-class indicators. S is a linear function of the components that means the same in every fold. The corrected rule
-scores a G + S (c I + D) + b, with a penalty on D and b. It is linear in the components, as G is.
+class indicators. S is a linear function of the components that means the same in every fold. The
+corrected rule scores a G + S (c I + D) + b, with a penalty on D and b. Like G, it is linear.
 """
 
 from dataclasses import replace
@@ -26,9 +26,9 @@ _MOST_GAIN = 4
 # A row is an outlier if the regression predicts more than this for an indicator, which is 0 or 1.
 _OUTLYING = 3
 # This many rows are enough for each class, and for few classes.
-_ROWS_PER_CLASS, _ENOUGH_ROWS = 130, 2500
+_ROWS_PER_CLASS, _ENOUGH_TO_CORRECT = 130, 2500
 # With fewer rows or fewer mistakes than this, a correction would only add confidence.
-_FEWEST_ROWS, _FEWEST_MISTAKES = 80, 10
+_FEWEST_TO_CORRECT, _FEWEST_MISTAKES = 80, 10
 # The optimiser's own work takes as long as this many flops, however few the rows.
 _OVERHEAD_FLOPS = 1e7
 # An exponential and the passes around it take as long as this many flops.
@@ -61,10 +61,10 @@ def rows_to_correct(n_rows: int, n_classes: int, budget: float) -> int:
         min(
             n_rows,
             (budget - _OVERHEAD_FLOPS) / each,
-            max(_ROWS_PER_CLASS * n_classes, _ENOUGH_ROWS),
+            max(_ROWS_PER_CLASS * n_classes, _ENOUGH_TO_CORRECT),
         )
     )
-    return count if count >= max(_FEWEST_ROWS, 2 * n_classes) else 0
+    return count if count >= max(_FEWEST_TO_CORRECT, 2 * n_classes) else 0
 
 
 def fitted_correction(

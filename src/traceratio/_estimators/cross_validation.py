@@ -13,23 +13,46 @@ from sklearn.model_selection import check_cv
 from .. import _threads
 from .._core import margins as compiled
 from .._core.ratio_path import RatioPath
-from .._data import Rows, as_groups
+from .._data import ClassStatistics, Rows, as_groups
 from .._data.labels import encode_labels
-from .._data.rows import Fold
+from .._data.rows import Fold, LocalRows
 from .._data.validation import is_dask
 from .._linalg import Array, rank_cut
 from .._threads import matmul
-from .held_out import ClassScores, Labels, Margins, Validator, repeats_of, stratified_sample
+from .held_out import (
+    ClassScores,
+    Labels,
+    Margins,
+    Validator,
+    duplicate_sets,
+    mixing_weights,
+    repeats_of,
+    stratified_sample,
+)
 from .reduction import ReducedScatter, ReducedSplit, Reduction, Split
 from .rule import SCORES_AT_A_TIME, leading_centroids, precision_matrix, regression_matrix
 
 N_FOLDS = 5
+# Duplicates do little harm below this share of the rows, or with so many rows to a column.
+_FEW_DUPLICATES, _HARMLESS_ROWS = 0.1, 20
 # Of the user's folds, only a sample of this many rows in all is scored.
 _MOST_SCORED_ROWS = 10_000
 
 
-def stratified_splits(counts: Array, n_rows: int, rng: np.random.Generator) -> list[Split]:
+def default_splits(
+    rows: Rows, statistics: ClassStatistics, n_rows: int, rng: np.random.Generator
+) -> list[Split]:
     """Returns disjoint folds, each of a fifth of the rows or of about `n_rows` if that is less."""
+    counts = statistics.counts
+    # Duplicates on both sides of a split would inflate the scores, most of all on wide data.
+    if isinstance(rows, LocalRows) and statistics.n_rows < _HARMLESS_ROWS * rows.n_features:
+        mixing = mixing_weights(statistics.total_variances)[:, None]
+        keys, codes, weights = rows.projected(mixing, statistics.mean)
+        sets = duplicate_sets(keys[:, 0], codes, weights, statistics)
+        if sets is not None and 1 < sets.max() + 1 < (1 - _FEW_DUPLICATES) * len(sets):
+            groups = np.zeros(len(rows.codes), np.intp)
+            groups[rows.active] = sets
+            return users_splits(None, rows.X, rows, groups, rng)
     first = stratified_sample(counts, n_rows, N_FOLDS, rng)
     return [Split(replace(first, start=first.start + index)) for index in range(N_FOLDS)]
 
@@ -88,7 +111,7 @@ def _as_mask(indices: Any, n_rows: int) -> Array:
 class CrossValidation(Validator):
     """Scores the first `n_folds` splits. The others give the correction more rows if needed.
 
-    `blend` gives the weights of S_W and of the target in the covariance that the rule uses.
+    `covariance_weights` gives the weights of S_W and of the target in the rule's covariance.
     """
 
     def __init__(
@@ -99,9 +122,14 @@ class CrossValidation(Validator):
         shrinkages: Array,
         pencil: bool,
         k: int,
-        blend: Callable[[float], tuple[float, float]],
+        covariance_weights: Callable[[float], tuple[float, float]],
     ) -> None:
-        self._reduction, self._pencil, self._k, self._blend = reduction, pencil, k, blend
+        self._reduction, self._pencil, self._k, self._covariance_weights = (
+            reduction,
+            pencil,
+            k,
+            covariance_weights,
+        )
         self._spare, self._folds = splits[n_folds:], []
         for split in splits[:n_folds]:
             affordable = shrinkages[shrinkages >= self.least_shrinkage]
@@ -124,7 +152,9 @@ class CrossValidation(Validator):
                         scorer.add(index, first, _log_likelihoods(rows, means, slopes))
             else:
                 terms = np.column_stack([1 - shrinkages, shrinkages * target])
-                terms = np.hstack([terms, terms * [*map(self._blend, shrinkages.tolist())]])
+                terms = np.hstack(
+                    [terms, terms * [*map(self._covariance_weights, shrinkages.tolist())]]
+                )
                 path = self._path(fold.training.within, fold.training.between_factor)
                 path.score(scorer, fold.rows, means, terms)
             batches.append(Margins(scorer.margins, scorer.rivals, labels))
@@ -137,7 +167,7 @@ class CrossValidation(Validator):
         for fold, labels in itertools.chain(self._folds, spare):
             means, slopes = fold.training.means, self._slopes(fold.training, shrinkage)
             products, mean_products = matmul(slopes, fold.rows.T), matmul(means, slopes.T)
-            within_weight = self._blend(shrinkage)[0] * (1 - shrinkage)
+            within_weight = self._covariance_weights(shrinkage)[0] * (1 - shrinkage)
             mapping = regression_matrix(mean_products, fold.training.shares, within_weight)
             log_likelihoods = products.T - mean_products.diagonal() / 2
             batches.append(ClassScores(log_likelihoods, matmul(mapping, products).T, labels))
@@ -187,7 +217,7 @@ class CrossValidation(Validator):
             values, axes = within.diagonal() + shrinkage * target, np.eye(len(variances))
         path = self._path(values, matmul(axes.T, training.between_factor))
         path.solve(1, 0)
-        V, (of_within, of_target) = matmul(axes, path.vectors), self._blend(shrinkage)
+        V, (of_within, of_target) = matmul(axes, path.vectors), self._covariance_weights(shrinkage)
         images = of_within * matmul(within, V) + of_target * shrinkage * np.dot(target, V)
         return matmul(matmul(matmul(means, V), precision_matrix(matmul(V.T, images))), V.T)
 

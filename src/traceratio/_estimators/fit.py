@@ -66,10 +66,12 @@ def fitted_attributes(
     components = solved.leading(k) if settings.pencil else solved
     _check(components, statistics, settings)
 
-    rule, centroids = gaussian_rule(components, choice.blend, statistics, priors[has_rows])
+    rule, centroids = gaussian_rule(
+        components, choice.covariance_weights, statistics, priors[has_rows]
+    )
     shares, within_weight = (
         statistics.weights / statistics.total_weight,
-        choice.blend[0] * (1 - choice.shrinkage),
+        choice.covariance_weights[0] * (1 - choice.shrinkage),
     )
     rule = choice.correction.applied(rule, centroids, shares, within_weight).with_priors(
         priors, has_rows
@@ -167,7 +169,7 @@ def _check(components: Components, statistics: ClassStatistics, settings: Settin
         )
     # Fisher's ties are among directions that separate nothing, or that separate equally well.
     is_unique = components.is_unique or settings.pencil or components.has_null_directions
-    if not (is_unique or settings.is_textbook):
+    if not (is_unique or settings.is_user_specified):
         # A shrinkage on the scale of the largest column makes a plain gap look small.
         variances = statistics.total_variances
         is_unique = result.eigengap > _PLAIN_GAP * variances[variances > 0].min()

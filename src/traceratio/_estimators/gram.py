@@ -9,8 +9,9 @@ import numpy as np
 from .._caching import cached_property
 from .._core.canonical import fix_signs
 from .._data.rows import Fold
-from .._linalg import EPS, Array, Complement, inner_products, least_pivot, null_space
+from .._linalg import EPS, Array, Complement, frobenius, inner_products, least_pivot, null_space
 from .._operators.operator import DenseMatrix, Operator
+from .._operators.shrinkage import squared_norm
 from .._operators.within import WithinScatter
 from .._solvers.problem import Options, Problem
 from .._solvers.solve import solve
@@ -113,6 +114,12 @@ class GramReduction(Reduction):
     def least_variance(self) -> float:
         return least_pivot(self.within)
 
+    def squared_norm(self) -> float:
+        target = self.scatter.target
+        if isinstance(target, np.ndarray):
+            return squared_norm(self.data, self.target.values)
+        return (frobenius(self.within) / target) ** 2
+
     def resolves(self, shrinkages: Array) -> Array:
         target, variances = self.scatter.target, self.within.diagonal()
         shifts = shrinkages * (
@@ -132,14 +139,16 @@ class GramReduction(Reduction):
         complement = Complement(directions)
         # In the data's own units, standardised vectors would keep a part that adds to no score.
         is_standardised = self.pencil and not self.target.is_flat
-        idle = np.linalg.qr(self.lift(directions if is_standardised else directions[:, :0]))[0]
+        null_basis = np.linalg.qr(self.lift(directions if is_standardised else directions[:, :0]))[
+            0
+        ]
 
         def rotate(rows: Array) -> Array:
             return complement.lower(rows.T).T
 
         def lift(vectors: Array) -> Array:
             lifted = self.lift(complement.lift(vectors))
-            return lifted - matmul(idle, matmul(idle.T, lifted))
+            return lifted - matmul(null_basis, matmul(null_basis.T, lifted))
 
         def sample(selection: Fold | Array | None) -> Sample:
             held = self.sample(selection)

@@ -8,11 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core import margins as compiled
+from .._data import ClassStatistics
 from .._data.rows import Fold
-from .._linalg import Array
+from .._linalg import TINY, Array
 
 # Log losses within this factor are equal, and the larger shrinkage is the safer.
 _EQUAL_LOSS = 1.001
+# In fewer columns, rows may be equal by chance, and a duplicate does little harm.
+_FEW_COLUMNS = 10
+# Rows are equal if a standardised mixture of their entries is this close.
+_EQUAL_KEYS = 1e-9
+# If more than this share of the rows recur in another class, the columns are categories.
+_SHARED_ROWS = 0.1
 
 
 class Labels(NamedTuple):
@@ -139,3 +146,37 @@ def stratified_sample(
 def repeats_of(weights: Array) -> Array:
     """Returns how many rows each one counts as. Only whole-number weights count rows."""
     return np.ones(len(weights)) if (weights % 1).any() else weights
+
+
+def mixing_weights(variances: Array) -> Array:
+    """Returns fixed, irregular weights for the standardised columns, which give each row a key."""
+    weights = np.sin(np.arange(1, len(variances) + 1) ** 2) / np.sqrt(variances.clip(TINY))
+    return np.where(variances > 0, weights, 0)
+
+
+def duplicate_sets(
+    keys: Array, codes: Array, weights: Array, statistics: ClassStatistics
+) -> Array | None:
+    """Numbers the sets of equal rows in one class, which must be held out together.
+
+    Returns None if each row is a case of its own. That also holds for equal rows in a table of
+    categories, since new rows will equal them too.
+    """
+    if np.count_nonzero(statistics.total_variances) < _FEW_COLUMNS:
+        return None
+    order = keys.argsort()
+    is_new = np.diff(keys[order]) > _EQUAL_KEYS
+    if is_new.all() and (weights == 1).all():
+        return None
+    equals = np.empty(len(keys), np.intp)
+    equals[order] = np.append(0, is_new.cumsum())
+    sets = np.unique(equals * len(statistics.counts) + codes, return_inverse=True)[1]
+    in_other_classes = (
+        np.bincount(equals, weights)[equals] > (1 + 1e-9) * np.bincount(sets, weights)[sets]
+    )
+    mean = statistics.mean
+    is_dummy = np.allclose(statistics.total_variances, mean * (1 - mean), atol=0)
+    is_table = is_dummy and statistics.effective_count > len(mean)
+    return (
+        None if is_table or weights[in_other_classes].sum() > _SHARED_ROWS * weights.sum() else sets
+    )

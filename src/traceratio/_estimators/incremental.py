@@ -120,7 +120,9 @@ def _classes(old: Running | None, found: Array, declared: Any) -> tuple[Array, b
     if old is not None and declared is None and len(old.get("empty", ())):
         classes = _union(classes, old["empty"])  # those of weight zero in the fit before
     if declared is not None:
-        declared = sorted_classes(as_labels(declared, len(declared)))
+        if not len(declared):
+            raise ValueError("classes is empty. List all the labels, or leave it out.")
+        declared = sorted_classes(as_labels(declared, len(declared), "classes"))
     elif old is not None and old.get("is_closed"):
         declared = old["classes"]
     if declared is None:

@@ -10,6 +10,7 @@ from .._core.canonical import fix_signs
 from .._data.sparse import SparseRows
 from .._linalg import EPS, Array, inner_products, null_directions
 from .._operators.operator import Operator
+from .._operators.shrinkage import squared_norm
 from .._operators.within import WithinScatter, between_operator
 from .._solvers.problem import Options, Problem
 from .._solvers.solve import solve
@@ -24,7 +25,7 @@ _NULL_SHARE = 1e-10
 # Arithmetic in float32 before the fit can leave this many times the noise that storage does.
 _ROUNDED_MARGIN = 10
 # Products seldom find a direction with less than this share of its columns' variance.
-_LEAST_FOUND = 1e-4
+_LEAST_RESOLVED_VARIANCE = 1e-4
 # Up to this many null directions can be found by extra solves, and excluded.
 _MOST_NULL_DIRECTIONS = 512
 # While they are sought, B has this shrinkage, to stay definite.
@@ -35,7 +36,7 @@ class KrylovReduction(Reduction):
     """Works on the rows themselves, or on a compressed copy if they are sparse.
 
     `gram` makes the other reduction, if one is allowed. It takes over from a solve that finds a
-    null direction, or that has taken `patience` passes.
+    null direction, or that has taken `max_passes` passes.
     """
 
     def __init__(
@@ -45,9 +46,9 @@ class KrylovReduction(Reduction):
         target: Target,
         varying: Array,
         gram: Callable[[], Reduction] | None = None,
-        patience: float = np.inf,
+        max_passes: float = np.inf,
     ) -> None:
-        self.pencil, self.gram, self.patience = pencil, gram, patience
+        self.pencil, self.gram, self.max_passes = pencil, gram, max_passes
         self.data, self.target, self.varying = data, target.values, varying
         self._least_variance = data.statistics.least_variance
         self._lift: Callable[[Array], Array] = lambda vectors: vectors * varying[:, None]
@@ -65,7 +66,10 @@ class KrylovReduction(Reduction):
             self.target = 1.0 if is_standardised else basis.T @ target.values
 
     def least_variance(self) -> float:
-        return _LEAST_FOUND * self._least_variance
+        return _LEAST_RESOLVED_VARIANCE * self._least_variance
+
+    def squared_norm(self) -> float:
+        return squared_norm(self.data, self.target)
 
     def split(self, split: Split, shrinkages: Array) -> ReducedSplit | None:
         assert self.data.rows is not None
@@ -78,9 +82,11 @@ class KrylovReduction(Reduction):
         target = 1.0 if is_standardised else self.target
         space = KrylovSpace(WithinScatter(statistics, rows), units, target)
         least_shrinkage = space.grow(shrinkages)
+        if not space.basis.size:  # the training rows are all of one class
+            return None
         vectors = space.basis if (units == 1).all() else space.basis * units[:, None]
         scores, codes, weights = held.projected(vectors, statistics.mean)
-        if not (len(codes) and vectors.size):
+        if not len(codes):
             return None
         means = matmul(statistics.offsets, vectors)
         if (is_absent := statistics.counts == 0).any():  # it can still be a held-out row's rival
@@ -91,14 +97,14 @@ class KrylovReduction(Reduction):
 
     def components(self, shrinkage: float, k: int, options: Options) -> Components:
         k = min(k, self.max_components)
-        may_step_up = self.gram is not None and options.method == "auto" and not options.max_iter
-        patience = self.patience if may_step_up else np.inf
+        may_use_gram = self.gram is not None and options.method == "auto" and not options.max_iter
+        max_passes = self.max_passes if may_use_gram else np.inf
         # Fisher's components with any shrinkage have no part along a null direction.
         may_be_null = not (self.pencil and shrinkage)
         try:
-            impatient = replace(options, callback=lambda now: now.n_passes > patience)
-            found = self._solve(self.pencil, shrinkage, self.target, k, impatient)
-            is_slow = not found.result.converged and found.result.n_passes > patience
+            limited = replace(options, callback=lambda now: now.n_passes > max_passes)
+            found = self._solve(self.pencil, shrinkage, self.target, k, limited)
+            is_slow = not found.result.converged and found.result.n_passes > max_passes
             if not (is_slow or (may_be_null and self._null_directions(found, shrinkage).size)):
                 return self._lifted(found)
         except SingularError:
@@ -141,8 +147,9 @@ class KrylovReduction(Reduction):
     def _lifted(self, found: Components) -> Components:
         vectors = np.array(self._lift(found.result.vectors), order="F")
         signs = np.array(fix_signs(vectors))
-        parts = [part * signs * signs[:, None] for part in (found.within_part, found.target_part)]
-        return Components(replace(found.result, vectors=vectors), *parts, found.is_unique)
+        flips, result = signs * signs[:, None], replace(found.result, vectors=vectors)
+        within_part, target_part = flips * found.within_part, flips * found.target_part
+        return Components(result, within_part, target_part, found.is_unique)
 
     def _null_directions(self, found: Components, shrinkage: float) -> Array:
         """Returns the directions within the components' span along which the rows do not vary."""

@@ -8,6 +8,7 @@ that holds these solutions at one shift a decade nearly holds both answers at ev
 import numpy as np
 import scipy.linalg
 
+from .._data.ridge import ridge_solve
 from .._data.sparse import SparseRows
 from .._linalg import TINY, Array, cholesky, inner_products, orthonormal_basis
 from .._operators.within import WithinScatter, between_operator
@@ -20,7 +21,7 @@ _PASSES, _SMALL_DATA_ENTRIES = 64, 5e6
 # The space is restarted once one shift has added this many vectors, and four blocks.
 _RESTART_SIZE = 256
 # A direction whose square is below this share of the block's largest brings only rounding errors.
-_NEGLIGIBLE = 1e-10
+_DEPENDENT = 1e-10
 
 
 class KrylovSpace:
@@ -30,7 +31,11 @@ class KrylovSpace:
     """
 
     def __init__(self, data: WithinScatter, units: Array, target: float | Array) -> None:
-        self._data, self._units, self._weights = data, units[:, None], np.reshape(target, (-1, 1))
+        self._data, self._units, self._target_diagonal = (
+            data,
+            units[:, None],
+            np.reshape(target, (-1, 1)),
+        )
         self._H = between_operator(data.statistics).factor * self._units
         self.basis = self._images = np.empty((data.size, 0), order="F")
         self.within = self.target = np.empty((0, 0), order="F")
@@ -40,7 +45,7 @@ class KrylovSpace:
 
     def grow(self, shrinkages: Array) -> float:
         """Takes in the solutions for falling shrinkages. Returns the least that it could afford."""
-        odds = shrinkages / np.maximum(1 - shrinkages, _NEGLIGIBLE)
+        odds = shrinkages / np.maximum(1 - shrinkages, _DEPENDENT)
         decades = np.floor(np.log10(odds / odds[-1]) + 0.01)
         least = shrinkages[0]
         for index in np.flatnonzero(np.diff(decades, append=-1)):
@@ -59,13 +64,15 @@ class KrylovSpace:
             if self._passes_left <= 0:
                 return False
             if isinstance(rows, SparseRows):
-                corrections, n_passes = rows.ridge_solve(
+                corrections, n_passes = ridge_solve(
+                    rows,
+                    self._data.statistics,
                     residuals,
-                    shift * self._weights[:, 0],
+                    shift * self._target_diagonal[:, 0],
                     np.zeros(len(tolerances)),
                     tolerances,
                     self._passes_left,
-                    self._data.statistics,
+                    is_loose=True,
                 )
                 is_solved = n_passes.max() < self._passes_left
                 self._passes_left -= n_passes.max()
@@ -96,16 +103,16 @@ class KrylovSpace:
         residuals = matmul(self._H, rotation)
         if self.basis.size:
             residuals -= matmul(self._images, solution)
-            residuals -= self._weights * matmul(self.basis, shift * solution)
-        weights = np.broadcast_to(1 / (shift * self._weights[:, 0]), len(residuals))
+            residuals -= self._target_diagonal * matmul(self.basis, shift * solution)
+        weights = np.broadcast_to(1 / (shift * self._target_diagonal[:, 0]), len(residuals))
         errors = np.sqrt(np.einsum("j,jc,jc->c", weights, residuals, residuals))
-        allowed = _LOOSE_ERROR * np.sqrt(values.clip(_NEGLIGIBLE * values[-1] + TINY))
+        allowed = _LOOSE_ERROR * np.sqrt(values.clip(_DEPENDENT * values[-1] + TINY))
         residuals = residuals.T[errors > allowed].T
         shares = (allowed / errors.clip(TINY))[errors > allowed]
         return solution, residuals, shares * np.sqrt(np.einsum("jc,jc->c", residuals, residuals))
 
     def _diagonal(self, shift: float) -> Array:
-        return self._data.diagonal()[:, None] * self._units**2 + shift * self._weights
+        return self._data.diagonal()[:, None] * self._units**2 + shift * self._target_diagonal
 
     def _expand(self, block: Array) -> bool:
         """Adds what is new in the block, in one pass. Returns whether there was anything."""
@@ -114,11 +121,11 @@ class KrylovSpace:
             if self.basis.size:
                 block -= matmul(self.basis, matmul(self.basis.T, block))
             squares, axes = np.linalg.eigh(inner_products(block))
-            kept = squares > _NEGLIGIBLE
+            kept = squares > _DEPENDENT
             block = matmul(block, axes[:, kept] / np.sqrt(squares[kept]))
             if not kept.any():
                 return False
-            if squares[kept][0] > np.sqrt(_NEGLIGIBLE):  # little has cancelled
+            if squares[kept][0] > np.sqrt(_DEPENDENT):  # little has cancelled
                 break
         self._passes_left -= 1
         if (self._units == 1).all():
@@ -127,10 +134,12 @@ class KrylovSpace:
             images = self._units * self._data.apply(self._units * block)
         self.basis, self._images = _joined(self.basis, block), _joined(self._images, images)
         self.within = _bordered(self.within, matmul(self.basis.T, images))
-        if len(self._weights) > 1:
-            self.target = _bordered(self.target, matmul(self.basis.T, self._weights * block))
+        if len(self._target_diagonal) > 1:
+            self.target = _bordered(
+                self.target, matmul(self.basis.T, self._target_diagonal * block)
+            )
         else:
-            self.target = self._weights * np.eye(len(self.within))
+            self.target = self._target_diagonal * np.eye(len(self.within))
         self._projected_H = np.vstack([self._projected_H, matmul(block.T, self._H)])
         return True
 

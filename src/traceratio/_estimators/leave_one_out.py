@@ -11,21 +11,24 @@ from .._linalg import EPS, TINY, Array, cholesky, inner_products
 from .._solvers.problem import Options
 from .._threads import matmul
 from .gram import GramReduction
-from .held_out import ClassScores, Labels, Margins, Validator, repeats_of, stratified_sample
+from .held_out import (
+    ClassScores,
+    Labels,
+    Margins,
+    Validator,
+    duplicate_sets,
+    mixing_weights,
+    repeats_of,
+    stratified_sample,
+)
 from .rule import leading_centroids, regression_matrix
 
 # The tridiagonal form serves every shrinkage, and costs more than this many Cholesky factors.
-_MOST_FACTORS = 4
+_TRIDIAGONAL_COST = 4
 # From this size and this shift up, a standardised S_W is factorised in float32.
 _FLOAT32_SIZE, _FLOAT32_SHIFT = 1500, 1e-3
 # At a shrinkage of one, the regression would predict nothing at all.
 _LEAST_SCALE = 1e-3
-# In fewer columns, rows may be equal by chance, and a duplicate does little harm.
-_FEW_COLUMNS = 10
-# Rows are equal if a standardised mixture of their entries is this close.
-_EQUAL_KEYS = 1e-9
-# If more than this share of the rows recur in another class, the columns are categories.
-_SHARED_ROWS = 0.1
 
 
 class LeaveOneOut(Validator):
@@ -43,7 +46,7 @@ class LeaveOneOut(Validator):
 
     def margins(self, shrinkages: Array) -> list[Margins]:
         scorer = self._scorer(len(shrinkages), *self._sample)
-        if len(shrinkages) > _MOST_FACTORS:
+        if len(shrinkages) > _TRIDIAGONAL_COST:
             with _threads.blas_pool(max(self._means.shape)):
                 shifts = shrinkages * self._scatter.target
                 scorer.add_path(self._within.copy(order="F"), 1 - shrinkages, shifts)
@@ -77,7 +80,7 @@ class LeaveOneOut(Validator):
         leverages = (own_shares * (1 + scale * distances))[:, None]
         indicators = (codes[:, None] == np.arange(len(shares))) - shares
         scores = (fitted - leverages * indicators) / (1 - leverages).clip(EPS)
-        # The intercept moves too, but that is the priors' business.
+        # The formula also moves the intercept, which the scores leave out.
         scores += (own_shares / (1 - own_shares))[:, None] * indicators
         if self._k:
             centroids = matmul(means, leading_centroids(means, shares, self._k))
@@ -127,28 +130,9 @@ class LeaveOneOut(Validator):
 
 
 def _independent_rows(reduction: GramReduction, rows: Array, codes: Array, weights: Array) -> Array:
-    """Returns how many independent rows each is worth. Duplicates together are worth one.
-
-    In a table of categories, though, equal rows are separate cases, and new ones will equal them.
-    """
-    statistics, means = reduction.data.statistics, reduction.means
-    if np.count_nonzero(statistics.total_variances) < _FEW_COLUMNS:
-        return repeats_of(weights)
-    variances = reduction.within.diagonal() + np.square(means).mean(axis=0)
-    mixing = np.sin(np.arange(1, len(variances) + 1) ** 2) / np.sqrt(variances.clip(1e-300))
+    """Returns how many independent rows each is worth. Duplicates together are worth one."""
+    means = reduction.means
+    mixing = mixing_weights(reduction.within.diagonal() + np.square(means).mean(axis=0))
     keys = rows.dot(mixing) + means.dot(mixing)[codes]
-    order = keys.argsort()
-    is_new = np.diff(keys[order]) > _EQUAL_KEYS
-    if is_new.all() and (weights == 1).all():
-        return weights
-    equals = np.empty(len(keys), np.intp)
-    equals[order] = np.append(0, is_new.cumsum())
-    duplicates = np.unique(equals * len(means) + codes, return_inverse=True)[1]
-    together = np.bincount(duplicates, weights)[duplicates]
-    in_other_classes = np.bincount(equals, weights)[equals] > (1 + 1e-9) * together
-    mean = statistics.mean
-    is_dummy = np.allclose(statistics.total_variances, mean * (1 - mean), atol=0)
-    is_table = is_dummy and statistics.effective_count > len(mean)
-    if is_table or weights[in_other_classes].sum() > _SHARED_ROWS * weights.sum():
-        return repeats_of(weights)
-    return weights / together
+    sets = duplicate_sets(keys, codes, weights, reduction.data.statistics)
+    return repeats_of(weights) if sets is None else weights / np.bincount(sets, weights)[sets]

@@ -27,7 +27,7 @@ def counted_classes(data: WithinScatter, settings: Settings) -> Array | None:
     With more columns than rows, though, every row stands out, and the shrinkage allows for it.
     """
     statistics = data.statistics
-    if settings.is_textbook or data.rows is None or statistics.counts.min() > 1:
+    if settings.is_user_specified or data.rows is None or statistics.counts.min() > 1:
         return None
     if statistics.n_rows <= np.count_nonzero(statistics.total_variances):
         return None
@@ -57,7 +57,7 @@ def without_null_directions(
     is_tall = statistics.n_rows > len(reduction.within)
     # Shrinkage keeps Fisher's components out of them. With fewer rows than columns, a diagonal
     # target's part outside their span must stay: it makes predictions independent of the units.
-    is_needed = not settings.fixed_shrinkage if settings.is_textbook else is_tall
+    is_needed = not settings.fixed_shrinkage if settings.is_user_specified else is_tall
     if settings.pencil and not is_needed:
         return reduction
     if not (counted is None and is_tall and is_clearly_definite(reduction.within)):

@@ -13,7 +13,7 @@ from .._linalg import EPS, Array
 from .rule import SCORES_AT_A_TIME, Rule, contrasted
 
 # Up to this many multiplications or rows, a plain product beats setting up the kernel.
-_FEW_PRODUCTS, _FEW_ROWS = 1 << 17, 2
+_FEW_PRODUCTS, _FEW_PREDICTIONS = 1 << 17, 2
 # Below this size of intercept, cancellation against X @ coef_.T costs no digit that matters.
 _NEAR_ORIGIN = 1e3
 
@@ -107,7 +107,7 @@ def projected(X: Any, vectors: Array, centre: Array | None) -> Array:
 
 
 def _projected(X: Any, vectors: Array, centre: Array | None) -> Array:
-    is_few = X.shape[0] <= _FEW_ROWS or X.shape[0] * vectors.size <= _FEW_PRODUCTS
+    is_few = X.shape[0] <= _FEW_PREDICTIONS or X.shape[0] * vectors.size <= _FEW_PRODUCTS
     if is_few and isinstance(X, np.ndarray):
         scores = linalg.matmul(vectors.T, (X if centre is None else X - centre).T, 1).T
     else:

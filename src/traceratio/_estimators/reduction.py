@@ -126,6 +126,10 @@ class Reduction(ABC):
     def least_variance(self) -> float:
         """Estimates the least positive variance of any direction within the classes."""
 
+    @abstractmethod
+    def squared_norm(self) -> float:
+        """Estimates the sum of the squares of S_W, in units in which the target is I."""
+
     def resolves(self, shrinkages: Array) -> Array:
         """Marks the shrinkages that stand clear of rounding errors."""
         return shrinkages > 0

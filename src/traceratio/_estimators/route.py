@@ -25,8 +25,9 @@ _SMALL_FLOPS = 5e8
 # A matrix-free fit takes about this many passes: on uncorrelated rows, and on others.
 _FEW_PASSES, _MANY_PASSES = 12, 50
 # Rows count as uncorrelated if each column moves with fewer than this many others.
-_UNCORRELATED = 2
-# A search for the shrinkage makes a matrix-free fit this many times dearer, and a factorisation so.
+_WEAKLY_CORRELATED = 2
+# A search for the shrinkage makes a matrix-free fit this many times dearer. In a Gram reduction
+# it costs so many factorisations.
 _SEARCH_COST, _SEARCH_FACTORS = 3, 8
 # A matrix in float32 cannot resolve a smaller shrinkage, nor a direction of less variance.
 _LEAST_IN_FLOAT32 = 1e-4, 1e-5
@@ -55,17 +56,17 @@ def reduction_of(data: WithinScatter, settings: Settings, target: Target, k: int
     has_further = side == "rows" and k >= statistics.n_classes
     cost = _gram_cost(data.rows.storage, side, settings) / pass_flops(data.rows.storage, k + 1)
     if not has_further and not _is_worth_forming(data, settings, cost, k):
-        patience = cost if side == "rows" and settings.precompute else math.inf
-        return KrylovReduction(data, pencil, target, varying, gram, patience)
+        max_passes = cost if side == "rows" and settings.precompute else math.inf
+        return KrylovReduction(data, pencil, target, varying, gram, max_passes)
     if side == "columns" and counted is None and _suits_float32(data, settings):
-        exact = KrylovReduction(data.with_float32(), pencil, target, varying, gram)
+        on_rows = KrylovReduction(data.with_float32(), pencil, target, varying, gram)
         if not settings.search:
-            return exact
+            return on_rows
         reduction = by_columns(data.in_float32.matrix, data, pencil, target, units)
         if Cholesky.in_single(
             reduction.within, -_LEAST_IN_FLOAT32[1] * reduction.within.diagonal()
         ):
-            return replace(reduction, in_float64=exact)
+            return replace(reduction, in_float64=on_rows)
     return gram()
 
 
@@ -110,7 +111,7 @@ def _is_worth_forming(data: WithinScatter, settings: Settings, cost: float, k: i
         cost /= 4  # with few rows for the columns, S_W is ill-conditioned whatever they hold
     if not _FEW_PASSES < cost < _MANY_PASSES:
         return cost <= _FEW_PASSES
-    return (data.correlation or math.inf) > _UNCORRELATED
+    return (data.correlation or math.inf) > _WEAKLY_CORRELATED
 
 
 def _suits_float32(data: WithinScatter, settings: Settings) -> bool:

@@ -45,17 +45,23 @@ class Rule:
 
 
 def gaussian_rule(
-    components: Components, blend: tuple[float, float], statistics: ClassStatistics, priors: Array
+    components: Components,
+    covariance_weights: tuple[float, float],
+    statistics: ClassStatistics,
+    priors: Array,
 ) -> tuple[Rule, Array]:
     """Returns the log likelihoods of Gaussian classes, and the class means in the components.
 
-    `blend` holds the weights of S_W and of the target in the covariance that the classes share.
+    `covariance_weights` holds the weights of S_W and of the target in the shared covariance.
     """
     vectors, middle = components.result.vectors, matmul(priors[None], statistics.offsets)
     centroids = matmul(statistics.offsets, vectors)
     slopes = centroids = centroids - matmul(priors[None], centroids)
-    if blend != (1, 1) or components.result.rho is not None:  # Fisher's V'BV is I
-        covariance = blend[0] * components.within_part + blend[1] * components.target_part
+    if covariance_weights != (1, 1) or components.result.rho is not None:  # Fisher's V'BV is I
+        covariance = (
+            covariance_weights[0] * components.within_part
+            + covariance_weights[1] * components.target_part
+        )
         slopes = matmul(centroids, precision_matrix(covariance))
     offsets = -np.einsum("ck,ck->c", slopes, centroids) / 2
     return Rule(vectors, statistics.mean + middle[0], slopes, offsets), centroids
@@ -66,7 +72,7 @@ def contrasted(values: Array) -> Array:
     return values[1:] - values[:1] if len(values) == 2 else values
 
 
-def textbook_blend(
+def textbook_weights(
     settings: Settings, statistics: ClassStatistics, n_features: int, shrinkage: float
 ) -> tuple[float, float]:
     """Returns the weights of S_W and of the target in the covariance that the rule uses."""

@@ -6,13 +6,14 @@ data's sizes and statistics.
 
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._data import ClassStatistics
-from .._linalg import TINY, Array, frobenius
+from .._linalg import TINY, Array
 from .._operators.shrinkage import (
     LEAST_SHRINKAGE,
     estimated_shrinkage,
@@ -22,12 +23,12 @@ from .._operators.shrinkage import (
 from .._operators.within import WithinScatter
 from .._threads import matmul
 from .correction import Correction, fitted_correction, rows_to_correct
-from .cross_validation import N_FOLDS, CrossValidation, stratified_splits
+from .cross_validation import N_FOLDS, CrossValidation, default_splits
 from .gram import GramReduction
 from .held_out import Scores, Validator, regression_margins
 from .leave_one_out import LeaveOneOut
 from .reduction import Reduction, Split
-from .rule import SCORES_AT_A_TIME, gaussian_rule, textbook_blend
+from .rule import SCORES_AT_A_TIME, gaussian_rule, textbook_weights
 from .settings import Settings
 from .target import Target
 
@@ -63,7 +64,7 @@ class Choice:
     """A shrinkage, with the rule that goes with it."""
 
     shrinkage: float
-    blend: tuple[float, float]
+    covariance_weights: tuple[float, float]
     """The weights of S_W and of the target in the covariance that the rule uses."""
     correction: Correction = field(default_factory=lambda: Correction(1.0))
     path: dict[str, Array] = field(default_factory=dict)
@@ -93,7 +94,7 @@ class Selection:
         return self._most_accurate()
 
     def uncalibrated(self, shrinkage: float) -> Choice:
-        return Choice(shrinkage, self._textbook_blend(shrinkage))
+        return Choice(shrinkage, self._textbook_weights(shrinkage))
 
     def grid(self) -> Array:
         """Returns the falling shrinkages that may be tried."""
@@ -117,7 +118,7 @@ class Selection:
         for index, shrinkage in enumerate(shrinkages.tolist()):
             found = self.reduction.components(shrinkage, self.k, options)
             rule, centroids = gaussian_rule(
-                found, self._textbook_blend(shrinkage), statistics, priors
+                found, self._textbook_weights(shrinkage), statistics, priors
             )
             rule = rule.with_priors(priors, shares > 0)
             values, axes = np.linalg.eigh(found.within_part / (1 - shrinkage))
@@ -186,11 +187,7 @@ class Selection:
         if self.target.name == "diagonal" and data.rows is None:
             return estimated_shrinkage(data)
         variances = statistics.within_variances / self.target.values
-        if isinstance(reduction, GramReduction) and np.ndim(reduction.scatter.target) == 0:
-            signal = float(frobenius(reduction.within) / reduction.scatter.target) ** 2
-            signal -= variances @ variances
-        else:
-            signal = squared_covariances(data, self.target.values)
+        signal = reduction.squared_norm() - float(variances @ variances)
         return ledoit_wolf(signal, variances, statistics.n_cases)
 
     def _validator(self, grid: Array) -> Validator:
@@ -198,21 +195,29 @@ class Selection:
         reduction, settings, statistics = self.reduction, self.settings, self.data.statistics
         folds = functools.partial(
             CrossValidation, reduction, shrinkages=grid, pencil=settings.pencil, k=self.k,
-            blend=self._validated_blend,
+            covariance_weights=self._validated_weights,
         )  # fmt: skip
         if self.splits is not None:
-            return folds(self.splits, len(self.splits))
+            validator = folds(self.splits, len(self.splits))
+            if not validator.has_rows:
+                warnings.warn(
+                    "No fold holds out a row whose class it also trains on, so the shrinkage is "
+                    "not checked and the probabilities are not calibrated. Give groups or cv that "
+                    "spread each class over the folds.",
+                    stacklevel=8,
+                )
+            return validator
         n_rows, n_folds = _ENOUGH_ROWS, math.ceil(_ENOUGH_ROWS / statistics.n_rows)
         if isinstance(reduction, GramReduction):
             size, n_classes = reduction.scatter.size, statistics.n_classes
             # The more rows to a column, the less the shrinkage matters.
-            stake = (
+            budget_share = (
                 min(self.data.size / statistics.n_rows, 1) ** 1.5
                 if settings.search == "auto"
                 else 1
             )
             budget = _ROWS_BUDGET[str(settings.search)] * max(
-                stake * self._closed_form, _SMALL_BUDGET / 4
+                budget_share * self._direct_flops, _SMALL_BUDGET / 4
             )
             each_row = 2 * size**2 + len(grid) * (
                 4 * size * n_classes + 1500 * min(n_classes, 32) + 100 * size
@@ -225,10 +230,13 @@ class Selection:
                 n_spectra * 8 * size**2 * (size + 1000)
                 + 70 * len(grid) * size * min(self.k, size) ** 2
             )
-            n_folds = int(max(_FOLDS_BUDGET * self._closed_form, 3 * _SMALL_BUDGET) / each_fold)
+            n_folds = int(max(_FOLDS_BUDGET * self._direct_flops, 3 * _SMALL_BUDGET) / each_fold)
         each = min(math.ceil(statistics.n_rows / N_FOLDS), n_rows)
         n_folds = max(1, min(N_FOLDS, n_folds, math.ceil(min(_ENOUGH_ROWS / 2, n_rows) / each)))
-        return folds(stratified_splits(statistics.counts, each, settings.options.rng), n_folds)
+        assert self.data.rows is not None
+        return folds(
+            default_splits(self.data.rows, statistics, each, settings.options.rng), n_folds
+        )
 
     def _scores(self, validator: Validator, shrinkages: Array) -> Scores:
         """Scores the Gaussian rule."""
@@ -243,7 +251,7 @@ class Selection:
     def _for_the_regression(
         self, validator: Validator, grid: Array, scores: Scores, index: int
     ) -> float:
-        """Returns the regression's best shrinkage if it beats the Gaussian rule at that rule's own."""
+        """Returns the shrinkage that suits the regression, if that is the better rule."""
         score = functools.partial(self._regression_scores, validator)
         others = score(scores.shrinkages[index : index + 1])
         if others.mean(others.losses[0]) < scores.mean(scores.losses[index]):
@@ -253,19 +261,24 @@ class Selection:
     def _calibrated(self, validator: Validator, grid: Array, scores: Scores, index: int) -> Choice:
         """Fits the rule to the held-out rows, which may move the shrinkage to suit it."""
         statistics, shrinkage = self.data.statistics, float(scores.shrinkages[index])
-        budget = _CORRECTION_BUDGET * self._closed_form
+        budget = _CORRECTION_BUDGET * self._direct_flops
         n_rows = rows_to_correct(statistics.n_rows, statistics.n_classes, budget)
         if n_rows and self.settings.pencil and statistics.n_rows < _TALL * self.data.size:
             shrinkage = self._for_the_regression(validator, grid, scores, index)
             if shrinkage not in scores.shrinkages:
                 scores = scores.merged(self._scores(validator, np.array([shrinkage])))
             index = scores.index(shrinkage)
-        blend, factor = self._validated_blend(shrinkage), float(scores.inverse_temperatures[index])
+        covariance_weights, factor = (
+            self._validated_weights(shrinkage),
+            float(scores.inverse_temperatures[index]),
+        )
         correction = Correction(factor)
         if n_rows:
             batches = validator.class_scores(shrinkage, n_rows)
             shares = statistics.weights / statistics.total_weight
-            correction = fitted_correction(batches, shares, factor, blend[0] * (1 - shrinkage))
+            correction = fitted_correction(
+                batches, shares, factor, covariance_weights[0] * (1 - shrinkage)
+            )
         losses = scores.mean(scores.losses)
         path = {
             "cv_shrinkages_": scores.shrinkages,
@@ -273,14 +286,14 @@ class Selection:
             "cv_log_losses_": losses,
         }
         error = float(scores.error(scores.losses[index]))
-        return Choice(shrinkage, blend, correction, path, float(losses[index]), error)
+        return Choice(shrinkage, covariance_weights, correction, path, float(losses[index]), error)
 
-    def _textbook_blend(self, shrinkage: float) -> tuple[float, float]:
-        return textbook_blend(self.settings, self.data.statistics, self.n_features, shrinkage)
+    def _textbook_weights(self, shrinkage: float) -> tuple[float, float]:
+        return textbook_weights(self.settings, self.data.statistics, self.n_features, shrinkage)
 
-    def _validated_blend(self, shrinkage: float) -> tuple[float, float]:
+    def _validated_weights(self, shrinkage: float) -> tuple[float, float]:
         """Fisher's rule uses B itself, since the temperature makes up for its bias."""
-        return (1.0, 1.0) if self._has_fishers_rule else self._textbook_blend(shrinkage)
+        return (1.0, 1.0) if self._has_fishers_rule else self._textbook_weights(shrinkage)
 
     @property
     def _has_fishers_rule(self) -> bool:
@@ -292,7 +305,7 @@ class Selection:
         return min(self.data.statistics.n_rows, self.data.size) > _LARGE
 
     @property
-    def _closed_form(self) -> float:
+    def _direct_flops(self) -> float:
         """The flops of Fisher's solution for dense rows of this shape, reading them included."""
         n_rows, size = self.data.statistics.n_rows, self.data.size
         return n_rows * size * (800 + min(n_rows, size)) + min(n_rows, size) ** 3 / 2

@@ -58,7 +58,7 @@ class Settings:
         return self.shrinkage_target or ("kurtosis" if self.search == "auto" else "identity")
 
     @property
-    def is_textbook(self) -> bool:
+    def is_user_specified(self) -> bool:
         """Whether the user has set the problem, rather than a search or a search's result."""
         return not self.search and (self.alpha is not None or self.shrinkage_target is None)
 

@@ -62,14 +62,14 @@ class Targets:
         """
         statistics, n_rows = self.statistics, self.statistics.n_cases
         varies, offsets = statistics.within_variances > 0, statistics.offsets
-        heights = np.maximum(offsets.max(axis=0), -offsets.min(axis=0)) ** 2
+        squared_offsets = np.maximum(offsets.max(axis=0), -offsets.min(axis=0)) ** 2
         between = np.where(statistics.total_variances > 0, statistics.total_variances, np.inf)
-        kurtosis = np.where(varies, self._kurtosis, heights / between)
+        kurtosis = np.where(varies, self._kurtosis, squared_offsets / between)
         # A word that a tiny class always uses hardly varies within it. So a column that rests on
         # a few rows gets a pseudo-count of a row as far out as its farthest class mean.
         count = ((kurtosis - GAUSSIAN_KURTOSIS).clip(0) / n_rows) ** 2 / n_rows
-        added = count * heights / variances
-        kurtosis = self._kurtosis / (1 + added) + added / (1 + added) * heights / variances
+        added = count * squared_offsets / variances
+        kurtosis = self._kurtosis / (1 + added) + added / (1 + added) * squared_offsets / variances
         factors = np.sqrt(np.maximum(1, kurtosis / GAUSSIAN_KURTOSIS))
         return factors * np.mean(1 / factors[varies]) if varies.any() else factors
 

@@ -81,6 +81,11 @@ def ledoit_wolf(
     return min(max(LEAST_SHRINKAGE, float(fourth_moment / signal - 1) / n_rows), 1.0)
 
 
+def squared_norm(within: WithinScatter, target: Array | float) -> float:
+    """Returns the sum of the squares of S_W, in units in which the target is I."""
+    return squared_covariances(within, target) + float(np.square(within.diagonal() / target).sum())
+
+
 def squared_covariances(within: WithinScatter, target: Array | float) -> float:
     """Returns the sum of the squares of S_W off its diagonal, in units in which the target is I.
 
@@ -91,9 +96,12 @@ def squared_covariances(within: WithinScatter, target: Array | float) -> float:
     diagonal, size = within.diagonal()[varying, None] * scale**2, len(varying)
 
     def off_diagonal(block: Array) -> Array:
-        whole = np.zeros((within.size, block.shape[1]), order="F")
-        whole[varying] = scale * block
-        return scale * within.apply(whole)[varying] - diagonal * block
+        whole = scale * block
+        if size < within.size:
+            whole = np.zeros((within.size, block.shape[1]), order="F")
+            whole[varying] = scale * block
+        image = within.apply(whole)
+        return scale * (image[varying] if size < within.size else image) - diagonal * block
 
     if size <= _EXACT_COLUMNS:
         return float(np.square(off_diagonal(np.eye(size))).sum()) if size > 1 else 0.0

@@ -16,6 +16,7 @@ import scipy.linalg
 from scipy.linalg import blas
 
 from .. import _resources, _threads
+from .._data.ridge import ridge_solve
 from .._data.sparse import SparseRows
 from .._linalg import EPS32, TINY, Array, Cholesky, rank_cut
 from .._operators.operator import Operator, Unshifted
@@ -43,7 +44,7 @@ _JITTER = 1e-10
 # A sketch, and a Cholesky factor, serve the shifts within this factor of their own.
 _SKETCH_REACH, _FACTOR_REACH = 3, 12
 # As a preconditioner, conjugate gradients reduce a residual by this factor, within so many steps.
-_INNER_REDUCTION, _INNER_STEPS = 0.02, 40
+_INNER_REDUCTION, _INNER_STEPS = 0.02, 100
 # As an inverse they start again after this many steps.
 _MOST_STEPS = 500
 
@@ -150,13 +151,15 @@ class ConjugateGradients:
         assert isinstance(rows, SparseRows)
         units = np.abs(block).max(axis=0).clip(TINY)  # so that no square leaves the range
         block = block / units
-        solutions, n_steps = rows.ridge_solve(
+        solutions, n_steps = ridge_solve(
+            rows,
+            self._within.statistics,
             block,
             (S.shift - S.floor) / S.scale,
             _net_shifts(S.floor, shifts) / S.scale,
             reduction * np.sqrt(np.einsum("jc,jc->c", block, block)),
             max_steps,
-            self._within.statistics,
+            is_loose=max_steps < _MOST_STEPS,
         )
         self._monitor.count_passes(n_steps)
         return np.multiply(solutions, units / S.scale, out=solutions)

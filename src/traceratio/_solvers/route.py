@@ -185,6 +185,8 @@ class Route:
             check_matrices(self.problem)
         elif stage == "conjugate gradients":
             self.corrector.use(ConjugateGradients(self.problem.B, self._monitor))
+            # Their cost grows with the block, so guards wait until a wanted vector has converged.
+            self.sizes = self.sizes._replace(block=min(self.sizes.block, self.problem.k))
         elif stage in ("sketched", "factorised"):
             kind = Sketched if stage == "sketched" else Factorised
             self.corrector.use(kind(self.problem.to_precondition))
