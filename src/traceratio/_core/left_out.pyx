@@ -24,7 +24,7 @@ cdef double LEAST_LEFT = 1e-14
 cdef class LeftOut(Margins):
     """`stack` holds the rows r, the means of their classes, and all the means, one to a row.
 
-    `kappas` and `downdates` (a, before the shrinkage scales S_W) have an entry for each row. Where k
+    `kappas` and `downdates` (a, before the shrinkage scales S_W) have an entry a row. Where k
     is positive, the rule keeps only the k leading components; `shares` weight the means for that.
     """
 

@@ -46,7 +46,9 @@ cdef class Margins:
             for row in range(scores.shape[0]):
                 self.record(shrinkage, first + row, &scores[row, 0])
 
-    cdef void record(self, Py_ssize_t shrinkage, Py_ssize_t row, const double *scores) noexcept nogil:
+    cdef void record(
+        self, Py_ssize_t shrinkage, Py_ssize_t row, const double *scores
+    ) noexcept nogil:
         cdef Py_ssize_t own = self.codes[row], slot
         cdef int *rivals = &self.classes[shrinkage, row, 0]
         if self.n_rivals == self.n_classes - 1:
@@ -207,7 +209,9 @@ cdef double finish_losses(Fit *fit, double *losses) noexcept nogil:
     return total
 
 
-cdef double best_inverse_temperature(Fit *fit, double start, double *losses, double *spare) noexcept nogil:
+cdef double best_inverse_temperature(
+    Fit *fit, double start, double *losses, double *spare
+) noexcept nogil:
     """The cap leaves two minima: one that gives the outliers up, and one that doubts all rows."""
     cdef double beta = minimise(fit, start, INFINITY, losses), bolder
     cdef double loss = finish_losses(fit, losses)
@@ -248,8 +252,9 @@ def calibrate(const double[:, :, ::1] margins, const int[:, :, ::1] rivals,
             fit.margins = &margins[shrinkage, 0, 0]
             measure(&fit, &space[2 * n])
             # Scores grow as the shrinkage falls, but their calibrated size changes slowly.
-            factors[shrinkage] = best_inverse_temperature(&fit, typical / fit.mean, &losses[shrinkage, 0],
-                                             &space[2 * n])
+            factors[shrinkage] = best_inverse_temperature(
+                &fit, typical / fit.mean, &losses[shrinkage, 0], &space[2 * n]
+            )
             typical = max(factors[shrinkage] * fit.mean, 0.1)
             for row in range(n):
                 lead = -INFINITY

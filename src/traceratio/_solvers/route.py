@@ -1,10 +1,9 @@
 """Chooses a solver's route: first by rules on the sizes, then by stepping up during the run.
 
 An iteration starts with a diagonal preconditioner, or with conjugate gradients on sparse rows. The
-steps up are a sketch of the rows, forming
-the matrices, factorising one of them, and a direct method. A step is taken once the iterations
-that it would spare cost as much as the step. Costs are counted in flops and never timed, so the
-same call always takes the same route.
+steps up are a sketch of the rows, forming the matrices, factorising one of them, and a direct
+method. A step is taken once the iterations that it would spare cost as much as the step. Costs are
+counted in flops and never timed, so the same call always takes the same route.
 """
 
 import math
