@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -56,6 +57,17 @@ def test_larger_than_the_workers_memory(race: Race) -> None:
     worker_peaks = [int(report.split("VmHWM:")[1].split()[0]) // 1000 for report in reports]
     assert race.answers["4.2 GB"].result_.converged
     race.report(limit=limit / 1e6, worker_megabytes=worker_peaks, client_megabytes=client_peaks)
+
+
+@pytest.mark.parametrize("precompute", ["auto", False])
+def test_passes_of_a_default_fit(race: Race, precompute: str | bool) -> None:
+    """Counts how often each block is computed."""
+    (X, y), reads = generated(40_000, 400, 10_000), []
+    X = X.map_blocks(lambda block: reads.append(len(block)) or block, meta=np.empty((0, 0)))
+    with dask.config.set(scheduler="threads"):
+        race.run({"fit": lambda: tr.FisherLDA(precompute=precompute).fit(X, y)}, 1)
+    assert race.answers["fit"].result_.converged
+    race.report(passes=sum(reads) / len(X))
 
 
 @pytest.mark.parametrize("width", [1, 8])

@@ -55,12 +55,12 @@ cdef class LeftOut(Margins):
         self.kept = None
 
     def add_whitened(self, Py_ssize_t shrinkage, const double[::1, :] whitened, double scale):
-        """Scores one shrinkage, given `stack` times the inverse transposed Cholesky factor."""
+        """Scores one shrinkage, given the rows of `stack` in coordinates in which G is I."""
         if not (0 <= shrinkage < self.n_shrinkages and whitened.shape[0] == self.height
-                and whitened.shape[1] == self.size):
+                and max(self.k, 1) <= whitened.shape[1] <= self.size):
             raise ValueError("The whitened rows do not match the stack.")
         np.einsum("ij,ij->i", whitened, whitened, out=np.asarray(self.norms))
-        self.score(shrinkage, &whitened[0, 0], scale)
+        self.score(shrinkage, &whitened[0, 0], whitened.shape[1], scale)
 
     def all_scores(self, whitened, double scale):
         """Returns every class's log likelihood for each row, from what `add_whitened` takes."""
@@ -94,15 +94,17 @@ cdef class LeftOut(Margins):
             with nogil:
                 whiten(d, d + n, n, scales[shrinkage], shifts[shrinkage], &stack[0, 0], m,
                        &whitened[0, 0], &self.norms[0])
-            self.score(shrinkage, &whitened[0, 0], scales[shrinkage])
+            self.score(shrinkage, &whitened[0, 0], n, scales[shrinkage])
             PyErr_CheckSignals()
 
-    cdef int score(self, Py_ssize_t shrinkage, const double *whitened, double scale) except -1:
+    cdef int score(
+        self, Py_ssize_t shrinkage, const double *whitened, Py_ssize_t width, double scale
+    ) except -1:
         cdef Py_ssize_t g = self.n_classes, m = self.height, row
         if self.k:
-            self.find_centroids(whitened + self.n_columns)
+            self.find_centroids(whitened + self.n_columns, width)
         with nogil:
-            gemm(b'N', b'T', g, self.n_columns, self.size, 1, whitened + self.n_columns, m,
+            gemm(b'N', b'T', g, self.n_columns, width, 1, whitened + self.n_columns, m,
                  whitened, m, 0, &self.products[0], g, 1)
             for row in range(self.n_rows):
                 self.score_row(row, scale * self.downdates[row])
@@ -129,9 +131,9 @@ cdef class LeftOut(Margins):
             scores[j] = -0.5 * (apart + 2 * along + gain * along * (along + 2 * h))
         scores[own] = -0.5 * (kappa * kappa - 1) * h * (1 + gain * h)
 
-    cdef int find_centroids(self, const double *means) except -1:
+    cdef int find_centroids(self, const double *means, Py_ssize_t r) except -1:
         """The means in the k leading components, through the smaller Gram matrix."""
-        cdef Py_ssize_t g = self.n_classes, r = self.size, n = min(g, r), k = self.k, i, j
+        cdef Py_ssize_t g = self.n_classes, n = min(g, r), k = self.k, i, j
         cdef double[::1] space = np.empty(g * r + n * n + n * k + k)
         cdef double *weighted = &space[0]
         cdef double *gram = weighted + g * r

@@ -20,7 +20,7 @@ from .rule import Rule, regression_matrix
 # The trial's is larger, since left-out rows of a small class err in opposite ways.
 _PENALTY, _TRIAL_PENALTY = 5, 25
 # Steps of L-BFGS for each half of the rows, which the other half tests, and then for all of them.
-_TRIAL_STEPS, _STEPS = 2, 8
+_TRIAL_STEPS, _STEPS = 2, 14
 # The trial must lower the log loss by a standard error, with each row counting for this at most.
 _MOST_GAIN = 4
 # A row is an outlier if the regression predicts more than this for an indicator, which is 0 or 1.

@@ -43,6 +43,7 @@ class LeaveOneOut(Validator):
             self._within, self._means = self._within[np.ix_(order, order)], self._means[:, order]
         self._sample = self._sampled(n_rows)
         self.has_rows = len(self._sample[0]) > 0
+        self._known: dict[tuple[float, bool, int], Array] = {}
 
     def margins(self, shrinkages: Array) -> list[Margins]:
         scorer = self._scorer(len(shrinkages), *self._sample)
@@ -55,7 +56,7 @@ class LeaveOneOut(Validator):
                 is_float32 = self._reduction.in_float64 is not None or (
                     shrinkage >= _FLOAT32_SHIFT and self._scatter.size >= _FLOAT32_SIZE
                 )
-                whitened = self._whitened(scorer.stack, shrinkage, is_float32)
+                whitened = self._whitened(scorer, shrinkage, is_float32)
                 scorer.add_whitened(index, whitened, 1 - shrinkage)
         return [Margins(scorer.margins, scorer.rivals, self._sample[1])]
 
@@ -64,7 +65,7 @@ class LeaveOneOut(Validator):
         sample = self._sample if is_enough else self._sampled(n_rows)
         scorer = self._scorer(1, *sample)
         # Leverages near one need all the digits, and only tall data are ever summed in float32.
-        whitened = self._whitened(scorer.stack, shrinkage, self._reduction.in_float64 is not None)
+        whitened = self._whitened(scorer, shrinkage, self._reduction.in_float64 is not None)
         log_likelihoods = scorer.all_scores(whitened, 1 - shrinkage)
         regression = self._regression(whitened, sample[1].codes, sample[2], 1 - shrinkage)
         return [ClassScores(log_likelihoods, regression, sample[1])]
@@ -113,7 +114,16 @@ class LeaveOneOut(Validator):
         downdates = kappas * leaving / totals.sum()
         return LeftOut(count, rows, labels.codes, self._means, kappas, downdates, shares, self._k)
 
-    def _whitened(self, stack: Array, shrinkage: float, is_float32: bool) -> Array:
+    def _whitened(self, scorer: LeftOut, shrinkage: float, is_float32: bool) -> Array:
+        """Returns the scorer's stack in coordinates in which B is I, and keeps them."""
+        n_rows = len(scorer.margins[0])
+        key = shrinkage, is_float32, n_rows
+        if key not in self._known:
+            whitened = self._solved(scorer.stack, shrinkage, is_float32)
+            self._known[key] = _in_span_of_means(whitened, n_rows, len(self._means))
+        return self._known[key]
+
+    def _solved(self, stack: Array, shrinkage: float, is_float32: bool) -> Array:
         """Returns the rows of `stack` times the inverse transposed Cholesky factor of B."""
         reduction, within, shift = self._reduction, self._within, shrinkage * self._scatter.target
         dtype: Any = np.float32 if is_float32 and not reduction.target.is_flat else np.float64
@@ -127,6 +137,17 @@ class LeaveOneOut(Validator):
             trsm = get_blas_funcs("trsm", dtype=dtype)
             whitened = trsm(1, factor, stack.astype(dtype, copy=False), side=1, lower=1, trans_a=1)
         return whitened.astype(np.float64, copy=False)
+
+
+def _in_span_of_means(stack: Array, n_rows: int, n_classes: int) -> Array:
+    """Shortens a stack of rows and means, keeping all lengths and all products with the means."""
+    if stack.shape[1] <= 2 * n_classes:
+        return stack
+    short = np.zeros((len(stack), n_classes + 1), order="F")
+    short[:, :-1] = matmul(stack, np.linalg.qr(stack[-n_classes:].T)[0])
+    whole, inside = (np.einsum("ij,ij->i", part[:n_rows], part[:n_rows]) for part in (stack, short))
+    short[:n_rows, -1] = np.sqrt((whole - inside).clip(0))
+    return short
 
 
 def _independent_rows(reduction: GramReduction, rows: Array, codes: Array, weights: Array) -> Array:
