@@ -141,13 +141,13 @@ def tuned_logistic(X: Any, y: np.ndarray) -> LogisticRegression:
     train, test = train_test_split(np.arange(len(y)), test_size=0.2, random_state=0)
     test = test[np.isin(y[test], y[train])]
     model, least, best = LogisticRegression(solver="newton-cg", warm_start=True), np.inf, 1.0
-    for C in np.logspace(0.5, 4, 8):
-        model.set_params(C=C, tol=1e-3 / C).fit(X[train], y[train])
+    for C in np.logspace(1, 3.5, 6):
+        model.set_params(C=C, tol=1e-2 / C).fit(X[train], y[train])
         loss = log_loss(y[test], model.predict_proba(X[test]), labels=model.classes_)
         if loss >= least:
             break
         least, best = loss, C
-    return LogisticRegression(C=best, solver="newton-cg", tol=1e-3 / best).fit(X, y)
+    return LogisticRegression(C=best, solver="newton-cg", tol=1e-2 / best).fit(X, y)
 
 
 def text() -> None:

@@ -18,11 +18,7 @@ from timing import Race, peak_megabytes
 SHRINKAGE = 0.8
 # The unit of time is ridge regression's, or this many seconds if that is more.
 LEAST_UNIT = 0.1
-OURS = {
-    "fixed": functools.partial(tr.FisherLDA, shrinkage=SHRINKAGE),
-    "trace ratio": tr.TraceRatioLDA,
-    "default": tr.FisherLDA,
-}
+OURS = {"fixed": functools.partial(tr.FisherLDA, shrinkage=SHRINKAGE), "default": tr.FisherLDA}
 
 
 def by_scipy(X: Any, y: np.ndarray) -> np.ndarray:
@@ -60,6 +56,21 @@ def test_text(race: Race, name: str, longest_ngram: int) -> None:
         in_units={key: round(race.seconds[key] / unit, 2) for key in OURS},
         accuracy={key: round(race.answers[key].score(X_test, y_test), 3) for key in models},
         megabytes={key: peak_megabytes(jobs[key]) for key in ("ridge", "fixed", "default")},
+    )
+
+
+@pytest.mark.parametrize("longest_ngram", [1, 2])
+@pytest.mark.parametrize("name", datasets.TEXTS)
+def test_trace_ratio(race: Race, name: str, longest_ngram: int) -> None:
+    X, y, X_test, y_test = datasets.texts(name, longest_ngram)
+    models = {"ridge": RidgeClassifier, "ours": tr.TraceRatioLDA}
+    race.run({key: lambda make=make: make().fit(X, y) for key, make in models.items()}, 1)
+    model = race.answers["ours"]
+    assert model.result_.converged
+    race.report(
+        in_units=round(race.seconds["ours"] / max(race.seconds["ridge"], LEAST_UNIT), 1),
+        accuracy=round(model.score(X_test, y_test), 3),
+        route=model.result_.route,
     )
 
 

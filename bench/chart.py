@@ -1,4 +1,4 @@
-"""Draws the README's chart from saved benchmark runs.
+"""Draws the README's chart from saved runs of `bench_estimators.py` and `bench_text.py`.
 
 python bench/chart.py run.json [more.json ...]
 """
@@ -7,15 +7,14 @@ import ast
 import json
 import sys
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 
-CALLS = {
-    "fixed": ("FisherLDA(shrinkage=0.1)", "o"),
-    "default": ("FisherLDA()", "s"),
-    "trace ratio": ("TraceRatioLDA()", "^"),
-}
-PEERS = ("svd", "lsqr", "eigen")
+# Each entrant's key in the results, its label, marker and colour.
+OURS = [("default", "FisherLDA()", "o", "C0"), ("fixed", "FisherLDA, fixed shrinkage", "s", "C9")]
+LDA = [("lda", "scikit-learn's fastest LDA", "x", "0.2")]
+LINEAR = [("ridge", "RidgeClassifier()", "+", "C3"), ("svc", "LinearSVC()", "1", "C1")]
 
 
 def label(shape: str) -> str:
@@ -24,26 +23,35 @@ def label(shape: str) -> str:
     return "{:,} x {:,}, {:,} classes".format(*ast.literal_eval(shape))
 
 
-def main(paths: list[str]) -> None:
-    ratios = {
-        label(run["param"]): run["extra_info"]["closed_forms"]
-        for path in paths
-        for run in json.loads(Path(path).read_text())["benchmarks"]
-        if "closed_forms" in run["extra_info"]
-    }
-    figure, ax = plt.subplots(figsize=(8, 5.5), layout="constrained")
-    for call, (name, marker) in CALLS.items():
-        ax.plot([row[call] for row in ratios.values()], list(ratios), marker, label=name)
-    peers = [row[peer] for row in ratios.values() for peer in PEERS if peer in row]
-    ax.plot(peers, list(ratios), "x", color="0.3", label="scikit-learn's fastest solver")
-    ax.axvline(1, color="0.6", linewidth=1)
-    ax.set(xscale="log", xlabel="time of a fit, over that of a closed form written in NumPy")
+def draw(ax: Any, title: str, rows: dict[str, dict[str, float]], entrants: list[Any]) -> None:
+    for key, name, marker, colour in entrants:
+        ax.plot([row[key] for row in rows.values()], list(rows), marker, color=colour, label=name)
+    ax.set_xscale("log")
+    ax.set_title(title, loc="left", fontsize=10)
     ax.xaxis.set_major_formatter("{x:g}")
-    ax.grid(axis="y", color="0.92")
+    ax.grid(color="0.92")
     ax.invert_yaxis()
     ax.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside upper center", ncols=4, frameon=False, fontsize=8)
-    figure.savefig(Path(__file__).parent.parent / "docs" / "benchmarks.png", dpi=110)
+    ax.legend(fontsize=8, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+
+
+def main(paths: list[str]) -> None:
+    dense, text = {}, {}
+    for run in (run for path in paths for run in json.loads(Path(path).read_text())["benchmarks"]):
+        seconds = run["extra_info"].get("seconds", {})
+        if "closed form" in seconds:
+            fastest = min(seconds[key] for key in ("svd", "lsqr", "eigen") if key in seconds)
+            dense[label(run["param"])] = seconds | {"lda": fastest}
+        elif "svc" in seconds:
+            terms = "words" if run["params"]["longest_ngram"] == 1 else "bigrams"
+            text[f"{run['params']['name']}, {terms}"] = seconds
+    figure, (top, bottom) = plt.subplots(
+        2, figsize=(9, 7), sharex=True, height_ratios=[len(dense), len(text)], layout="constrained"
+    )
+    draw(top, "Dense tables (rows x columns)", dense, OURS + LDA)
+    draw(bottom, "Sparse text", text, OURS + LINEAR)
+    bottom.set_xlabel("seconds to fit, on two cores (further left is faster)")
+    figure.savefig(Path(__file__).parent.parent / "docs" / "benchmarks.png", dpi=100)
 
 
 if __name__ == "__main__":

@@ -31,8 +31,8 @@ model = tr.FisherLDA().fit(X, took_drug)
 # %%
 # Multiplying each coefficient by its column's standard deviation removes the units, and shows what
 # the model *uses*. The correlation of each column with the model's score, known as the structure
-# coefficient, shows what *differs* between the classes. With more than two classes, correlate the
-# columns with each column of ``model.transform(X)``.
+# coefficient, shows what *differs* between the classes. With more than two classes or a sparse X,
+# use scikit-learn's ``r_regression`` on X and one class's scores from ``decision_function``.
 
 coefficients = model.coef_[0]
 correlations = np.corrcoef(model.decision_function(X), X.T)[0, 1:]

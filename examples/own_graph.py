@@ -3,9 +3,9 @@ A problem of your own: embed a graph
 ====================================
 
 The solvers take any pair of symmetric matrices. Here they unroll a curved sheet of points. Join
-each point to its neighbours, and let L be the graph's Laplacian and D the diagonal matrix of its
-degrees. The vectors that minimise v'Lv / v'Dv change slowly along the edges, which makes them good
-coordinates.
+each point to its neighbours, and let W hold the weights of those edges. D is the diagonal matrix of
+W's row sums, the *degrees*, and L = D - W is the *Laplacian*. The vectors that minimise v'Lv / v'Dv
+change slowly along the edges, which makes them good coordinates.
 """
 
 import matplotlib.pyplot as plt

@@ -80,7 +80,7 @@ class FisherLDA(Discriminant, metaclass=Public):
     cv_shrinkages_ : ndarray
         With "auto" or "cv", the shrinkages that were tried, largest first.
     cv_scores_ : ndarray
-        The held-out accuracy of each, before the rule is corrected.
+        The held-out accuracy of each, before calibration. The chosen one may not be the highest.
     cv_log_losses_ : ndarray
         The held-out log loss of each, likewise.
     result_ : Result
@@ -173,7 +173,7 @@ class TraceRatioLDA(Discriminant, metaclass=Public):
     cv_shrinkages_ : ndarray
         With "auto" or "cv", the shrinkages that were tried, largest first.
     cv_scores_ : ndarray
-        The held-out accuracy of each, before the rule is corrected.
+        The held-out accuracy of each, before calibration. The chosen one may not be the highest.
     cv_log_losses_ : ndarray
         The held-out log loss of each, likewise.
     result_ : Result
