@@ -20,13 +20,13 @@ from .rule import Rule, regression_matrix
 # The trial's is larger, since left-out rows of a small class err in opposite ways.
 _PENALTY, _TRIAL_PENALTY = 5, 25
 # Steps of L-BFGS for each half of the rows, which the other half tests, and then for all of them.
-_TRIAL_STEPS, _STEPS = 2, 14
+_TRIAL_STEPS, _STEPS = 2, 8
 # The trial must lower the log loss by a standard error, with each row counting for this at most.
 _MOST_GAIN = 4
 # A row is an outlier if the regression predicts more than this for an indicator, which is 0 or 1.
 _OUTLYING = 3
 # This many rows are enough for each class, and for few classes.
-_ROWS_PER_CLASS, _ENOUGH_TO_CORRECT = 130, 2500
+_ROWS_PER_CLASS, _ENOUGH_TO_CORRECT = 130, 5000
 # With fewer rows or fewer mistakes than this, a correction would only add confidence.
 _FEWEST_TO_CORRECT, _FEWEST_MISTAKES = 80, 10
 # The optimiser's own work takes as long as this many flops, however few the rows.
