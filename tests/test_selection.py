@@ -232,3 +232,10 @@ def test_folds_that_train_on_one_class(Estimator, precompute):
     assert np.isfinite(model.cv_log_losses_).all()
     with pytest.warns(UserWarning, match="not calibrated"):
         model.fit(X, rows % 3, groups=rows % 3)
+
+
+def test_the_correction_does_not_rest_on_terms_that_cancel(load):
+    X, y, X_test, y_test = load("texts", "movies")
+    probabilities = tr.FisherLDA().fit(X, y).predict_proba(X_test)
+    own = probabilities[np.arange(len(y_test)), np.searchsorted(np.unique(y), y_test)]
+    assert -np.log(own).mean() < 0.52

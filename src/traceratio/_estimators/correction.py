@@ -25,6 +25,8 @@ _TRIAL_STEPS, _STEPS = 2, 8
 _MOST_GAIN = 4
 # A row is an outlier if the regression predicts more than this for an indicator, which is 0 or 1.
 _OUTLYING = 3
+# The term in G may be at most this many times the size of the scores that it is part of.
+_CANCELLATION = 3
 # This many rows are enough for each class, and for few classes.
 _ROWS_PER_CLASS, _ENOUGH_TO_CORRECT = 130, 5000
 # With fewer rows or fewer mistakes than this, a correction would only add confidence.
@@ -97,6 +99,10 @@ def fitted_correction(
     if not gain > np.sqrt((row_shares**2 / labels.repeats) @ (gains - gain) ** 2):
         return plain
     factor, coefficients = rows.fit(start, log_priors, _PENALTY, _STEPS)
+    # G and S can be nearly proportional, by a factor that differs between a fold and all the rows.
+    corrected = factor * G + matmul(rows.S, coefficients)
+    if factor**2 * (weights @ G.var(axis=1)) > _CANCELLATION**2 * (weights @ corrected.var(axis=1)):
+        return plain
     return Correction(factor * inverse_temperature, coefficients[:-1] / spread, coefficients[-1])
 
 
