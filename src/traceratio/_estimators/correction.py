@@ -20,7 +20,7 @@ from .rule import Rule, regression_matrix
 # The trial's is larger, since left-out rows of a small class err in opposite ways.
 _PENALTY, _TRIAL_PENALTY = 5, 25
 # Steps of L-BFGS for each half of the rows, which the other half tests, and then for all of them.
-_TRIAL_STEPS, _STEPS = 2, 8
+_TRIAL_STEPS, _STEPS = 2, 14
 # The trial must lower the log loss by a standard error, with each row counting for this at most.
 _MOST_GAIN = 4
 # A row is an outlier if the regression predicts more than this for an indicator, which is 0 or 1.
@@ -28,11 +28,11 @@ _OUTLYING = 3
 # The term in G may be at most this many times the size of the scores that it is part of.
 _CANCELLATION = 3
 # This many rows are enough for each class, and for few classes.
-_ROWS_PER_CLASS, _ENOUGH_TO_CORRECT = 130, 5000
+_ROWS_PER_CLASS, _ENOUGH_TO_CORRECT = 130, 2500
 # With fewer rows or fewer mistakes than this, a correction would only add confidence.
 _FEWEST_TO_CORRECT, _FEWEST_MISTAKES = 80, 10
 # The optimiser's own work takes as long as this many flops, however few the rows.
-_OVERHEAD_FLOPS = 1e7
+_OVERHEAD_FLOPS = 1.4e7
 # An exponential and the passes around it take as long as this many flops.
 _SOFTMAX_FLOPS = 400
 

@@ -54,7 +54,7 @@ _ENOUGH_ROWS, _FEWEST_ROWS = 5000, 200
 _SMALL_BUDGET = 1e9
 # What the held-out rows, the trace ratio's folds and the correction may cost, in closed forms.
 _ROWS_BUDGET = {"auto": 1, "cv": 5}
-_FOLDS_BUDGET, _CORRECTION_BUDGET = 8, 1.5
+_FOLDS_BUDGET, _CORRECTION_BUDGET = 8, 2.1
 # Simulated rows, and the tolerance of the solves that they score.
 _SIMULATED_ROWS, _SIMULATED_RTOL = 5000, 1e-4
 
