@@ -23,6 +23,8 @@ TINY = 1e-300
 _CLEAR_SHARE = 1e-6
 # SciPy's BLAS may count the entries of a vector in 32 bits.
 _LONGEST_VECTOR = 1 << 30
+# A smaller Cholesky factor gains less from BLAS's threads than their spinning costs what follows.
+_THREADED_CHOLESKY = 1100
 # Columns that are converted to float32 at a time, few enough to stay in the cache.
 _PANEL_WIDTH = 64
 # A block with rows of up to this many bytes is solved column by column, which spares packing.
@@ -54,15 +56,21 @@ def standard_form(matrix: Array, factor: Array) -> Array:
     return standard
 
 
-def cholesky(matrix: Array, overwrite: bool = False, before_pass: bool = False) -> Array | None:
+def cholesky(matrix: Array, overwrite: bool = False) -> Array | None:
     """Returns an array whose lower triangle is the Cholesky factor, or None if there is none.
 
-    It works in the matrix's own precision. `before_pass` says that a pass over the data follows.
+    It works in the matrix's own precision.
     """
     potrf = lapack.spotrf if matrix.dtype == np.float32 else lapack.dpotrf
-    with _threads.blas_pool(len(matrix), before_pass):
+    with _threads.blas_pool(len(matrix), _THREADED_CHOLESKY):
         factor, info = potrf(matrix, lower=True, overwrite_a=overwrite, clean=False)
     return None if info else factor
+
+
+def whitened_rows(rows: Array, factor: Array) -> Array:
+    """Returns rows L^-T for the lower triangle L of `factor`, in the precision of that."""
+    with _threads.blas_pool(len(factor), _THREADED_CHOLESKY):
+        return symmetric.whitened(rows, factor, _threads.own_count())
 
 
 class Cholesky(NamedTuple):
@@ -76,7 +84,7 @@ class Cholesky(NamedTuple):
         """Factorises in float64. Returns None unless the sum is positive definite."""
         shifted = matrix.copy(order="F")
         np.fill_diagonal(shifted, matrix.diagonal() + added)
-        factor = cholesky(shifted, overwrite=True, before_pass=True)
+        factor = cholesky(shifted, overwrite=True)
         return None if factor is None else cls(factor, np.ones((len(matrix), 1)))
 
     @classmethod
@@ -90,7 +98,7 @@ class Cholesky(NamedTuple):
             rows, columns = slice(first, None), slice(first, first + _PANEL_WIDTH)
             scaled[rows, columns] = matrix[rows, columns] * scale[rows, None] * scale[columns]
         np.fill_diagonal(scaled, 1)
-        factor = cholesky(scaled, overwrite=True, before_pass=True)
+        factor = cholesky(scaled, overwrite=True)
         return None if factor is None else cls(factor, scale[:, None])
 
     def solve(self, block: Array) -> Array:

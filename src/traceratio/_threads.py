@@ -21,8 +21,6 @@ from ._resources import cpu_count, select_kernel
 
 # LAPACK is faster on one thread below this size.
 _MIN_THREADED_SIZE = 400
-# BLAS's threads go on spinning, which slows a pass that follows, so then it takes a larger size.
-_MIN_THREADED_BEFORE_PASS = 1100
 
 
 class _Gate:
@@ -135,12 +133,9 @@ def own_pool(budget: int | None = None) -> AbstractContextManager[None]:
     return _Turn(1, budget or count())
 
 
-def blas_pool(size: int, before_pass: bool = False) -> AbstractContextManager[None]:
-    """Lets LAPACK use BLAS's threads on a matrix of this size, unless it is small.
-
-    `before_pass` says that a pass over the data follows.
-    """
-    is_small = size < (_MIN_THREADED_BEFORE_PASS if before_pass else _MIN_THREADED_SIZE)
+def blas_pool(size: int, least_size: int = _MIN_THREADED_SIZE) -> AbstractContextManager[None]:
+    """Lets LAPACK use BLAS's threads on a matrix of this size, unless it is small."""
+    is_small = size < least_size
     if is_small and 1 in (_this_thread.blas_limit, _this_thread.budget):
         return _NO_CHANGE
     return _Turn(1 if is_small else count(), count())
@@ -156,6 +151,11 @@ def released() -> AbstractContextManager[None]:
     return _Turn(None, None)
 
 
+def own_count() -> int:
+    """Returns how many threads a step that calls BLAS may start: one, unless BLAS is held to one."""
+    return count() if _this_thread.blas_limit == 1 else 1
+
+
 def matmul(a: NDArray[Any], b: NDArray[Any]) -> NDArray[Any]:
     """Returns a @ b, on our own threads if BLAS is held to one."""
-    return linalg.matmul(a, b, count() if _this_thread.blas_limit == 1 else 1)
+    return linalg.matmul(a, b, own_count())

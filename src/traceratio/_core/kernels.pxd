@@ -7,6 +7,7 @@ cdef extern from "native/kernel.h" nogil:
         TR_PAD
         TR_MAX_NARROW
         TR_NARROW_BUFFER
+        TR_LEAST_EXPONENT
         TR_STRIP
         TR_SCORE_ROWS
         TR_CENTRE_SCORES
@@ -84,6 +85,7 @@ cdef extern from "native/kernel.h" nogil:
         void short_gram(const double *, Py_ssize_t, Py_ssize_t, Py_ssize_t, double *) nogil
         void narrow_dots(const tr_narrow *, double *) nogil
         void narrow_update(const tr_narrow *, double *) nogil
+        void exponentials(double *, Py_ssize_t) nogil
 
     const tr_kernel *tr_available_kernel(int index)
     Py_ssize_t tr_cache_bytes(int level)

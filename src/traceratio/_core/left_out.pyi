@@ -2,13 +2,11 @@ from .._linalg import Array
 from .margins import Margins
 
 class LeftOut(Margins):
-    stack: Array
     def __init__(
         self,
         n_shrinkages: int,
-        rows: Array,
         codes: Array,
-        means: Array,
+        present: Array,
         kappas: Array,
         downdates: Array,
         shares: Array,
@@ -16,4 +14,4 @@ class LeftOut(Margins):
     ) -> None: ...
     def add_whitened(self, shrinkage: int, whitened: Array, scale: float) -> None: ...
     def all_scores(self, whitened: Array, scale: float) -> Array: ...
-    def add_path(self, matrix: Array, scales: Array, shifts: Array) -> None: ...
+    def add_path(self, matrix: Array, stack: Array, scales: Array, shifts: Array) -> None: ...

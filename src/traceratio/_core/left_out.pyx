@@ -22,31 +22,28 @@ cdef double LEAST_LEFT = 1e-14
 
 
 cdef class LeftOut(Margins):
-    """`stack` holds the rows r, the means of their classes, and all the means, one to a row.
+    """Scores a stack of rows: the rows r, the means of the classes `present`, and all the means.
 
     `kappas` and `downdates` (a, before the shrinkage scales S_W) have an entry a row. Where k
     is positive, the rule keeps only the k leading components; `shares` weight the means for that.
     """
 
-    cdef readonly object stack
     cdef const double[::1] kappas, downdates, shares
     cdef Py_ssize_t[::1] own_column
     cdef double[::1] norms, products, scores, centroids, projected
     cdef double[:, ::1] kept
-    cdef Py_ssize_t size, height, n_columns, k
+    cdef Py_ssize_t height, n_columns, k
 
-    def __init__(self, Py_ssize_t n_shrinkages, rows, codes, means, kappas, downdates, shares,
+    def __init__(self, Py_ssize_t n_shrinkages, codes, present, kappas, downdates, shares,
                  Py_ssize_t k):
-        Margins.__init__(self, n_shrinkages, codes, len(means))
-        if not (len(rows) == len(kappas) == len(downdates) == self.n_rows
-                and len(shares) == self.n_classes and 0 <= k <= min(means.shape)):
+        Margins.__init__(self, n_shrinkages, codes, len(shares))
+        places = np.searchsorted(present, codes)
+        if not (len(kappas) == len(downdates) == self.n_rows and 0 <= k <= self.n_classes
+                and places.max() < len(present)):
             raise ValueError("The arrays do not match the rows.")
-        is_present = np.bincount(codes, minlength=self.n_classes) > 0
-        self.own_column = self.n_rows - 1 + is_present.cumsum()[codes]
-        parts = rows, means[is_present], means
-        self.height, self.size = self.n_rows + len(parts[1]) + self.n_classes, means.shape[1]
-        self.stack = np.concatenate(parts, out=np.empty((self.height, self.size), order="F"))
-        check_size(max(self.height, self.size))
+        self.own_column = self.n_rows + places
+        self.height = self.n_rows + len(present) + self.n_classes
+        check_size(self.height)
         self.n_columns, self.k = self.height - self.n_classes, k
         self.kappas, self.downdates, self.shares = kappas, downdates, shares
         self.norms, self.scores = np.empty(self.height), np.empty(self.n_classes)
@@ -55,9 +52,9 @@ cdef class LeftOut(Margins):
         self.kept = None
 
     def add_whitened(self, Py_ssize_t shrinkage, const double[::1, :] whitened, double scale):
-        """Scores one shrinkage, given the rows of `stack` in coordinates in which G is I."""
+        """Scores one shrinkage, given the stack in coordinates in which G is I."""
         if not (0 <= shrinkage < self.n_shrinkages and whitened.shape[0] == self.height
-                and max(self.k, 1) <= whitened.shape[1] <= self.size):
+                and max(self.k, 1) <= whitened.shape[1]):
             raise ValueError("The whitened rows do not match the stack.")
         np.einsum("ij,ij->i", whitened, whitened, out=np.asarray(self.norms))
         self.score(shrinkage, &whitened[0, 0], whitened.shape[1], scale)
@@ -69,18 +66,20 @@ cdef class LeftOut(Margins):
         self.kept = None
         return scores
 
-    def add_path(self, double[::1, :] matrix, const double[::1] scales, const double[::1] shifts):
+    def add_path(self, double[::1, :] matrix, double[::1, :] stack, const double[::1] scales,
+                 const double[::1] shifts):
         """Scores scale * matrix + shift * I for every shrinkage. Destroys `matrix` and `stack`.
 
         In tridiagonal form, which costs a third of the spectrum, each factor is bidiagonal.
         """
-        if not (matrix.shape[0] == matrix.shape[1] == self.size
+        if not (matrix.shape[0] == matrix.shape[1] == stack.shape[1] >= max(self.k, 1)
+                and stack.shape[0] == self.height
                 and scales.shape[0] == shifts.shape[0] == self.n_shrinkages):
             raise ValueError("The matrix or the shrinkages do not match the stack.")
-        cdef blas_int n = self.size, m = self.height, info
+        cdef blas_int n = matrix.shape[0], m = self.height, info
         # The workspace sets the block size, and the reduction is faster with a small one.
         cdef blas_int lwork = 64 * max(m, n) + 4224, short_work = 16 * n
-        cdef double[::1, :] stack = self.stack, whitened = np.empty((m, n), order="F")
+        cdef double[::1, :] whitened = np.empty((m, n), order="F")
         cdef double[::1] space = np.empty(3 * n + lwork)
         cdef double *d = &space[0]
         cdef Py_ssize_t shrinkage

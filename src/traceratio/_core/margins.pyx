@@ -3,6 +3,8 @@
 from libc.math cimport INFINITY, exp, fabs, log, sqrt
 from libc.string cimport memcpy
 
+from .kernels cimport TR_LEAST_EXPONENT, current_kernel
+
 import numpy as np
 
 cdef enum:
@@ -10,6 +12,8 @@ cdef enum:
     NEAREST = 16
     RIVALS = 32
     NEWTON_STEPS = 40
+    # Rows whose exponentials are taken together.
+    PANEL = 32
 
 # A row loses by at most this in log odds, or one corrupt row would flatten every probability.
 cdef double CAP = 8
@@ -21,8 +25,6 @@ cdef double CLOSEST = 10, PSEUDO_COUNT = 0.5
 # The mean margin, in log odds, that scores without any information are left with.
 cdef double LEAST_MARGIN = 1e-4
 cdef double TOLERANCE = 0.02
-# Terms this far below the largest, in log odds, add nothing.
-cdef double NEGLIGIBLE = -25
 
 
 cdef class Margins:
@@ -154,30 +156,45 @@ cdef void measure(Fit *fit, double *scratch) noexcept nogil:
 
 cdef void evaluate(Fit *fit, double beta, double limit, double *largests) noexcept nogil:
     """The parts of each row's loss, and the derivatives of those that lose by up to `limit`."""
-    cdef Py_ssize_t row, slot
-    cdef double logits[RIVALS]
-    cdef double share, largest, total, first, second, term, z
+    cdef Py_ssize_t first = 0
     cdef double doubt = 1 / (1 + exp(-beta * fit.pseudo_margin))
     fit.slope = PSEUDO_COUNT * fit.pseudo_margin * doubt
     fit.curvature = fit.slope * fit.pseudo_margin * (1 - doubt)
-    for row in range(fit.n_rows):
-        share = CAP / max(CAP, beta * fit.tops[row])
-        largest = first = second = 0
-        for slot in range(fit.n_rivals):
-            logits[slot] = (beta * share * fit.margins[row * fit.n_rivals + slot]
-                            + fit.odds[row * fit.n_rivals + slot])
-            largest = max(largest, logits[slot])
-        total = exp(-largest) if largest else 1
-        for slot in range(fit.n_rivals):
-            if logits[slot] - largest > NEGLIGIBLE:
-                term = exp(logits[slot] - largest)
-                z = share * fit.margins[row * fit.n_rivals + slot]
-                total, first, second = total + term, first + term * z, second + term * z * z
+    while first < fit.n_rows:
+        add_rows(fit, first, min(first + PANEL, fit.n_rows), beta, limit, largests)
+        first += PANEL
+
+
+cdef void add_rows(Fit *fit, Py_ssize_t begin, Py_ssize_t end, double beta, double limit,
+                   double *largests) noexcept nogil:
+    cdef Py_ssize_t width = fit.n_rivals, row, slot
+    cdef double panel[PANEL * (RIVALS + 1)]
+    cdef double *terms  # a row's rivals, and then its own class
+    cdef const double *margins
+    cdef double share, largest, total, first, second, least = TR_LEAST_EXPONENT
+    for row in range(begin, end):
+        terms, margins = panel + (row - begin) * (width + 1), fit.margins + row * width
+        share, largest, terms[width] = CAP / max(CAP, beta * fit.tops[row]), 0, 0
+        for slot in range(width):
+            terms[slot] = beta * share * margins[slot] + fit.odds[row * width + slot]
+            largest = max(largest, terms[slot])
+        for slot in range(width + 1):
+            terms[slot] = max(terms[slot] - largest, least)
+        largests[row] = largest
+    current_kernel().exponentials(panel, (end - begin) * (width + 1))
+    for row in range(begin, end):
+        terms, margins = panel + (row - begin) * (width + 1), fit.margins + row * width
+        total, first, second = terms[width], 0, 0
+        for slot in range(width):
+            total += terms[slot]
+            first += terms[slot] * margins[slot]
+            second += terms[slot] * margins[slot] * margins[slot]
+        fit.totals[row] = total
         if fit.tops[row] <= limit:
-            first /= total
+            share = CAP / max(CAP, beta * fit.tops[row])
+            first, second = share / total * first, share * share / total * second
             fit.slope += fit.weights[row] * first
-            fit.curvature += fit.weights[row] * (second / total - first * first)
-        largests[row], fit.totals[row] = largest, total
+            fit.curvature += fit.weights[row] * (second - first * first)
 
 
 cdef double minimise(Fit *fit, double beta, double limit, double *losses) noexcept nogil:

@@ -82,7 +82,9 @@ cdef class RatioPath:
               const double[:, ::1] shrinkages):
         """Solves at each shrinkage, and records what its rule makes of the held-out rows.
 
-        A shrinkage is B's scale and shift, and then those of the rule's covariance.
+        A shrinkage is B's scale and shift, and then those of the rule's covariance. Each vector
+        solves a ridge regression, whose shift is B's plus theta / rho. Returns the least of these
+        for each shrinkage.
         """
         cdef Py_ssize_t n = self.size, k = self.k, m = rows.shape[0], g = means.shape[0]
         if not (rows.shape[1] == means.shape[1] == n and m == margins.n_rows
@@ -96,8 +98,11 @@ cdef class RatioPath:
         cdef double *scores = projected + SLAB * k
         cdef double *axes = &self.image[0, 0]
         cdef Py_ssize_t shrinkage, slab, first, count, i, j
+        least_shifts = np.empty(shrinkages.shape[0])
         for shrinkage in range(shrinkages.shape[0]):
             self.solve(shrinkages[shrinkage, 0], shrinkages[shrinkage, 1])
+            rho = max(self.measure(), 1e-300)
+            least_shifts[shrinkage] = shrinkages[shrinkage, 1] + min(self.theta) / rho
             with nogil:
                 self.whiten(shrinkages[shrinkage, 2], shrinkages[shrinkage, 3], scores + SLAB * g)
                 gemm(b'N', b'N', g, k, n, 1, &means[0, 0], g, axes, n, 0, centroids, g, 1)
@@ -117,6 +122,7 @@ cdef class RatioPath:
                     for i in range(count):
                         margins.record(shrinkage, first + i, scores + i * g)
             PyErr_CheckSignals()
+        return least_shifts
 
     cdef int whiten(self, double scale, double shift, double *covariance) except -1 nogil:
         """Leaves in `image` a basis of the solution in which the rule's covariance is I."""

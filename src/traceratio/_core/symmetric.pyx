@@ -1,6 +1,7 @@
-"""Gram matrices of arrays in memory, and their pivoted factors."""
+"""Gram matrices of arrays in memory, their pivoted factors, and whitening by a factor."""
 
-from scipy.linalg.cython_blas cimport dsyrk
+from cython cimport floating
+from scipy.linalg.cython_blas cimport dsyrk, dtrsm, strsm
 from scipy.linalg.cython_lapack cimport dpstrf
 
 from .linalg cimport blas_int, check_size, mirror, parts_for, run_parts
@@ -12,6 +13,13 @@ ctypedef struct Gram:
     Py_ssize_t size, length, stride
     const double *columns
     double *sums
+
+ctypedef struct Whitening:
+    Py_ssize_t n_rows, size
+    bint is_float32
+    const double *rows
+    void *factor
+    void *whitened
 
 
 cdef void sum_part(void *shared, int part, int n_parts) noexcept nogil:
@@ -85,3 +93,44 @@ def pivoted_factor(double[::1, :] gram, const double[::1] lengths, double least_
                     triangle[j * rank + i] = entry
     packed = np.asarray(gram).ravel("F")[:<Py_ssize_t>rank * rank].reshape(rank, rank).T
     return np.asarray(factor), np.asarray(order), packed
+
+
+cdef void whiten_rows(const Whitening *job, floating *whitened, Py_ssize_t first,
+                      Py_ssize_t end) noexcept nogil:
+    cdef blas_int count = end - first, size = job.size, stride = job.n_rows
+    cdef floating one = 1
+    cdef Py_ssize_t tile, i, j
+    for tile in range(first, end, 16):
+        for j in range(size):
+            for i in range(tile, min(tile + 16, end)):
+                whitened[j * job.n_rows + i] = job.rows[i * job.size + j]
+    if floating is float:
+        strsm("R", "L", "T", "N", &count, &size, &one, <float *>job.factor, &size,
+              whitened + first, &stride)
+    else:
+        dtrsm("R", "L", "T", "N", &count, &size, &one, <double *>job.factor, &size,
+              whitened + first, &stride)
+
+
+cdef void whiten_part(void *shared, int part, int n_parts) noexcept nogil:
+    cdef const Whitening *job = <Whitening *>shared
+    cdef Py_ssize_t first = job.n_rows * part // n_parts, end = job.n_rows * (part + 1) // n_parts
+    if job.is_float32:
+        whiten_rows(job, <float *>job.whitened, first, end)
+    else:
+        whiten_rows(job, <double *>job.whitened, first, end)
+
+
+def whitened(const double[:, ::1] rows, floating[::1, :] factor, int threads):
+    """rows L^-T in column-major order and in the type of `factor`, whose lower triangle is L."""
+    cdef Py_ssize_t n = rows.shape[0], size = rows.shape[1]
+    if not (n and 0 < size == factor.shape[0] == factor.shape[1]):
+        raise ValueError("The rows do not match the factor.")
+    check_size(max(n, size))
+    result = np.empty((n, size), np.float32 if floating is float else np.float64, order="F")
+    cdef floating[::1, :] out = result
+    cdef Whitening job = Whitening(
+        n, size, floating is float, &rows[0, 0], &factor[0, 0], &out[0, 0])
+    with nogil:
+        run_parts(whiten_part, &job, parts_for(1.0 * n * size * size, threads))
+    return result

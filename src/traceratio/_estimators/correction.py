@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import fmin_l_bfgs_b
 
-from .._linalg import Array
+from .. import _threads
+from .._core.softmax import log_loss
+from .._linalg import EPS, Array
 from .._threads import matmul
 from .held_out import ClassScores, Scores, joined, regression_margins
 from .rule import Rule, regression_matrix
@@ -21,6 +23,8 @@ from .rule import Rule, regression_matrix
 _PENALTY, _TRIAL_PENALTY = 5, 25
 # Steps of L-BFGS for each half of the rows, which the other half tests, and then for all of them.
 _TRIAL_STEPS, _STEPS = 2, 14
+# They end sooner, at a step that lowers the loss by less than this share.
+_LEAST_PROGRESS = 3e-4
 # The trial must lower the log loss by a standard error, with each row counting for this at most.
 _MOST_GAIN = 4
 # A row is an outlier if the regression predicts more than this for an indicator, which is 0 or 1.
@@ -83,7 +87,9 @@ def fitted_correction(
     spread = np.sqrt(weights @ np.square(S).mean(axis=1) / weights.sum())
     weights *= labels.repeats.sum() / weights.sum()
     G -= G.max(axis=1, keepdims=True)
-    rows = _Rows(G, np.column_stack([S / spread, np.ones(len(S))]), labels.codes, weights)
+    inputs = np.ones((len(S), len(shares) + 1), order="F")
+    np.divide(S, spread, out=inputs[:, :-1])
+    rows = _Rows(np.asfortranarray(G), inputs, labels.codes, weights)
     # The fit starts from the better of G and S, each with its own temperature.
     alone = Scores.of(np.zeros(1), [regression_margins([batch]) for batch in batches], shares)
     identity = np.eye(len(shares) + 1, len(shares))
@@ -91,12 +97,12 @@ def fitted_correction(
         _Model(1.0, 0 * identity),
         _Model(0.0, spread * alone.inverse_temperatures[0] * identity),
     )
-    losses = [rows.softmax(model, log_priors)[1] for model in starts]
+    losses = [rows.log_loss(model, log_priors)[0] for model in starts]
     start = starts[int(weights @ losses[1] < weights @ losses[0])]
     gains = losses[0] - _trial_losses(rows, _halves(batches, labels.codes), start, log_priors)
-    gains, row_shares = gains.clip(-_MOST_GAIN, _MOST_GAIN), weights / weights.sum()
-    gain = row_shares @ gains
-    if not gain > np.sqrt((row_shares**2 / labels.repeats) @ (gains - gain) ** 2):
+    if not replace(alone, shares=weights / weights.sum()).is_clear_gain(
+        gains.clip(-_MOST_GAIN, _MOST_GAIN)
+    ):
         return plain
     factor, coefficients = rows.fit(start, log_priors, _PENALTY, _STEPS)
     # G and S can be nearly proportional, by a factor that differs between a fold and all the rows.
@@ -116,10 +122,10 @@ def _halves(batches: list[ClassScores], codes: Array) -> Array:
 
 def _trial_losses(rows: "_Rows", half: Array, start: "_Model", log_priors: Array) -> Array:
     """Returns each row's loss under a correction that was fitted to the other half of the rows."""
-    losses, parts = np.empty(len(half)), [_Rows(*(a[m] for a in rows)) for m in (half, ~half)]
+    losses, parts = np.empty(len(half)), [rows.among(mask) for mask in (half, ~half)]
     for mask, tested, other in zip((half, ~half), parts, parts[::-1], strict=True):
         trial = other.fit(start, log_priors, _TRIAL_PENALTY, _TRIAL_STEPS)
-        losses[mask] = tested.softmax(trial, log_priors)[1]
+        losses[mask] = tested.log_loss(trial, log_priors)[0]
     return losses
 
 
@@ -138,22 +144,22 @@ class _Rows(NamedTuple):
     codes: Array
     weights: Array
 
-    def softmax(self, model: _Model, log_priors: Array) -> tuple[Array, Array]:
-        """Returns the probabilities and each row's loss."""
+    def among(self, mask: Array) -> "_Rows":
+        return _Rows(*(values.T.compress(mask, axis=-1).T for values in self))
+
+    def log_loss(
+        self, model: _Model, log_priors: Array, probabilities: Array | None = None
+    ) -> tuple[Array, float, Array]:
+        """Returns each row's loss, and the gradient of their weighted sum in a model's two parts."""
         coefficients = model.coefficients.copy()
         coefficients[-1] += log_priors
-        logits = matmul(coefficients.T, self.S.T).T
-        logits += model.factor * self.G
-        logits -= logits.max(axis=1, keepdims=True)
-        own = logits[np.arange(len(logits)), self.codes]
-        totals = np.exp(logits, out=logits).sum(axis=1)
-        logits /= totals[:, None]
-        return logits, np.log(totals) - own
+        return log_loss(*self, model.factor, coefficients, _threads.count(), probabilities)
 
     def fit(self, start: _Model, log_priors: Array, penalty: float, n_steps: int) -> _Model:
         """Takes a few steps of L-BFGS. Scaling by the Hessian at the start saves most of them."""
-        G, S, codes, weights = self
-        size, probabilities = G.shape[1], self.softmax(start, log_priors)[0]
+        G, S, _, weights = self
+        size, probabilities = G.shape[1], np.empty_like(G)
+        self.log_loss(start, log_priors, probabilities)
         weighted = probabilities * weights[:, None]
         scale = (matmul(np.square(S).T, weighted * (1 - probabilities)) + 2 * penalty) ** -0.5
         pair = [F - np.einsum("ic,ic->i", probabilities, F)[:, None] for F in (G, S[:, :size])]
@@ -167,15 +173,12 @@ class _Rows(NamedTuple):
 
         def objective(x: Array) -> tuple[float, Array]:
             model, penalised = unpacked(x)
-            errors, losses = self.softmax(model, log_priors)
-            errors[np.arange(len(codes)), codes] -= 1
-            errors *= weights[:, None]
-            slopes = matmul(S.T, errors)
+            losses, factor_slope, slopes = self.log_loss(model, log_priors)
             gradient = np.append(
-                whitener.T @ [np.vdot(errors, G), slopes.trace()],
+                whitener.T @ [factor_slope, slopes.trace()],
                 scale * (slopes + 2 * penalty * penalised),
             )
             return weights @ losses + penalty * np.vdot(penalised, penalised), gradient
 
-        x = np.zeros(2 + scale.size)
-        return unpacked(fmin_l_bfgs_b(objective, x, maxiter=n_steps, maxfun=2 * n_steps)[0])[0]
+        stops = {"maxiter": n_steps, "maxfun": 2 * n_steps, "factr": _LEAST_PROGRESS / EPS}
+        return unpacked(fmin_l_bfgs_b(objective, np.zeros(2 + scale.size), **stops)[0])[0]

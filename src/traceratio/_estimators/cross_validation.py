@@ -124,57 +124,79 @@ class CrossValidation(Validator):
         k: int,
         covariance_weights: Callable[[float], tuple[float, float]],
     ) -> None:
-        self._reduction, self._pencil, self._k, self._covariance_weights = (
-            reduction,
-            pencil,
-            k,
-            covariance_weights,
-        )
-        self._spare, self._folds = splits[n_folds:], []
-        for split in splits[:n_folds]:
-            affordable = shrinkages[shrinkages >= self.least_shrinkage]
-            for fold, labels in self._reduced([split], affordable):
-                self.least_shrinkage = max(self.least_shrinkage, fold.least_shrinkage)
-                self._folds.append((fold, labels))
+        """The folds are reduced for these falling shrinkages, and again if smaller ones come."""
+        self._reduction, self._pencil, self._k = reduction, pencil, k
+        self._splits, self._spare = splits[:n_folds], splits[n_folds:]
+        self._covariance_weights = covariance_weights
+        self._reduce_folds(shrinkages)
         self.has_rows = bool(self._folds)
 
     def margins(self, shrinkages: Array) -> list[Margins]:
+        self._reach(shrinkages[-1])
         batches = []
         for fold, labels in self._folds:
-            means, target = fold.training.means, fold.training.target
+            training, means = fold.training, fold.training.means
             scorer = compiled.Margins(len(shrinkages), labels.codes, len(means))
-            if self._pencil or isinstance(target, np.ndarray):
+            if self._pencil or isinstance(training.target, np.ndarray):
                 step = 1 + SCORES_AT_A_TIME // len(means)
                 for index, shrinkage in enumerate(shrinkages.tolist()):
-                    slopes = self._slopes(fold.training, shrinkage)
+                    slopes = self._slopes(training, shrinkage)
                     for first in range(0, len(fold.rows), step):
-                        rows = fold.rows[first : first + step]
-                        scorer.add(index, first, _log_likelihoods(rows, means, slopes))
+                        products = matmul(slopes, fold.rows[first : first + step].T).T
+                        scorer.add(index, first, _log_likelihoods(products, means, slopes))
             else:
-                terms = np.column_stack([1 - shrinkages, shrinkages * target])
-                terms = np.hstack(
-                    [terms, terms * [*map(self._covariance_weights, shrinkages.tolist())]]
-                )
-                path = self._path(fold.training.within, fold.training.between_factor)
-                path.score(scorer, fold.rows, means, terms)
+                self._score_path(scorer, fold, shrinkages)
             batches.append(Margins(scorer.margins, scorer.rivals, labels))
         return batches
 
     def class_scores(self, shrinkage: float, n_rows: int) -> list[ClassScores]:
+        self._reach(shrinkage)
         # Only Fisher's rule can be had from a reduction for one shrinkage.
         spare = self._reduced(self._spare if self._pencil else [], np.array([shrinkage]))
         batches = []
         for fold, labels in itertools.chain(self._folds, spare):
             means, slopes = fold.training.means, self._slopes(fold.training, shrinkage)
-            products, mean_products = matmul(slopes, fold.rows.T), matmul(means, slopes.T)
+            products, shares = matmul(slopes, fold.rows.T).T, fold.training.shares
             within_weight = self._covariance_weights(shrinkage)[0] * (1 - shrinkage)
-            mapping = regression_matrix(mean_products, fold.training.shares, within_weight)
-            log_likelihoods = products.T - mean_products.diagonal() / 2
-            batches.append(ClassScores(log_likelihoods, matmul(mapping, products).T, labels))
+            mapping = regression_matrix(matmul(means, slopes.T), shares, within_weight)
+            log_likelihoods = _log_likelihoods(products, means, slopes)
+            batches.append(ClassScores(log_likelihoods, matmul(products, mapping), labels))
             n_rows -= len(fold.rows)
             if len(batches) >= len(self._folds) and n_rows < len(fold.rows) / 2:
                 break
         return batches
+
+    def _reduce_folds(self, shrinkages: Array) -> None:
+        self._shrinkages, self.least_shrinkage = shrinkages, 0.0
+        self._folds: list[tuple[ReducedSplit, Labels]] = []
+        for split in self._splits:
+            affordable = shrinkages[shrinkages >= self.least_shrinkage]
+            for fold, labels in self._reduced([split], affordable):
+                self._folds.append((fold, labels))
+                if fold.least_shrinkage > affordable[-1]:
+                    self.least_shrinkage = fold.least_shrinkage
+
+    def _reach(self, shrinkage: float) -> None:
+        """Reduces the folds again for a decade below a shrinkage that they could but don't hold."""
+        held = max(fold.least_shrinkage for fold, _ in self._folds)
+        if shrinkage < held and not self.least_shrinkage:
+            further = shrinkage / (shrinkage + 10 * (1 - shrinkage))
+            self._reduce_folds(np.append(self._shrinkages, [shrinkage, further]))
+
+    def _score_path(self, scorer: compiled.Margins, fold: ReducedSplit, shrinkages: Array) -> None:
+        """Scores the trace ratio, for a target that is a multiple of the identity."""
+        training = fold.training
+        terms = np.column_stack([1 - shrinkages, shrinkages * training.target])
+        terms = np.hstack([terms, terms * [*map(self._covariance_weights, shrinkages.tolist())]])
+        path = self._path(training.within, training.between_factor)
+        shifts = path.score(scorer, fold.rows, training.means, terms) / training.target
+        # The last component is a ridge regression with far less shrinkage than B has. With more
+        # columns than rows, only that shrinkage parts it from the null directions.
+        data, held = self._reduction.data, self.least_shrinkage
+        if held and self._k < len(training.means) and data.size > data.statistics.n_rows:
+            is_held = shifts * (1 - fold.least_shrinkage) >= fold.least_shrinkage * (1 - shrinkages)
+            if not is_held.all():
+                self.least_shrinkage = max(held, shrinkages[max(is_held.argmin() - 1, 0)])
 
     def _reduced(
         self, splits: list[Split], shrinkages: Array
@@ -225,8 +247,9 @@ class CrossValidation(Validator):
         return RatioPath(variances, np.asfortranarray(factor), min(self._k, len(variances)))
 
 
-def _log_likelihoods(rows: Array, means: Array, slopes: Array) -> Array:
-    return matmul(slopes, rows.T).T - np.einsum("cj,cj->c", slopes, means) / 2
+def _log_likelihoods(products: Array, means: Array, slopes: Array) -> Array:
+    """`products` holds those of the rows with the slopes."""
+    return products - np.einsum("cj,cj->c", slopes, means) / 2
 
 
 def _eigenpairs(matrix: Array, graded_order: Array | None) -> tuple[Array, Array]:

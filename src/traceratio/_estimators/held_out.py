@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ _FEW_COLUMNS = 10
 _EQUAL_KEYS = 1e-9
 # If more than this share of the rows recur in another class, the columns are categories.
 _SHARED_ROWS = 0.1
+_BY_SHRINKAGE = "shrinkages", "inverse_temperatures", "losses", "right"
 
 
 class Labels(NamedTuple):
@@ -56,7 +57,7 @@ class Validator(ABC):
     has_rows: bool
     """Whether any row could be held out."""
     least_shrinkage = 0.0
-    """Smaller shrinkages cannot be scored reliably."""
+    """Smaller shrinkages cannot be scored reliably. Scoring may show that, and so raise it."""
 
     @abstractmethod
     def margins(self, shrinkages: Array) -> list[Margins]:
@@ -77,8 +78,8 @@ class Scores:
     losses: Array
     right: Array
     shares: Array
-    variance_shares: Array
-    """What each row's variance adds to that of the mean."""
+    repeats: Array
+    """How many independent rows each is worth."""
 
     @classmethod
     def of(cls, shrinkages: Array, batches: list[Margins], class_weights: Array) -> "Scores":
@@ -89,14 +90,19 @@ class Scores:
         shares = labels.weights / labels.weights.sum()
         in_rows = shares * labels.repeats.sum()
         fitted = compiled.calibrate(margins, rivals, labels.codes, np.log(class_weights), in_rows)
-        return cls(shrinkages, *fitted, shares, shares**2 / labels.repeats)
+        return cls(shrinkages, *fitted, shares, labels.repeats)
 
     def merged(self, other: "Scores") -> "Scores":
         """Returns the scores of both sets of shrinkages, on the same rows, in falling order."""
-        order = np.argsort(-np.append(self.shrinkages, other.shrinkages))
-        names = "shrinkages", "inverse_temperatures", "losses", "right"
-        parts = (np.concatenate([getattr(s, name) for s in (self, other)])[order] for name in names)
-        return Scores(*parts, self.shares, self.variance_shares)  # type: ignore[call-arg]
+        both = (np.concatenate([getattr(s, name) for s in (self, other)]) for name in _BY_SHRINKAGE)
+        joint = replace(self, **dict(zip(_BY_SHRINKAGE, both, strict=True)))
+        return joint.among(joint.shrinkages)
+
+    def among(self, shrinkages: Array) -> "Scores":
+        """Returns the scores of those of these shrinkages that have any, in falling order."""
+        order = np.argsort(-self.shrinkages)
+        order = order[(self.shrinkages[order, None] == shrinkages).any(axis=1)]
+        return replace(self, **{name: getattr(self, name)[order] for name in _BY_SHRINKAGE})
 
     def index(self, shrinkage: float) -> int:
         return int(np.argmax(self.shrinkages == shrinkage))
@@ -106,7 +112,8 @@ class Scores:
 
     def error(self, values: Array) -> Array:
         """Returns the standard error of `mean`."""
-        return np.sqrt(np.square(values.T - self.mean(values)).T.dot(self.variance_shares))
+        squares = np.square(values.T - self.mean(values)).T
+        return np.sqrt(squares.dot(self.shares**2 / self.repeats))
 
     def least_loss(self, standard: int, leeway: float) -> int:
         """Chooses among the shrinkages within `leeway` standard errors of one's accuracy."""
@@ -116,8 +123,10 @@ class Scores:
         return int(np.argmax(losses <= _EQUAL_LOSS * losses.min()))
 
     def is_clearly_better(self, better: int, worse: int) -> bool:
-        """Whether the log loss is lower by a standard error of the paired differences."""
-        gains = self.losses[worse] - self.losses[better]
+        return self.is_clear_gain(self.losses[worse] - self.losses[better])
+
+    def is_clear_gain(self, gains: Array) -> bool:
+        """Whether the rows' gains in log loss exceed zero by a standard error of their mean."""
         return bool(self.mean(gains) > self.error(gains))
 
 

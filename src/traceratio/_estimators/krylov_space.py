@@ -52,7 +52,7 @@ class KrylovSpace:
             if not self._take_in(odds[index]):
                 return float(least)
             least = shrinkages[index]
-        return 0.0
+        return float(least)
 
     def _take_in(self, shift: float) -> bool:
         """Expands until the space holds the solution at this shift, or the passes run out."""

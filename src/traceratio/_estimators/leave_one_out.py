@@ -1,13 +1,12 @@
 """Exact leave-one-out for Fisher's rule, in a Gram reduction. The target still includes the row."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import get_blas_funcs
 
 from .. import _threads
 from .._core.left_out import LeftOut
-from .._linalg import EPS, TINY, Array, cholesky, inner_products
+from .._linalg import EPS, EPS32, TINY, Array, cholesky, inner_products, whitened_rows
 from .._solvers.problem import Options
 from .._threads import matmul
 from .gram import GramReduction
@@ -25,10 +24,23 @@ from .rule import leading_centroids, regression_matrix
 
 # The tridiagonal form serves every shrinkage, and costs more than this many Cholesky factors.
 _TRIDIAGONAL_COST = 4
-# From this size and this shift up, a standardised S_W is factorised in float32.
-_FLOAT32_SIZE, _FLOAT32_SHIFT = 1500, 1e-3
+# From this size up, a standardised B is factorised in float32 if its shift is this many times
+# the rounding errors.
+_FLOAT32_SIZE, _FLOAT32_MARGIN = 250, 4
 # At a shrinkage of one, the regression would predict nothing at all.
 _LEAST_SCALE = 1e-3
+
+
+class _LeftOutRows(NamedTuple):
+    """Rows that can be left out, with the weight that leaves with each."""
+
+    stack: Array
+    """The rows less their class means, the means of the classes `present`, and all the means."""
+    present: Array
+    labels: Labels
+    leaving: Array
+    whitened: dict[float, Array]
+    """The stack in coordinates in which B is I, for each shrinkage so far."""
 
 
 class LeaveOneOut(Validator):
@@ -42,33 +54,27 @@ class LeaveOneOut(Validator):
         if order is not None:
             self._within, self._means = self._within[np.ix_(order, order)], self._means[:, order]
         self._sample = self._sampled(n_rows)
-        self.has_rows = len(self._sample[0]) > 0
-        self._known: dict[tuple[float, bool, int], Array] = {}
+        self.has_rows = len(self._sample.leaving) > 0
 
     def margins(self, shrinkages: Array) -> list[Margins]:
-        scorer = self._scorer(len(shrinkages), *self._sample)
+        sample, scales = self._sample, 1 - shrinkages
+        scorer = self._scorer(len(shrinkages), sample)
         if len(shrinkages) > _TRIDIAGONAL_COST:
+            within, stack = (np.array(part, order="F") for part in (self._within, sample.stack))
             with _threads.blas_pool(max(self._means.shape)):
-                shifts = shrinkages * self._scatter.target
-                scorer.add_path(self._within.copy(order="F"), 1 - shrinkages, shifts)
+                scorer.add_path(within, stack, scales, shrinkages * self._scatter.target)
         else:
             for index, shrinkage in enumerate(shrinkages.tolist()):
-                is_float32 = self._reduction.in_float64 is not None or (
-                    shrinkage >= _FLOAT32_SHIFT and self._scatter.size >= _FLOAT32_SIZE
-                )
-                whitened = self._whitened(scorer, shrinkage, is_float32)
-                scorer.add_whitened(index, whitened, 1 - shrinkage)
-        return [Margins(scorer.margins, scorer.rivals, self._sample[1])]
+                scorer.add_whitened(index, self._whitened(sample, shrinkage), scales[index])
+        return [Margins(scorer.margins, scorer.rivals, sample.labels)]
 
     def class_scores(self, shrinkage: float, n_rows: int) -> list[ClassScores]:
-        is_enough = len(self._sample[0]) >= min(n_rows, self._reduction.data.statistics.n_rows)
+        is_enough = len(self._sample.leaving) >= min(n_rows, self._reduction.data.statistics.n_rows)
         sample = self._sample if is_enough else self._sampled(n_rows)
-        scorer = self._scorer(1, *sample)
-        # Leverages near one need all the digits, and only tall data are ever summed in float32.
-        whitened = self._whitened(scorer, shrinkage, self._reduction.in_float64 is not None)
-        log_likelihoods = scorer.all_scores(whitened, 1 - shrinkage)
-        regression = self._regression(whitened, sample[1].codes, sample[2], 1 - shrinkage)
-        return [ClassScores(log_likelihoods, regression, sample[1])]
+        whitened, labels = self._whitened(sample, shrinkage), sample.labels
+        log_likelihoods = self._scorer(1, sample).all_scores(whitened, 1 - shrinkage)
+        regression = self._regression(whitened, labels.codes, sample.leaving, 1 - shrinkage)
+        return [ClassScores(log_likelihoods, regression, labels)]
 
     def _regression(self, whitened: Array, codes: Array, leaving: Array, scale: float) -> Array:
         """Returns each row's ridge regression scores without it, by the formula of its leverage."""
@@ -90,8 +96,7 @@ class LeaveOneOut(Validator):
             scores = scores @ weighted.T
         return scores / scale
 
-    def _sampled(self, n_rows: int) -> tuple[Array, Labels, Array]:
-        """Returns rows that can be left out, their labels, and the weight that leaves with each."""
+    def _sampled(self, n_rows: int) -> _LeftOutRows:
         counts, totals = self._reduction.data.statistics.counts, self._scatter.class_weights
         fold = None
         if counts.sum() > n_rows:
@@ -106,45 +111,48 @@ class LeaveOneOut(Validator):
         if not can_leave.all():
             rows, leaving = rows[can_leave], leaving[can_leave]
             labels = Labels(*(values[can_leave] for values in labels))
-        return rows if self._order is None else rows[:, self._order], labels, leaving
+        present = np.flatnonzero(np.bincount(labels.codes))
+        rows = rows if self._order is None else rows[:, self._order]
+        stack = np.ascontiguousarray(np.vstack([rows, self._means[present], self._means]))
+        return _LeftOutRows(stack, present, labels, leaving, {})
 
-    def _scorer(self, count: int, rows: Array, labels: Labels, leaving: Array) -> LeftOut:
-        totals, shares = self._scatter.class_weights, self._scatter.shares
-        kappas = totals[labels.codes] / (totals[labels.codes] - leaving)
-        downdates = kappas * leaving / totals.sum()
-        return LeftOut(count, rows, labels.codes, self._means, kappas, downdates, shares, self._k)
+    def _scorer(self, count: int, sample: _LeftOutRows) -> LeftOut:
+        codes, totals = sample.labels.codes, self._scatter.class_weights
+        kappas = totals[codes] / (totals[codes] - sample.leaving)
+        downdates = kappas * sample.leaving / totals.sum()
+        shares = self._scatter.shares
+        return LeftOut(count, codes, sample.present, kappas, downdates, shares, self._k)
 
-    def _whitened(self, scorer: LeftOut, shrinkage: float, is_float32: bool) -> Array:
-        """Returns the scorer's stack in coordinates in which B is I, and keeps them."""
-        n_rows = len(scorer.margins[0])
-        key = shrinkage, is_float32, n_rows
-        if key not in self._known:
-            whitened = self._solved(scorer.stack, shrinkage, is_float32)
-            self._known[key] = _in_span_of_means(whitened, n_rows, len(self._means))
-        return self._known[key]
+    def _whitened(self, sample: _LeftOutRows, shrinkage: float) -> Array:
+        if shrinkage not in sample.whitened:
+            stack = whitened_rows(sample.stack, self._factor(shrinkage))
+            sample.whitened[shrinkage] = _in_span_of_means(
+                stack, len(sample.leaving), len(self._means)
+            )
+        return sample.whitened[shrinkage]
 
-    def _solved(self, stack: Array, shrinkage: float, is_float32: bool) -> Array:
-        """Returns the rows of `stack` times the inverse transposed Cholesky factor of B."""
-        reduction, within, shift = self._reduction, self._within, shrinkage * self._scatter.target
-        dtype: Any = np.float32 if is_float32 and not reduction.target.is_flat else np.float64
-        factor = None
-        while factor is None:
-            B = np.multiply(within, 1 - shrinkage, out=np.empty(within.shape, dtype, order="F"))
-            B.T.flat[:: len(B) + 1] += shift
-            factor = cholesky(B, overwrite=True, before_pass=reduction.in_float64 is not None)
+    def _factor(self, shrinkage: float) -> Array:
+        """Returns the Cholesky factor of B, in float32 where that is enough."""
+        within, shift = self._within, shrinkage * self._scatter.target
+        # Rounding errors grow with S_W, and with the squared distances between the classes.
+        rounding = EPS32 * (within.trace() + np.square(self._means).sum(axis=1).max())
+        is_resolved = len(within) >= _FLOAT32_SIZE and shift > _FLOAT32_MARGIN * rounding
+        is_refined = self._reduction.in_float64 is not None
+        is_float32 = (is_resolved or is_refined) and not self._reduction.target.is_flat
+        B = np.empty(within.shape, np.float32 if is_float32 else np.float64, order="F")
+        while True:
+            np.multiply(within, 1 - shrinkage, out=B).T.flat[:: len(B) + 1] += shift
+            if (factor := cholesky(B, overwrite=True)) is not None:
+                return factor
             shift *= 4  # should rounding in S_W outweigh it
-        with _threads.blas_pool(len(within), before_pass=reduction.in_float64 is not None):
-            trsm = get_blas_funcs("trsm", dtype=dtype)
-            whitened = trsm(1, factor, stack.astype(dtype, copy=False), side=1, lower=1, trans_a=1)
-        return whitened.astype(np.float64, copy=False)
 
 
 def _in_span_of_means(stack: Array, n_rows: int, n_classes: int) -> Array:
     """Shortens a stack of rows and means, keeping all lengths and all products with the means."""
     if stack.shape[1] <= 2 * n_classes:
-        return stack
+        return np.asfortranarray(stack, np.float64)
     short = np.zeros((len(stack), n_classes + 1), order="F")
-    short[:, :-1] = matmul(stack, np.linalg.qr(stack[-n_classes:].T)[0])
+    short[:, :-1] = stack @ np.linalg.qr(stack[-n_classes:].T)[0]
     whole, inside = (np.einsum("ij,ij->i", part[:n_rows], part[:n_rows]) for part in (stack, short))
     short[:n_rows, -1] = np.sqrt((whole - inside).clip(0))
     return short

@@ -12,6 +12,7 @@ import numpy as np
 from .._data import Rows
 from .._data.rows import Fold
 from .._linalg import Array
+from .._operators.within import WithinScatter
 from .._solvers.problem import Options
 from .._solvers.result import Result
 
@@ -80,7 +81,7 @@ class ReducedSplit(NamedTuple):
     codes: Array
     weights: Array
     least_shrinkage: float = 0.0
-    """Below this, the coordinates may not hold the solution."""
+    """Below this, the coordinates may not hold the ridge regression's solution."""
 
 
 @dataclass(frozen=True)
@@ -111,6 +112,7 @@ class Components:
 class Reduction(ABC):
     """A training set, restricted to the directions in which it varies."""
 
+    data: WithinScatter
     max_components: int
     """The number of those directions, or a bound on it."""
 

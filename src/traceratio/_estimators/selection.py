@@ -42,6 +42,8 @@ _SHRINKAGES = [
     0.9999, 0.9995, 0.999, 0.998, 0.995, 0.99, 0.98, 0.95, 0.9, 0.75, 0.5, 0.25, 0.1, 0.03,
 ]  # fmt: skip
 _MOST_DECADES = 30
+# The estimate takes the place of a grid point within this many decades.
+_SAME_SHRINKAGE = 0.2
 # With more rows and columns than this, "auto" walks along the grid rather than scoring all of it.
 _LARGE = 250
 # With this many rows to a column, the shrinkage matters too little to choose it again.
@@ -138,12 +140,16 @@ class Selection:
         estimate = self._estimate()
         if self.data.rows is None:
             return self.uncalibrated(estimate)
-        grid = np.unique(np.append(self.grid(), estimate))[::-1].copy()
-        validator = self._validator(grid)
-        grid = grid[(grid >= validator.least_shrinkage) | (grid == estimate)]
+        grid = self.grid()
+        distances = np.abs(_decades(grid) - _decades(estimate))
+        grid = np.sort(np.append(grid[distances > _SAME_SHRINKAGE], estimate))[::-1].copy()
+        first_tried = self._first_tried(grid, estimate)
+        validator = self._validator(grid[grid >= first_tried[-1]], len(grid))
         if not validator.has_rows:
             return self.uncalibrated(estimate)
-        scores = self._scores(validator, self._first_tried(grid, estimate))
+        first_tried = self._first_tried(_reliable(validator, grid, estimate), estimate)
+        scores = self._scores(validator, first_tried)
+        scores = scores.among(_reliable(validator, first_tried, estimate))
 
         def checked(scores: Scores) -> int:
             own = scores.index(estimate)
@@ -151,16 +157,15 @@ class Selection:
             return best if scores.is_clearly_better(best, own) else own
 
         if scores.shrinkages[checked(scores)] != estimate:
-            scores = _walked(grid, scores, functools.partial(self._scores, validator), checked)
+            scores = _walked(validator, grid, scores, self._scores, checked)
         return self._calibrated(validator, grid, scores, checked(scores))
 
     def _first_tried(self, grid: Array, estimate: float) -> Array:
         """Large data start with a decade on either side, and with the least if they are tall."""
         if not self._is_large:
             return grid
-        logits = np.log10(grid / np.maximum(1 - grid, 1 / _ODDS[0] ** 2))
-        own = int(np.argmax(grid == estimate))
-        places = [own, *(np.abs(logits - logits[own] - step).argmin() for step in (1, -1))]
+        own, decades = int(np.argmax(grid == estimate)), _decades(grid)
+        places = [own, *(np.abs(decades - decades[own] - step).argmin() for step in (1, -1))]
         # A signal in a direction of very little variance takes more rows than columns to see.
         if self.data.statistics.n_rows > self.data.size:
             places.append(len(grid) - 1)
@@ -171,11 +176,11 @@ class Selection:
         grid = self.grid()
         if self.data.rows is None:
             return self.simulated(grid)
-        validator = self._validator(grid)
+        validator = self._validator(grid, len(grid))
         if not validator.has_rows:
             return self.simulated(grid)
-        grid = grid[grid >= validator.least_shrinkage]
-        scores = self._scores(validator, grid)
+        scores = self._scores(validator, _reliable(validator, grid, grid[0]))
+        scores = scores.among(_reliable(validator, grid, grid[0]))
         first = scores.least_loss(int(scores.mean(scores.right).argmax()), 0)
         best = scores.least_loss(first, _TIED_CV)
         chosen = best if scores.is_clearly_better(best, first) else first
@@ -190,7 +195,7 @@ class Selection:
         signal = reduction.squared_norm() - float(variances @ variances)
         return ledoit_wolf(signal, variances, statistics.n_cases)
 
-    def _validator(self, grid: Array) -> Validator:
+    def _validator(self, grid: Array, n_shrinkages: int) -> Validator:
         """Leaves out single rows where the reduction can do that exactly, and else folds."""
         reduction, settings, statistics = self.reduction, self.settings, self.data.statistics
         folds = functools.partial(
@@ -219,7 +224,7 @@ class Selection:
             budget = _ROWS_BUDGET[str(settings.search)] * max(
                 budget_share * self._direct_flops, _SMALL_BUDGET / 4
             )
-            each_row = 2 * size**2 + len(grid) * (
+            each_row = 2 * size**2 + n_shrinkages * (
                 4 * size * n_classes + 1500 * min(n_classes, 32) + 100 * size
             )
             n_rows = int(np.clip(budget / each_row, _FEWEST_ROWS, _ENOUGH_ROWS))
@@ -228,7 +233,7 @@ class Selection:
             n_spectra = 1 if self.target.is_flat else 1 + len(self._first_tried(grid, grid[0]))
             each_fold = (
                 n_spectra * 8 * size**2 * (size + 1000)
-                + 70 * len(grid) * size * min(self.k, size) ** 2
+                + 70 * n_shrinkages * size * min(self.k, size) ** 2
             )
             n_folds = int(max(_FOLDS_BUDGET * self._direct_flops, 3 * _SMALL_BUDGET) / each_fold)
         each = min(math.ceil(statistics.n_rows / N_FOLDS), n_rows)
@@ -252,10 +257,10 @@ class Selection:
         self, validator: Validator, grid: Array, scores: Scores, index: int
     ) -> float:
         """Returns the shrinkage that suits the regression, if that is the better rule."""
-        score = functools.partial(self._regression_scores, validator)
-        others = score(scores.shrinkages[index : index + 1])
-        if others.mean(others.losses[0]) < scores.mean(scores.losses[index]):
-            others = _walked(grid, others, score, lambda found: found.least_loss(0, math.inf))
+        others = self._regression_scores(validator, scores.shrinkages[index : index + 1])
+        if scores.is_clear_gain(scores.losses[index] - others.losses[0]):
+            least_loss = functools.partial(Scores.least_loss, standard=0, leeway=math.inf)
+            others = _walked(validator, grid, others, self._regression_scores, least_loss)
         return float(others.shrinkages[others.least_loss(0, math.inf)])
 
     def _calibrated(self, validator: Validator, grid: Array, scores: Scores, index: int) -> Choice:
@@ -311,16 +316,35 @@ class Selection:
         return n_rows * size * (800 + min(n_rows, size)) + min(n_rows, size) ** 3 / 2
 
 
+def _decades(shrinkages: Array | float) -> Array:
+    """Returns the logarithms of the odds, with a shrinkage of one a decade above the grid."""
+    return np.log10(shrinkages / np.maximum(1 - shrinkages, 0.1 / _ODDS[0]))
+
+
+def _reliable(validator: Validator, shrinkages: Array, kept: float) -> Array:
+    """Returns the shrinkages that can be scored reliably, and `kept` in any case."""
+    return shrinkages[(shrinkages >= validator.least_shrinkage) | (shrinkages == kept)]
+
+
 def _walked(
-    grid: Array, scores: Scores, score: Callable[[Array], Scores], best: Callable[[Scores], int]
+    validator: Validator,
+    grid: Array,
+    scores: Scores,
+    score: Callable[[Validator, Array], Scores],
+    best: Callable[[Scores], int],
 ) -> Scores:
     """Scores more of the grid, until the best shrinkage's neighbours on it have been scored."""
     while True:
-        place = int(np.argmax(grid == scores.shrinkages[best(scores)]))
-        untried = np.setdiff1d(grid[max(place - 1, 0) : place + 2], scores.shrinkages)
+        shrinkage = scores.shrinkages[best(scores)]
+        place = int(np.argmax(grid == shrinkage))
+        neighbours = _reliable(validator, grid[max(place - 1, 0) : place + 2], shrinkage)
+        untried = np.setdiff1d(neighbours, scores.shrinkages)
         if not len(untried):
             return scores
-        scores = scores.merged(score(untried[::-1].copy()))
+        # The optimum most likely lies toward the others, so the far side may never be needed.
+        untried = untried[-1:] if shrinkage < scores.shrinkages[0] else untried[:1]
+        more = score(validator, untried)
+        scores = scores.merged(more.among(_reliable(validator, untried, shrinkage)))
 
 
 def identity_grid(statistics: ClassStatistics, n_features: int, least_variance: float) -> Array:

@@ -213,7 +213,9 @@ class Operator(LinearOperator):
 
     def apply(self, block: Array) -> Array:
         result = None
-        if self.unshifted is not None:
+        if self.unshifted is not None and not self.scale:
+            result = np.zeros(block.shape, order="F")
+        elif self.unshifted is not None:
             result = self.unshifted.apply(block)
             if self.scale != 1:
                 result *= self.scale

@@ -3,6 +3,7 @@
 #include "by_rows.h"
 #include "conjugate_gradients.h"
 #include "csr.h"
+#include "exponentials.h"
 #include "gram.h"
 #include "moments.h"
 #include "narrow.h"
@@ -30,4 +31,5 @@ const tr_kernel KERNEL_CALLED(TR_KERNEL) = {
     .short_gram = short_gram,
     .narrow_dots = narrow_dots,
     .narrow_update = narrow_update,
+    .exponentials = exponentials,
 };

@@ -14,6 +14,7 @@ enum {
     TR_MAX_NARROW = 24,       /* vectors in a narrow product; BLAS is as fast for more */
     TR_STRIP = 8,             /* vectors that meet a sparse entry together: one cache line */
     TR_NARROW_BUFFER = 12288, /* numbers in the buffer of a narrow product */
+    TR_LEAST_EXPONENT = -100, /* a term this far below the largest adds nothing to a softmax */
 };
 
 typedef struct {
@@ -117,6 +118,8 @@ typedef struct {
     void (*narrow_dots)(const tr_narrow *, double *buffer);
     /* block += alpha * lines small */
     void (*narrow_update)(const tr_narrow *, double *buffer);
+    /* Replaces each value, from TR_LEAST_EXPONENT to 0, by its exponential. */
+    void (*exponentials)(double *values, ptrdiff_t count);
 } tr_kernel;
 
 /* The kernels that this CPU can run, slowest first, then NULL. */
