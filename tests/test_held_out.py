@@ -6,6 +6,7 @@ import scipy.optimize
 import scipy.sparse
 import scipy.special
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import log_softmax
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import KFold, TimeSeriesSplit
 
@@ -15,6 +16,7 @@ from support import classes, every_estimator
 from traceratio import _threads
 from traceratio._core.margins import Margins, calibrate
 from traceratio._core.ratio_path import RatioPath
+from traceratio._core.softmax import log_loss
 from traceratio._data import labelled_rows
 from traceratio._data.rows import Fold
 from traceratio._estimators.cross_validation import CrossValidation, users_splits
@@ -171,3 +173,41 @@ def test_folds_share_out_every_class(rng):
     held = [Fold(period, np.arange(4) + i, np.arange(4) < 3).holds(codes) for i in range(5)]
     assert_array_equal(np.sum(held, axis=0), codes < 3)
     assert np.ptp([np.bincount(codes[marks]) for marks in held], axis=0).max() <= 1
+
+
+@pytest.mark.parametrize(("n", "g"), [(1, 2), (130, 3), (3000, 40)])
+@pytest.mark.parametrize("spread", [1, 1e4])
+def test_log_loss_and_its_gradient(n, g, spread, kernel, rng):
+    G, S = spread * rng.normal(size=(g, n)).T, rng.normal(size=(g + 1, n)).T
+    C, codes, weights = rng.normal(size=(g + 1, g)), rng.integers(g, size=n), rng.random(n)
+    probabilities = np.empty_like(G)
+    losses, by_factor, by_C = log_loss(G, S, codes, weights, 0.5, C, 2, probabilities)
+    wanted = log_softmax(0.5 * G + S @ C, axis=1)
+    errors = weights[:, None] * (np.exp(wanted) - np.eye(g)[codes])
+    assert_allclose(probabilities, np.exp(wanted), rtol=1e-13 * spread, atol=1e-40)
+    assert_allclose(losses, -wanted[range(n), codes], rtol=1e-13, atol=1e-13 * spread)
+    assert_allclose(by_C, S.T @ errors, atol=1e-12 * spread)
+    assert by_factor == pytest.approx(np.vdot(errors, G), rel=1e-12, abs=1e-12 * spread)
+
+
+def test_folds_are_reduced_again_for_a_smaller_shrinkage(rng):
+    X, y = classes(300, 40)
+    reduction = reduced(tr.FisherLDA(precompute=False), X, y, None, 1.0, 3)
+    splits, small = users_splits(KFold(3), X, reduction.data.rows, None, rng), np.array([1e-3])
+    late, early = (
+        CrossValidation(reduction, splits, 1, first, True, 3, lambda _: (1.0, 1.0)).margins(small)
+        for first in (np.array([0.999]), small)
+    )
+    error = np.linalg.norm(late[0].margins - early[0].margins)
+    assert error < 0.05 * np.linalg.norm(early[0].margins)
+
+
+@pytest.mark.parametrize("distance", [1, 1e6])
+def test_leave_one_out_takes_float32_only_where_it_is_enough(distance, monkeypatch):
+    X, y = classes(400, 300)
+    X[y == 0] += distance
+    variances = moments(X, y, np.ones(400))[1].diagonal() / 400
+    found = leave_one_out(X, y, None, variances, 3).margins(np.array([0.01]))[0].margins
+    monkeypatch.setattr("traceratio._estimators.leave_one_out._FLOAT32_SIZE", np.inf)
+    wanted = leave_one_out(X, y, None, variances, 3).margins(np.array([0.01]))[0].margins
+    assert_allclose(found, wanted, rtol=1e-3, atol=1e-3 * np.abs(wanted[0, y > 0, 1:]).mean())

@@ -18,6 +18,7 @@ from support import dense, every_estimator, sine, true_residual
 from traceratio import _threads
 from traceratio._data import labelled_rows
 from traceratio._data.ridge import ridge_solve
+from traceratio._estimators.krylov_space import KrylovSpace
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -160,3 +161,19 @@ def test_interrupt_is_heard_inside_conjugate_gradients(rng):
         signal.setitimer(signal.ITIMER_REAL, 1)
         ridge_solve(rows, rows.statistics(), block, 0.0, np.zeros(9), np.zeros(9), 10**9, True)
     signal.signal(signal.SIGALRM, previous)
+
+
+def test_trace_ratio_of_wide_text_keeps_clear_of_the_null_directions(load):
+    """From a shrinkage of 0.5 down, the last component nearly is one, and takes 5,000 passes."""
+    X, y, X_test, y_test = load("texts", "R8")
+    model = tr.TraceRatioLDA().fit(X, y)
+    assert model.result_.n_passes < 600
+    assert model.score(X_test, y_test) > 0.97
+
+
+def test_folds_stop_at_the_shrinkages_that_the_search_reaches(monkeypatch):
+    grown, grow = [], KrylovSpace.grow
+    monkeypatch.setattr(KrylovSpace, "grow", lambda self, s: grown.append(s[-1]) or grow(self, s))
+    model = tr.FisherLDA(precompute=False).fit(*datasets.sparse_counts(3000, 9000, 50, 4))
+    assert len(model.cv_shrinkages_) > 1
+    assert min(grown) > model.cv_shrinkages_.min() / 20

@@ -152,7 +152,7 @@ def released() -> AbstractContextManager[None]:
 
 
 def own_count() -> int:
-    """Returns how many threads a step that calls BLAS may start: one, unless BLAS is held to one."""
+    """Returns how many threads a step that calls BLAS may start: one, if BLAS has its own."""
     return count() if _this_thread.blas_limit == 1 else 1
 
 

@@ -31,14 +31,8 @@ _MOST_GAIN = 4
 _OUTLYING = 3
 # The term in G may be at most this many times the size of the scores that it is part of.
 _CANCELLATION = 3
-# This many rows are enough for each class, and for few classes.
-_ROWS_PER_CLASS, _ENOUGH_TO_CORRECT = 130, 2500
-# With fewer rows or fewer mistakes than this, a correction would only add confidence.
-_FEWEST_TO_CORRECT, _FEWEST_MISTAKES = 80, 10
-# The optimiser's own work takes as long as this many flops, however few the rows.
-_OVERHEAD_FLOPS = 1.4e7
-# An exponential and the passes around it take as long as this many flops.
-_SOFTMAX_FLOPS = 400
+# With fewer mistakes than this, a correction would only add confidence.
+_FEWEST_MISTAKES = 10
 
 
 class Correction(NamedTuple):
@@ -58,19 +52,6 @@ class Correction(NamedTuple):
             added = matmul(mapping.T, centred_slopes)
             slopes, offsets = slopes + added, offsets - added @ middle + self.offsets
         return replace(rule, slopes=slopes, offsets=offsets)
-
-
-def rows_to_correct(n_rows: int, n_classes: int, budget: float) -> int:
-    """Returns how many rows to fit the correction to within so many flops, or 0 for none."""
-    each = (_TRIAL_STEPS + _STEPS + 5) * n_classes * (4 * n_classes + _SOFTMAX_FLOPS)
-    count = int(
-        min(
-            n_rows,
-            (budget - _OVERHEAD_FLOPS) / each,
-            max(_ROWS_PER_CLASS * n_classes, _ENOUGH_TO_CORRECT),
-        )
-    )
-    return count if count >= max(_FEWEST_TO_CORRECT, 2 * n_classes) else 0
 
 
 def fitted_correction(
@@ -150,7 +131,7 @@ class _Rows(NamedTuple):
     def log_loss(
         self, model: _Model, log_priors: Array, probabilities: Array | None = None
     ) -> tuple[Array, float, Array]:
-        """Returns each row's loss, and the gradient of their weighted sum in a model's two parts."""
+        """Returns each row's loss, and the gradient of their weighted sum in two parts."""
         coefficients = model.coefficients.copy()
         coefficients[-1] += log_priors
         return log_loss(*self, model.factor, coefficients, _threads.count(), probabilities)

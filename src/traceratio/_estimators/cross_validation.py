@@ -19,6 +19,7 @@ from .._data.rows import Fold, LocalRows
 from .._data.validation import is_dask
 from .._linalg import Array, rank_cut
 from .._threads import matmul
+from .budget import N_FOLDS
 from .held_out import (
     ClassScores,
     Labels,
@@ -32,7 +33,6 @@ from .held_out import (
 from .reduction import ReducedScatter, ReducedSplit, Reduction, Split
 from .rule import SCORES_AT_A_TIME, leading_centroids, precision_matrix, regression_matrix
 
-N_FOLDS = 5
 # Duplicates do little harm below this share of the rows, or with so many rows to a column.
 _FEW_DUPLICATES, _HARMLESS_ROWS = 0.1, 20
 # Of the user's folds, only a sample of this many rows in all is scored.

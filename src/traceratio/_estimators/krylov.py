@@ -35,6 +35,7 @@ _SEEKING_SHRINKAGE = 1e-4
 class KrylovReduction(Reduction):
     """Works on the rows themselves, or on a compressed copy if they are sparse.
 
+    That copy is of the columns times their `units`, and a unit of zero drops a column in any case.
     `gram` makes the other reduction, if one is allowed. It takes over from a solve that finds a
     null direction, or that has taken `max_passes` passes.
     """
@@ -44,21 +45,20 @@ class KrylovReduction(Reduction):
         data: WithinScatter,
         pencil: bool,
         target: Target,
-        varying: Array,
+        units: Array,
         gram: Callable[[], Reduction] | None = None,
         max_passes: float = np.inf,
     ) -> None:
         self.pencil, self.gram, self.max_passes = pencil, gram, max_passes
-        self.data, self.target, self.varying = data, target.values, varying
+        self.data, self.target, self.varying = data, target.values, units > 0
         self._least_variance = data.statistics.least_variance
-        self._lift: Callable[[Array], Array] = lambda vectors: vectors * varying[:, None]
+        self._lift: Callable[[Array], Array] = lambda vectors: vectors * (units > 0)[:, None]
         if isinstance(data.rows, SparseRows):
-            self._compress(data.rows, target)
+            self._compress(data.rows, target, units)
         self.max_components = min(int(self.varying.sum()), data.statistics.n_rows - 1)
 
-    def _compress(self, rows: SparseRows, target: Target) -> None:
+    def _compress(self, rows: SparseRows, target: Target, units: Array) -> None:
         is_standardised = self.pencil and not target.is_flat
-        units = self.varying / np.sqrt(target.values if is_standardised else 1)
         rows, basis = rows.compressed(units, may_merge=is_standardised or target.is_flat)
         self.data = WithinScatter(rows.statistics(), rows, self.data.may_form)
         self.varying, self._lift = np.ones(rows.n_features, bool), basis.dot

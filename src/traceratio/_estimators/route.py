@@ -27,8 +27,10 @@ _FEW_PASSES, _MANY_PASSES = 12, 50
 # Rows count as uncorrelated if each column moves with fewer than this many others.
 _WEAKLY_CORRELATED = 2
 # A search for the shrinkage makes a matrix-free fit this many times dearer. In a Gram reduction
-# it costs so many factorisations.
-_SEARCH_COST, _SEARCH_FACTORS = 3, 8
+# it costs so many solves.
+_SEARCH_COST, _SEARCH_SOLVES = 3, 8
+# A trace ratio, and coordinates for the span of the rows, cost as much as so many Cholesky factors.
+_RATIO_FACTORS, _SPAN_FACTORS = 6, 3
 # A matrix in float32 cannot resolve a smaller shrinkage, nor a direction of less variance.
 _LEAST_IN_FLOAT32 = 1e-4, 1e-5
 
@@ -51,15 +53,16 @@ def reduction_of(data: WithinScatter, settings: Settings, target: Target, k: int
     if data.rows is None or settings.precompute is True:
         return gram()
     if side is None:
-        return KrylovReduction(data, pencil, target, varying)
+        return KrylovReduction(data, pencil, target, units)
     # Further components lie where the rows vary least, next to the null directions.
     has_further = side == "rows" and k >= statistics.n_classes
-    cost = _gram_cost(data.rows.storage, side, settings) / pass_flops(data.rows.storage, k + 1)
-    if not has_further and not _is_worth_forming(data, settings, cost, k):
-        max_passes = cost if side == "rows" and settings.precompute else math.inf
-        return KrylovReduction(data, pencil, target, varying, gram, max_passes)
+    if not has_further and not _is_worth_forming(data, settings, side, k):
+        # The search is over by the time that a slow solve gives way.
+        may_give_way = side == "rows" and settings.precompute
+        max_passes = _gram_cost(data.rows.storage, side, pencil, 1, k) if may_give_way else math.inf
+        return KrylovReduction(data, pencil, target, units, gram, max_passes)
     if side == "columns" and counted is None and _suits_float32(data, settings):
-        on_rows = KrylovReduction(data.with_float32(), pencil, target, varying, gram)
+        on_rows = KrylovReduction(data.with_float32(), pencil, target, units, gram)
         if not settings.search:
             return on_rows
         reduction = by_columns(data.in_float32.matrix, data, pencil, target, units)
@@ -86,19 +89,22 @@ def _gram_side(storage: Storage, settings: Settings, varying: Array) -> Side | N
     return "columns" if may_form and gram_flops(storage) < math.inf else None
 
 
-def _gram_cost(storage: Storage, side: Side, settings: Settings) -> float:
-    """Returns the flops of the Gram matrix and of the work on it, or on its folds."""
-    n_choleskys = (1 if settings.pencil else 6) * (_SEARCH_FACTORS if settings.search else 1)
+def _gram_cost(storage: Storage, side: Side, pencil: bool, n_solves: int, k: int) -> float:
+    """Returns the cost of the Gram matrix and of so many solves with it, in passes."""
+    n_choleskys = n_solves * (1 if pencil else _RATIO_FACTORS)
     if side == "columns":
-        return gram_flops(storage) + n_choleskys * storage.n_columns**3 / 2
-    transposed = storage._replace(n_rows=storage.n_columns, n_columns=storage.n_rows)
-    return gram_flops(transposed) + (3 + n_choleskys) * storage.n_rows**3 / 2
+        flops = gram_flops(storage) + n_choleskys * storage.n_columns**3 / 2
+    else:
+        transposed = storage._replace(n_rows=storage.n_columns, n_columns=storage.n_rows)
+        flops = gram_flops(transposed) + (_SPAN_FACTORS + n_choleskys) * storage.n_rows**3 / 2
+    return flops / pass_flops(storage, k + 1)
 
 
-def _is_worth_forming(data: WithinScatter, settings: Settings, cost: float, k: int) -> bool:
-    """Whether the Gram reduction, which costs so many passes, beats a matrix-free fit."""
+def _is_worth_forming(data: WithinScatter, settings: Settings, side: Side, k: int) -> bool:
+    """Whether the Gram reduction beats a matrix-free fit."""
     assert data.rows is not None
-    storage = data.rows.storage
+    storage, n_solves = data.rows.storage, _SEARCH_SOLVES if settings.search else 1
+    cost = _gram_cost(storage, side, settings.pencil, n_solves, k)
     if not settings.precompute:
         return False
     # Without shrinkage, only the matrix can tell where B is singular.

@@ -1,7 +1,7 @@
 """Chooses the shrinkage and calibrates the rule, in one way for every reduction.
 
-A reduction supplies only held-out scores. What is tried, and on how many rows, follows from the
-data's sizes and statistics.
+A reduction supplies only held-out scores. What is tried follows from the data's sizes and
+statistics, and `budget.py` says on how many rows.
 """
 
 import functools
@@ -22,8 +22,9 @@ from .._operators.shrinkage import (
 )
 from .._operators.within import WithinScatter
 from .._threads import matmul
-from .correction import Correction, fitted_correction, rows_to_correct
-from .cross_validation import N_FOLDS, CrossValidation, default_splits
+from .budget import Budget
+from .correction import Correction, fitted_correction
+from .cross_validation import CrossValidation, default_splits
 from .gram import GramReduction
 from .held_out import Scores, Validator, regression_margins
 from .leave_one_out import LeaveOneOut
@@ -50,13 +51,6 @@ _LARGE = 250
 _TALL = 5
 # Accuracies within this many standard errors are tied: with the estimate's, and with the best.
 _TIED_AUTO, _TIED_CV = 1, 2
-# Held-out rows that are enough, and the fewest that are scored whatever they cost.
-_ENOUGH_ROWS, _FEWEST_ROWS = 5000, 200
-# Held-out rows may always cost this many flops.
-_SMALL_BUDGET = 1e9
-# What the held-out rows, the trace ratio's folds and the correction may cost, in closed forms.
-_ROWS_BUDGET = {"auto": 1, "cv": 5}
-_FOLDS_BUDGET, _CORRECTION_BUDGET = 8, 2.1
 # Simulated rows, and the tolerance of the solves that they score.
 _SIMULATED_ROWS, _SIMULATED_RTOL = 5000, 1e-4
 
@@ -144,7 +138,7 @@ class Selection:
         distances = np.abs(_decades(grid) - _decades(estimate))
         grid = np.sort(np.append(grid[distances > _SAME_SHRINKAGE], estimate))[::-1].copy()
         first_tried = self._first_tried(grid, estimate)
-        validator = self._validator(grid[grid >= first_tried[-1]], len(grid))
+        validator = self._validator(grid[grid >= first_tried[-1]], len(first_tried))
         if not validator.has_rows:
             return self.uncalibrated(estimate)
         first_tried = self._first_tried(_reliable(validator, grid, estimate), estimate)
@@ -196,7 +190,10 @@ class Selection:
         return ledoit_wolf(signal, variances, statistics.n_cases)
 
     def _validator(self, grid: Array, n_shrinkages: int) -> Validator:
-        """Leaves out single rows where the reduction can do that exactly, and else folds."""
+        """Leaves out single rows where the reduction can do that exactly, and else folds.
+
+        About `n_shrinkages` will be scored, from within the range of the grid at first.
+        """
         reduction, settings, statistics = self.reduction, self.settings, self.data.statistics
         folds = functools.partial(
             CrossValidation, reduction, shrinkages=grid, pencil=settings.pencil, k=self.k,
@@ -212,36 +209,18 @@ class Selection:
                     stacklevel=8,
                 )
             return validator
-        n_rows, n_folds = _ENOUGH_ROWS, math.ceil(_ENOUGH_ROWS / statistics.n_rows)
         if isinstance(reduction, GramReduction):
-            size, n_classes = reduction.scatter.size, statistics.n_classes
-            # The more rows to a column, the less the shrinkage matters.
-            budget_share = (
-                min(self.data.size / statistics.n_rows, 1) ** 1.5
-                if settings.search == "auto"
-                else 1
-            )
-            budget = _ROWS_BUDGET[str(settings.search)] * max(
-                budget_share * self._direct_flops, _SMALL_BUDGET / 4
-            )
-            each_row = 2 * size**2 + n_shrinkages * (
-                4 * size * n_classes + 1500 * min(n_classes, 32) + 100 * size
-            )
-            n_rows = int(np.clip(budget / each_row, _FEWEST_ROWS, _ENOUGH_ROWS))
+            size = reduction.scatter.size
             if self._has_fishers_rule:
+                n_rows = self._budget.rows_to_score(size, n_shrinkages)
                 return LeaveOneOut(reduction, self.k, n_rows, settings.options)
-            n_spectra = 1 if self.target.is_flat else 1 + len(self._first_tried(grid, grid[0]))
-            each_fold = (
-                n_spectra * 8 * size**2 * (size + 1000)
-                + 70 * n_shrinkages * size * min(self.k, size) ** 2
-            )
-            n_folds = int(max(_FOLDS_BUDGET * self._direct_flops, 3 * _SMALL_BUDGET) / each_fold)
-        each = min(math.ceil(statistics.n_rows / N_FOLDS), n_rows)
-        n_folds = max(1, min(N_FOLDS, n_folds, math.ceil(min(_ENOUGH_ROWS / 2, n_rows) / each)))
+            n_spectra = 1 if self.target.is_flat else 1 + n_shrinkages
+            n_folds, n_rows = self._budget.gram_folds(size, n_shrinkages, n_spectra, self.k)
+        else:
+            n_folds, n_rows = self._budget.krylov_folds()
         assert self.data.rows is not None
-        return folds(
-            default_splits(self.data.rows, statistics, each, settings.options.rng), n_folds
-        )
+        splits = default_splits(self.data.rows, statistics, n_rows, settings.options.rng)
+        return folds(splits, n_folds)
 
     def _scores(self, validator: Validator, shrinkages: Array) -> Scores:
         """Scores the Gaussian rule."""
@@ -266,8 +245,7 @@ class Selection:
     def _calibrated(self, validator: Validator, grid: Array, scores: Scores, index: int) -> Choice:
         """Fits the rule to the held-out rows, which may move the shrinkage to suit it."""
         statistics, shrinkage = self.data.statistics, float(scores.shrinkages[index])
-        budget = _CORRECTION_BUDGET * self._direct_flops
-        n_rows = rows_to_correct(statistics.n_rows, statistics.n_classes, budget)
+        n_rows = self._budget.rows_to_correct()
         if n_rows and self.settings.pencil and statistics.n_rows < _TALL * self.data.size:
             shrinkage = self._for_the_regression(validator, grid, scores, index)
             if shrinkage not in scores.shrinkages:
@@ -310,10 +288,9 @@ class Selection:
         return min(self.data.statistics.n_rows, self.data.size) > _LARGE
 
     @property
-    def _direct_flops(self) -> float:
-        """The flops of Fisher's solution for dense rows of this shape, reading them included."""
-        n_rows, size = self.data.statistics.n_rows, self.data.size
-        return n_rows * size * (800 + min(n_rows, size)) + min(n_rows, size) ** 3 / 2
+    def _budget(self) -> Budget:
+        statistics, search = self.data.statistics, str(self.settings.search)
+        return Budget(statistics.n_rows, self.data.size, statistics.n_classes, search)
 
 
 def _decades(shrinkages: Array | float) -> Array:

@@ -63,6 +63,9 @@ def first_stage(problem: Problem, options: Options, allow_float32: bool = True) 
             return "reduced"
         if problem.is_low_rank_pencil and _is_at_hand(problem.B.unshifted):
             iterating = _LONG_RUN * as_given  # it would probably end by factorising B anyway
+        ridge_step = problem.product_flops(problem.A.factor_rank)
+        if is_ridge_regression(problem, options) and _LONG_RUN * ridge_step < dense:
+            return "matrix-free"
         refining = _refining(problem, options, sizes) if allow_float32 else math.inf
         if problem.pencil and refining < min(iterating, dense):
             return "refined"
