@@ -63,7 +63,7 @@ def test_gram(race: Race, n: int, p: int) -> None:
 
     ours = {
         "bytes": job("gram", (255 * X).astype(np.uint8)),
-        "rough": job("float32_gram", X),
+        "float32": job("float32_gram", X),
         "float64": job("gram", X),
     }
     race.run({"X.T @ X": lambda: X.T @ X, **ours}, 3)
