@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 # Long enough for the idle threads of the last BLAS call to stop spinning.
-_REST_SECONDS = 0.2
+REST_SECONDS = 0.2
 
 
 @dataclass
@@ -24,9 +24,9 @@ class Race:
 
         def before_each_round() -> None:
             for other in others:
-                time.sleep(_REST_SECONDS)
+                time.sleep(REST_SECONDS)
                 self._time(*other, repeats)
-            time.sleep(_REST_SECONDS)
+            time.sleep(REST_SECONDS)
 
         self.benchmark.pedantic(
             lambda: self._time(name, ours, repeats), setup=before_each_round, rounds=rounds

@@ -1,0 +1,116 @@
+"""Times the installed release beside another, in two processes that take turns.
+
+pip install --no-deps --target OTHER <a checkout of the other release>
+python bench/releases.py OTHER [part of a job's name]
+"""
+
+import contextlib
+import functools
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import datasets
+import traceratio as tr
+from shapes import SHAPES, labelled
+from timing import REST_SECONDS
+
+# A job gets this many rounds, unless it has already used this many seconds.
+ROUNDS, ENOUGH_SECONDS = 3, 10
+Job = Callable[[Any, np.ndarray], Any]
+
+
+def fit(name: str, **settings: Any) -> Job:
+    return lambda X, y: getattr(tr, name)(**settings).fit(X, y)
+
+
+def solve(name: str, k: int, alpha: float) -> Job:
+    def job(X: np.ndarray, y: np.ndarray) -> tr.Result:
+        S = tr.scatter(X, y, alpha=alpha)
+        return getattr(tr, name)(S.between, S.within, k, atol=1e-6, rtol=0)
+
+    return job
+
+
+def product(width: int) -> Job:
+    return lambda X, y: tr.scatter(X, y, precompute=False).within @ np.ones((X.shape[1], width))
+
+
+FITS = {
+    "fixed": fit("FisherLDA", shrinkage=0.1),
+    "default": fit("FisherLDA"),
+    "cv": fit("FisherLDA", shrinkage="cv"),
+    "trace ratio": fit("TraceRatioLDA"),
+    "drop-in": fit("LinearDiscriminantAnalysis"),
+}
+DATA: dict[str, Callable[[], Any]] = {
+    **{str(shape): functools.partial(labelled, *shape) for shape in SHAPES},
+    **{name: functools.partial(datasets.small, name) for name in datasets.SMALL},
+    "CiteSeer": datasets.citeseer,
+    "fashion": lambda: datasets.reference_split("fashion")[:2],
+    "signs": datasets.training_signs,
+    "synthetic": datasets.synthetic,
+}
+JOBS = dict.fromkeys(DATA, FITS) | {
+    "CiteSeer": {name: FITS[name] for name in ("default", "trace ratio")},
+    "fashion": {
+        "default": FITS["default"],
+        "trace_ratio": solve("trace_ratio", 9, 0.1),
+        "product with 1": product(1),
+        "product with 8": product(8),
+    },
+    "signs": {
+        "default": FITS["default"],
+        "trace_ratio, k = 10": solve("trace_ratio", 10, 0.1),
+        "trace_ratio, k = 30": solve("trace_ratio", 30, 0.1),
+        "fisher": solve("fisher", 10, 0.1),
+    },
+    "synthetic": {"trace_ratio": solve("trace_ratio", 2, 0)},
+}
+
+
+def serve() -> None:
+    """Answers each line that names a job with its best time, of as many runs as fill a moment."""
+    load = functools.lru_cache(1)(lambda data: DATA[data]())
+    for line in sys.stdin:
+        data, name = line.rstrip().split(": ")
+        X, y = load(data)
+        times: list[float] = []
+        time.sleep(REST_SECONDS)
+        while sum(times) < REST_SECONDS / 2:
+            start = time.perf_counter()
+            JOBS[data][name](X, y)
+            times.append(time.perf_counter() - start)
+        print(min(times), flush=True)
+
+
+def seconds(worker: Any, job: str) -> float:
+    print(job, file=worker.stdin, flush=True)
+    return float(worker.stdout.readline())
+
+
+def main(other: str, wanted: str = "") -> None:
+    first_on_path = os.pathsep.join(filter(None, [other, os.environ.get("PYTHONPATH")]))
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with contextlib.ExitStack() as stack:
+        workers = [
+            stack.enter_context(subprocess.Popen([sys.executable, __file__], env=env, **pipes))
+            for env in (os.environ | {"PYTHONPATH": first_on_path}, os.environ)
+        ]
+        for job in (f"{data}: {name}" for data in JOBS for name in JOBS[data]):
+            if wanted not in job:
+                continue
+            rounds: list[list[float]] = []
+            while len(rounds) < ROUNDS and np.sum(rounds) < ENOUGH_SECONDS:
+                rounds.append([seconds(worker, job) for worker in workers])
+            theirs, ours = np.min(rounds, axis=0)
+            print(f"{job}: {theirs:.3g} s to {ours:.3g} s, {ours / theirs:.2f} times", flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:]) if sys.argv[1:] else serve()
