@@ -21,7 +21,7 @@ from shapes import SHAPES, labelled
 from timing import REST_SECONDS
 
 # A job gets this many rounds, unless it has already used this many seconds.
-ROUNDS, ENOUGH_SECONDS = 3, 10
+ROUNDS, ENOUGH_SECONDS = 5, 8
 Job = Callable[[Any, np.ndarray], Any]
 
 

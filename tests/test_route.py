@@ -117,3 +117,8 @@ def test_slow_run_steps_up_and_keeps_its_progress(rng):
     assert np.diff(first.history.rho).min() >= -1e-9 * first.rho
     assert first.rho == pytest.approx(tr.trace_ratio(S.between, S.within, 2, method="dense").rho)
     assert_array_equal(first.vectors, second.vectors)
+
+
+def test_small_wide_fit_does_not_ask_the_system_for_its_memory(monkeypatch):
+    monkeypatch.setattr(_resources, "available_memory", lambda: pytest.fail("It asked."))
+    assert tr.FisherLDA().fit(*classes(50, 4000)).result_.converged

@@ -78,15 +78,20 @@ def _gram_side(storage: Storage, settings: Settings, varying: Array) -> Side | N
     n_rows, size = storage.n_rows, storage.n_columns
     if settings.precompute is True:
         return "columns"
-    may_form = settings.precompute and _resources.matrices_fit(5, size)
-    # The rows' side costs more for its size, so nearly square data take the columns'.
-    is_wide = 3 * n_rows < 2 * size if may_form else n_rows <= varying.sum()
+
+    def may_form() -> bool:  # asked only where it decides, since it costs as much as a small fit
+        return bool(settings.precompute) and _resources.matrices_fit(5, size)
+
+    # The rows' side costs more for its size, so nearly square data take the columns' if they may.
+    is_wide, rows_are_cheaper = n_rows <= varying.sum(), 3 * n_rows < 2 * size
+    if is_wide != rows_are_cheaper and may_form():
+        is_wide = rows_are_cheaper
     n_copied = 0 if storage.kind == "sparse" else n_rows * size
     if is_wide and _resources.fits_in_memory(
         8 * (8 * n_rows**2 + n_copied), _resources.OPTIONAL_SHARE
     ):
         return "rows"
-    return "columns" if may_form and gram_flops(storage) < math.inf else None
+    return "columns" if may_form() and gram_flops(storage) < math.inf else None
 
 
 def _gram_cost(storage: Storage, side: Side, pencil: bool, n_solves: int, k: int) -> float:
