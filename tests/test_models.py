@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import sys
 from pathlib import Path
 
 import joblib
@@ -124,7 +125,9 @@ def test_copy_carries_on_from_fit(duplicate, shape, rng):
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.parametrize("name", ["format_1", "format_1_unsolved", "format_2", "format_3"])
-def test_stored_models_predict_as_they_did(name):
+def test_stored_models_predict_as_they_did(name, monkeypatch):
+    if np.__version__.startswith("1."):  # format 3 was stored with NumPy 2's name for this module
+        monkeypatch.setitem(sys.modules, "numpy._core.numeric", sys.modules["numpy.core.numeric"])
     stored = pickle.loads((HERE / f"{name}.pickle").read_bytes())
     X, y = classes(60, 5, 3)
     models = {key: stored[key] for key in stored if f"{key} probabilities" in stored}
