@@ -51,6 +51,16 @@ def test_shape(race: Race, shape: tuple[int, int, int] | str) -> None:
     )
 
 
+@pytest.mark.parametrize("size", [400, 800, 1500])
+def test_nearly_square(race: Race, size: int) -> None:
+    """The default is dearest here, beside the closed form."""
+    X, y = labelled(size + size // 10, size, 10)
+    jobs = {name: lambda name=name: CALLS[name]().fit(X, y) for name in ("fixed", "default")}
+    race.run({"unit": lambda: closed_form(X, y)} | jobs, 5, 3)
+    assert all(race.answers[name].result_.converged for name in jobs)
+    race.report(closed_forms={name: race.ratio(name, "unit") for name in jobs})
+
+
 @pytest.mark.parametrize("shape", [(150, 4, 3), (2000, 500, 10), (20_000, 256, 2000)], ids=str)
 def test_one_row(race: Race, shape: tuple[int, int, int]) -> None:
     X, y = labelled(*shape)

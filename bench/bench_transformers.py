@@ -112,7 +112,7 @@ def test_marginal_beside_lfda(race: Race, name: str) -> None:
         "LFDA": lambda: LFDA(n_components=K).fit(X, y),
         "ours": lambda: tr.MarginalFisher(K).fit(X, y),
     }
-    race.run(jobs, rounds=1)
+    race.run(jobs, rounds=3)
     folds = StratifiedKFold(4, shuffle=True, random_state=0)
     others = {"LFDA": LFDA(n_components=K), "orthonormal": tr.MarginalFisher(K, orthonormal=True)}
     accuracy = {
