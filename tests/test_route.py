@@ -122,3 +122,10 @@ def test_slow_run_steps_up_and_keeps_its_progress(rng):
 def test_small_wide_fit_does_not_ask_the_system_for_its_memory(monkeypatch):
     monkeypatch.setattr(_resources, "available_memory", lambda: pytest.fail("It asked."))
     assert tr.FisherLDA().fit(*classes(50, 4000)).result_.converged
+
+
+def test_nearly_square_fit_asks_once_whether_the_columns_fit(monkeypatch):
+    asked = []
+    monkeypatch.setattr(_resources, "matrices_fit", lambda *request: not asked.append(request))
+    tr.FisherLDA(shrinkage=0.1).fit(*classes(90, 100))
+    assert asked.count((5, 100)) == 1

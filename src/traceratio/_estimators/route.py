@@ -1,5 +1,6 @@
 """Chooses a fit's reduction from the sizes. The choice changes the time, and not the model."""
 
+import functools
 import math
 from dataclasses import replace
 from typing import Literal
@@ -79,6 +80,7 @@ def _gram_side(storage: Storage, settings: Settings, varying: Array) -> Side | N
     if settings.precompute is True:
         return "columns"
 
+    @functools.cache
     def may_form() -> bool:  # asked only where it decides, since it costs as much as a small fit
         return bool(settings.precompute) and _resources.matrices_fit(5, size)
 
