@@ -17,6 +17,8 @@ import numpy as np
 
 import datasets
 import traceratio as tr
+from bench_estimators import CALLS
+from bench_solvers import ours
 from shapes import SHAPES, labelled
 from timing import REST_SECONDS
 
@@ -25,29 +27,20 @@ ROUNDS, ENOUGH_SECONDS = 5, 8
 Job = Callable[[Any, np.ndarray], Any]
 
 
-def fit(name: str, **settings: Any) -> Job:
-    return lambda X, y: getattr(tr, name)(**settings).fit(X, y)
+def fit(make: Callable[[], Any]) -> Job:
+    return lambda X, y: make().fit(X, y)
 
 
-def solve(name: str, k: int, alpha: float) -> Job:
-    def job(X: np.ndarray, y: np.ndarray) -> tr.Result:
-        S = tr.scatter(X, y, alpha=alpha)
-        return getattr(tr, name)(S.between, S.within, k, atol=1e-6, rtol=0)
-
-    return job
+def solve(solver: Any, k: int, alpha: float) -> Job:
+    return functools.partial(ours, solver, k=k, alpha=alpha)
 
 
-def product(width: int) -> Job:
+def scatter_and_product(width: int) -> Job:
     return lambda X, y: tr.scatter(X, y, precompute=False).within @ np.ones((X.shape[1], width))
 
 
-FITS = {
-    "fixed": fit("FisherLDA", shrinkage=0.1),
-    "default": fit("FisherLDA"),
-    "cv": fit("FisherLDA", shrinkage="cv"),
-    "trace ratio": fit("TraceRatioLDA"),
-    "drop-in": fit("LinearDiscriminantAnalysis"),
-}
+FITS = {name: fit(make) for name, make in CALLS.items()}
+FITS["drop-in"] = fit(tr.LinearDiscriminantAnalysis)
 DATA: dict[str, Callable[[], Any]] = {
     **{str(shape): functools.partial(labelled, *shape) for shape in SHAPES},
     **{name: functools.partial(datasets.small, name) for name in datasets.SMALL},
@@ -60,17 +53,17 @@ JOBS = dict.fromkeys(DATA, FITS) | {
     "CiteSeer": {name: FITS[name] for name in ("default", "trace ratio")},
     "fashion": {
         "default": FITS["default"],
-        "trace_ratio": solve("trace_ratio", 9, 0.1),
-        "product with 1": product(1),
-        "product with 8": product(8),
+        "trace_ratio": solve(tr.trace_ratio, 9, 0.1),
+        "scatter and product with 1": scatter_and_product(1),
+        "scatter and product with 8": scatter_and_product(8),
     },
     "signs": {
         "default": FITS["default"],
-        "trace_ratio, k = 10": solve("trace_ratio", 10, 0.1),
-        "trace_ratio, k = 30": solve("trace_ratio", 30, 0.1),
-        "fisher": solve("fisher", 10, 0.1),
+        "trace_ratio, k = 10": solve(tr.trace_ratio, 10, 0.1),
+        "trace_ratio, k = 30": solve(tr.trace_ratio, 30, 0.1),
+        "fisher": solve(tr.fisher, 10, 0.1),
     },
-    "synthetic": {"trace_ratio": solve("trace_ratio", 2, 0)},
+    "synthetic": {"trace_ratio": solve(tr.trace_ratio, 2, 0)},
 }
 
 
@@ -108,8 +101,8 @@ def main(other: str, wanted: str = "") -> None:
             rounds: list[list[float]] = []
             while len(rounds) < ROUNDS and np.sum(rounds) < ENOUGH_SECONDS:
                 rounds.append([seconds(worker, job) for worker in workers])
-            theirs, ours = np.min(rounds, axis=0)
-            print(f"{job}: {theirs:.3g} s to {ours:.3g} s, {ours / theirs:.2f} times", flush=True)
+            before, now = np.min(rounds, axis=0)
+            print(f"{job}: {before:.3g} s to {now:.3g} s, {now / before:.2f} times", flush=True)
 
 
 if __name__ == "__main__":
