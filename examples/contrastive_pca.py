@@ -2,7 +2,7 @@
 Contrastive PCA beside PCA
 ==========================
 
-Faint handwritten zeros and ones are laid over patches of a photograph. PCA finds the strongest
+Pale handwritten zeros and ones are laid over patches of a photograph. PCA finds the strongest
 variation, which is the photograph's. Given other patches as a background, `ContrastivePCA` finds
 what varies only in the target images. Neither method is told which digit an image holds.
 """
