@@ -9,8 +9,8 @@ import pytest
 import datasets
 import traceratio as tr
 from timing import Race, peak_megabytes
-from traceratio import _threads
 from traceratio._data import labelled_rows
+from traceratio._runtime import threads
 
 
 @functools.lru_cache(1)
@@ -52,11 +52,11 @@ def test_gram(race: Race, n: int, p: int) -> None:
 
     def job(method: str, data: np.ndarray) -> Callable[[], np.ndarray]:
         rows = labelled_rows(data, y, None)[0]
-        with _threads.own_pool():
+        with threads.own_pool():
             about = rows.statistics()
 
         def run() -> np.ndarray:
-            with _threads.own_pool():
+            with threads.own_pool():
                 return getattr(rows, method)(about)
 
         return run

@@ -15,7 +15,7 @@ import numpy as np
 
 import datasets
 import traceratio as tr
-from traceratio._estimators import route as fit_route
+from traceratio._fitting.reduction import route as fit_route
 
 CALLS: dict[str, Callable[..., Any]] = {
     "FisherLDA(shrinkage=0.1)": lambda **route: tr.FisherLDA(shrinkage=0.1, **route),

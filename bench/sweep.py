@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections import Counter
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,10 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
-import reference
 import traceratio as tr
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+import reference
 
 GUARANTEED = ("auto", "accelerated", "dense")
 PUBLISHED = ("subspace", "krylov-schur")

@@ -3,10 +3,11 @@
 import importlib.metadata
 from typing import TYPE_CHECKING, Any
 
-from . import _resources, _threads
 from ._core.kernels import KERNELS as _KERNELS
 from ._operators.graph import graph_scatter
 from ._operators.scatter import Scatter, covariance, scatter
+from ._runtime import resources as _resources
+from ._runtime import threads as _threads
 from ._solvers.api import fisher, trace_ratio
 from ._solvers.result import ConvergenceWarning, EigengapWarning, Result, Status
 

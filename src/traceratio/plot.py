@@ -7,7 +7,7 @@ import numpy as np
 
 from ._data import evaluated
 from ._data.labels import encode_labels
-from ._resources import missing_extra
+from ._runtime.resources import missing_extra
 from ._solvers.result import Result
 
 try:

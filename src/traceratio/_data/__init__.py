@@ -45,13 +45,13 @@ def labelled_rows(
     unless `keep_empty_classes` is set.
     """
     if is_dask(X):
-        from .dask_rows import dask_rows
+        from .dask.rows import dask_rows
 
         return dask_rows(X, y, sample_weight, keep_empty_classes)
     X = np.asarray(X) if isinstance(X, list | tuple) else X
     data = as_data(X)
     if is_dask(y) or is_dask(sample_weight):
-        from .dask_blocks import gathered
+        from .dask.blocks import gathered
 
         _, y, sample_weight = gathered(X, y, sample_weight)
     weights = as_weights(sample_weight, data.shape[0])
@@ -65,7 +65,7 @@ def as_groups(X: Any, groups: Any) -> Array:
     """Returns the group of each row as one array in memory, in the order of X's rows."""
     if not (is_dask(X) or is_dask(groups)):
         return as_labels(groups, np.shape(X)[0], "groups")
-    from .dask_blocks import gathered_groups
+    from .dask.blocks import gathered_groups
 
     return gathered_groups(settled(X), groups)
 
@@ -78,7 +78,7 @@ def evaluated(
     values = function(X)
     if not (is_dask(X) or is_dask(y) or is_dask(sample_weight)):
         return np.asarray(values), y, sample_weight
-    from .dask_blocks import gathered
+    from .dask.blocks import gathered
 
     if is_dask(values) and is_dask(X):
         # It is applied anew beside y, since the lazy result has lost X's index.
@@ -103,7 +103,7 @@ def settled(X: Any) -> Any:
     """Returns X with a known number of columns, which a Dask array may have to compute."""
     if not is_dask(X):
         return X
-    from .dask_blocks import whole_rows
+    from .dask.blocks import whole_rows
 
     return whole_rows(X)
 
@@ -120,7 +120,7 @@ def naming_columns(X: Any) -> Iterator[None]:
         if not (names := column_names(X)):
             raise
         if is_dask(X):
-            from .dask_blocks import map_partitions
+            from .dask.blocks import map_partitions
 
             columns = np.unique(np.concatenate(map_partitions(nonfinite_columns, X)))
         else:

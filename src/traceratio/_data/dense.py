@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 
-from .. import _threads
-from .._caching import cached_property
 from .._core.sweeps import DenseSweeps, census, move_to_means, subtract_symmetrised
 from .._linalg import Array
+from .._runtime import threads
+from .._runtime.caching import cached_property
 from .rows import LocalRows, Storage
 from .statistics import ClassStatistics
 
@@ -122,12 +122,12 @@ class DenseRows(LocalRows):
         return self.active[np.argsort(keys, kind="stable")]
 
     def _sweeps(self, centres: Array, order: Array | None) -> DenseSweeps:
-        return DenseSweeps(self.X, order, self.codes, self.weights, centres, _threads.count())
+        return DenseSweeps(self.X, order, self.codes, self.weights, centres, threads.count())
 
     def _unlabelled_sweeps(self, centre: Array) -> DenseSweeps:
-        return DenseSweeps(self.X, self._in_turn, None, None, centre[None], _threads.count())
+        return DenseSweeps(self.X, self._in_turn, None, None, centre[None], threads.count())
 
-    def _byte_gram(self, about: ClassStatistics, threads: int) -> Array:
+    def _byte_gram(self, about: ClassStatistics, n_threads: int) -> Array:
         """Sums exactly about the middle of the type's range, and then moves to the class means.
 
         Whole numbers vary by at least their mean's fraction, so the last step loses at most a bit.
@@ -135,7 +135,7 @@ class DenseRows(LocalRows):
         middle = np.full_like(about.means, 128 if self.X.dtype.kind == "u" else 0)
         whole, counts = about.means.round(), self.class_sizes()[0][:, None]
         sums = self._sweeps(whole, self._in_turn).moments()[0]
-        gram = self._sweeps(middle, self._in_turn).byte_gram(threads)
+        gram = self._sweeps(middle, self._in_turn).byte_gram(n_threads)
         shift, fraction = whole - middle, about.means - whole
         for step, midway in ((shift, counts / 2 * shift), (fraction, -counts / 2 * fraction)):
             subtract_symmetrised(gram, sums + midway, np.ascontiguousarray(step))
@@ -143,10 +143,10 @@ class DenseRows(LocalRows):
 
     def _column_product(self, sweeps: DenseSweeps, block: Array, about: ClassStatistics) -> Array:
         offsets = about.means - about.mean
-        product, totals = sweeps.column_product(block, about.mean, _threads.matmul(offsets, block))
+        product, totals = sweeps.column_product(block, about.mean, threads.matmul(offsets, block))
         left_over = self.active[self.active >= len(self.codes) // _COLUMN_UNIT * _COLUMN_UNIT]
         product += self._sweeps(about.means, left_over).panel_product(block)
-        return product - _threads.matmul(offsets.T, totals)
+        return product - threads.matmul(offsets.T, totals)
 
 
 def _typical_sizes(about: ClassStatistics) -> tuple[Array, float]:

@@ -8,11 +8,11 @@ from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
-from .. import _threads
-from .._caching import cached_property
 from .._core.linalg import mirror_lower
 from .._core.sweeps import census, every_nth
 from .._linalg import EPS, Array
+from .._runtime import threads
+from .._runtime.caching import cached_property
 from .statistics import ClassStatistics
 
 # Up to this size, each thread sums a Gram matrix of its own; above it, BLAS shares out one.
@@ -53,7 +53,7 @@ class Fold:
 class Rows(ABC):
     """Weighted, labelled rows. Below, d is a row less its class's mean in `about`.
 
-    Callers are inside `_threads.own_pool()`. No method changes or copies X unless it says so.
+    Callers are inside `threads.own_pool()`. No method changes or copies X unless it says so.
     """
 
     n_features: int
@@ -209,9 +209,9 @@ class LocalRows(Rows):
 
     def _symmetric_gram(self, lower_triangle: Callable[[int], Array]) -> Array:
         if 8 * self.n_features**2 <= _PRIVATE_GRAM_BYTES:
-            gram = lower_triangle(_threads.count())
+            gram = lower_triangle(threads.count())
         else:
-            with _threads.blas_pool(self.n_features):
+            with threads.blas_pool(self.n_features):
                 gram = lower_triangle(1)
         mirror_lower(gram)
         return gram

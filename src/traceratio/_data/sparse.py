@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
-from .. import _threads
 from .._core.sweeps import SparseSweeps
 from .._linalg import Array
-from .._resources import require_memory
-from .._threads import matmul
+from .._runtime import threads
+from .._runtime.resources import require_memory
+from .._runtime.threads import matmul
 from .rows import LocalRows, Storage
 from .statistics import ClassStatistics
 
@@ -174,7 +174,7 @@ class SparseRows(LocalRows):
         ), basis.tocsr()
 
     def _sweeps(self) -> SparseSweeps:
-        return SparseSweeps(self.X, self.codes, self.weights, self.n_classes, _threads.count())
+        return SparseSweeps(self.X, self.codes, self.weights, self.n_classes, threads.count())
 
     def safely_centred(self, about: ClassStatistics) -> tuple["SparseRows", Array]:
         """Returns rows, and the means that are still to be taken from them.

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._caching import cached_property
 from .._linalg import EPS, Array
+from .._runtime.caching import cached_property
 from .validation import NonFiniteError
 
 # Centring implicitly loses the digits by which a mean exceeds the spread; we allow three.

@@ -148,7 +148,7 @@ class LinearClassifierMixin:
     def _apply(self, function: Callable[[Any], Array], X: Any) -> Any:
         """Checks X and applies a function of its rows, lazily if X is in Dask."""
         if is_dask(X):
-            from .._data.dask_rows import lazy_map
+            from .._data.dask.rows import lazy_map
 
             X = settled(X)
             self._check_features(X, reset=False)

@@ -3,7 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 
 from .._public import Public
-from .base import Discriminant
+from .discriminant import Discriminant
 
 
 @dataclass(eq=False, repr=False)

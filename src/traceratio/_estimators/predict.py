@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import _threads
 from .._core import linalg
 from .._data import unlabelled_rows
 from .._data.validation import NonFiniteError, as_data
+from .._fitting.rule import SCORES_AT_A_TIME, Rule, contrasted
 from .._linalg import EPS, Array
-from .rule import SCORES_AT_A_TIME, Rule, contrasted
+from .._runtime import threads
 
 # Up to this many multiplications or rows, a plain product beats setting up the kernel.
 _FEW_PRODUCTS, _FEW_PREDICTIONS = 1 << 17, 2
@@ -76,7 +76,7 @@ class LinearModel:
         with np.errstate(invalid="ignore"):  # a class without prior has an infinite offset
             at_centre = np.where(np.abs(at_centre - offsets) <= rounding, offsets, at_centre)
         if is_thin:
-            with _threads.own_pool():
+            with threads.own_pool():
                 errors = np.abs(rule.linear_form()[0] - coef).max(axis=0)
             if (errors <= 1e-13 * np.abs(coef).max(axis=0)).all():
                 return _Form(rule.vectors, rule.centre, rule.slopes, at_centre)
@@ -95,8 +95,8 @@ class _Form:
     def scores(self, X: Any) -> Array:
         scores = _projected(X, self.vectors, self.centre)
         if self.slopes is not None:
-            with _threads.own_pool():
-                scores = _threads.matmul(self.slopes, scores.T).T
+            with threads.own_pool():
+                scores = threads.matmul(self.slopes, scores.T).T
         scores += self.offsets
         return scores
 
@@ -111,7 +111,7 @@ def _projected(X: Any, vectors: Array, centre: Array | None) -> Array:
     if is_few and isinstance(X, np.ndarray):
         scores = linalg.matmul(vectors.T, (X if centre is None else X - centre).T, 1).T
     else:
-        with _threads.own_pool():
+        with threads.own_pool():
             centre = np.zeros(len(vectors)) if centre is None else centre
             scores = unlabelled_rows(X).scores(vectors, centre)
     if not np.isfinite(scores).all():

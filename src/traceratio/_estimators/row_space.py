@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import _threads
 from .._core.canonical import fix_signs
 from .._data import labelled_rows
-from .._linalg import Array, null_space
-from .._span import span_of
+from .._linalg import Array
+from .._linalg.null_space import null_space
+from .._linalg.span import span_of
+from .._runtime import threads
 
 # A Gram matrix of the first size costs less than a short iterative solve. Up to the second, it
 # is worth forming if it has no more entries than X stores.
@@ -40,7 +41,7 @@ class RowSpace:
     def components(self, vectors: Array) -> Array:
         """Returns the vectors as rows of weights for X, each with its largest entry positive."""
         lifted = np.zeros((len(self.varying), vectors.shape[1]), order="F")
-        with _threads.own_pool():
+        with threads.own_pool():
             lifted[self.varying] = self.lift(vectors)
         fix_signs(lifted)
         return lifted.T
@@ -65,7 +66,7 @@ def row_space(X: Any, groups: Array | None = None) -> RowSpace:
     Constant columns are always left out. The other null directions are found from the Gram matrix
     of the smaller side; if both sides are large they stay, and the solver warns if it meets one.
     """
-    with _threads.own_pool():
+    with threads.own_pool():
         rows, _ = labelled_rows(X, groups, None)
         statistics = rows.statistics()
         statistics.require_in_range()

@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from .. import _threads
-from .._caching import cached_property
 from .._data import ClassStatistics, labelled_rows, naming_columns
 from .._data.rows import LocalRows
 from .._data.validation import as_real_array, is_dask
 from .._linalg import Array
+from .._runtime import threads
+from .._runtime.caching import cached_property
 from .operator import SPARSE_SLOWDOWN, Unshifted, rows_flops
 from .shrinkage import check_shrinkage, estimated_shrinkage, regularised, with_fixed_shrinkage
 from .user_input import symmetric_csr
@@ -80,7 +80,7 @@ def graph_scatter(
             f"W has shape {W.shape}; a graph on the rows of X needs ({n_rows}, {n_rows})."
         )
     W = symmetric_csr(W if scipy.sparse.issparse(W) else scipy.sparse.csr_array(W), "W")
-    with _threads.own_pool(), naming_columns(X):
+    with threads.own_pool(), naming_columns(X):
         spread = WithinScatter.of(rows, "auto")
         unshifted = GraphScatter(rows, spread.statistics, W)
         if not isinstance(shrinkage, str):

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .. import _threads
-from .._caching import cached_property
 from .._core.linalg import mirror_lower, symmetric_matvec
 from .._linalg import EPS, Array
-from .._resources import require_matrix
+from .._runtime import threads
+from .._runtime.caching import cached_property
+from .._runtime.resources import require_matrix
 
 # Reading one number from memory takes as long as this many flops.
 READ_FLOPS = 24
@@ -99,7 +99,7 @@ class Unshifted(ABC):
         if diagonal is None:
             return None
         rows = self.sample(_CORRELATION_ROWS) / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
-        overlaps = _threads.matmul(rows, rows.T)
+        overlaps = threads.matmul(rows, rows.T)
         np.fill_diagonal(overlaps, 0)
         return max(1.0, float(np.square(overlaps).sum() / max(np.count_nonzero(diagonal), 1)))
 
@@ -144,9 +144,9 @@ class DenseMatrix(Unshifted):
         self._rounding_variances = rounding_variances
 
     def apply(self, block: Array) -> Array:
-        if block.shape[1] == 1 and (self.size < _THREADED_MATVEC_SIZE or _threads.count() <= 2):
+        if block.shape[1] == 1 and (self.size < _THREADED_MATVEC_SIZE or threads.count() <= 2):
             return symmetric_matvec(self.matrix, np.ascontiguousarray(block[:, 0]))
-        return _threads.matmul(self.matrix.T, block)
+        return threads.matmul(self.matrix.T, block)
 
     def forming_flops(self) -> float:
         return 0
@@ -220,7 +220,7 @@ class Operator(LinearOperator):
             if self.scale != 1:
                 result *= self.scale
         if self.factor is not None:
-            term = _threads.matmul(self.factor, _threads.matmul(self.factor.T, block))
+            term = threads.matmul(self.factor, threads.matmul(self.factor.T, block))
             result = term if result is None else np.add(result, term, out=result)
         assert result is not None
         if self.is_shifted:
@@ -262,7 +262,7 @@ class Operator(LinearOperator):
         else:
             return self.unshifted.formed.matrix
         if self.factor is not None:
-            matrix += _threads.matmul(self.factor, self.factor.T)
+            matrix += threads.matmul(self.factor, self.factor.T)
         matrix.T.flat[:: self.size + 1] += self.shift
         return matrix
 
@@ -272,7 +272,7 @@ class Operator(LinearOperator):
             return self._matmat(block.real) + 1j * self._matmat(block.imag)
         if block.shape[1] == 0:
             return np.zeros(block.shape)
-        with _threads.own_pool():
+        with threads.own_pool():
             return self.apply(block.astype(np.float64, copy=False))
 
     def _adjoint(self) -> "Operator":

@@ -5,10 +5,10 @@ from typing import Any, Literal
 
 from scipy.sparse.linalg import LinearOperator
 
-from .. import _threads
 from .._data import labelled_rows, naming_columns
 from .._data.labels import require_classes
 from .._linalg import Array
+from .._runtime import threads
 from .operator import Operator
 from .shrinkage import (
     check_shrinkage,
@@ -101,7 +101,7 @@ def scatter(
     check_precompute(precompute)
     if y is None:
         raise ValueError("scatter needs labels, but y is None. For unlabelled rows use covariance.")
-    with _threads.own_pool(), naming_columns(X):
+    with threads.own_pool(), naming_columns(X):
         rows, classes = labelled_rows(X, y, sample_weight)
         require_classes(classes)
         unshifted = WithinScatter.of(rows, precompute)
@@ -163,7 +163,7 @@ def covariance(
     """
     check_shrinkage(alpha, shrinkage, ("auto",))
     check_precompute(precompute)
-    with _threads.own_pool(), naming_columns(X):
+    with threads.own_pool(), naming_columns(X):
         rows, _ = labelled_rows(X, None, sample_weight)
         return _regularised_within(WithinScatter.of(rows, precompute), alpha, shrinkage)
 

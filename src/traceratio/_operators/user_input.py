@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
-from .. import _threads
 from .._core.linalg import asymmetry
 from .._data.validation import as_csr, as_real_array, precision_of, stored_precision
 from .._linalg import EPS, Array
+from .._runtime import threads
 from .operator import SPARSE_SLOWDOWN, DenseMatrix, Operator, Unshifted, matrix_flops, rows_flops
 
 # The user's own code is taken to cost as much as a matrix up to this size; larger has structure.
@@ -92,7 +92,7 @@ class UserOperator(Unshifted):
 
     def apply(self, block: Array) -> Array:
         result = np.empty(block.shape, order="F")
-        with _threads.released():
+        with threads.released():
             if self._takes_blocks:
                 result[:] = self._checked(self.operator.matmat(block.copy()), block.shape)
             else:

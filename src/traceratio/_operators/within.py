@@ -6,12 +6,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._caching import cached_property
 from .._data import ClassStatistics, Rows
 from .._data.rows import Storage
 from .._data.sparse import SparseRows
 from .._linalg import Array
-from .._resources import partial_grams_fit, require_matrix
+from .._runtime.caching import cached_property
+from .._runtime.resources import partial_grams_fit, require_matrix
 from .operator import (
     FLOAT32_SHARE,
     READ_FLOPS,

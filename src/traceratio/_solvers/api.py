@@ -11,10 +11,10 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from .._data.validation import as_csr, as_real_array
 from .._linalg import Array
 from .._operators.user_input import UserOperator, as_operator
+from .checks import warn_about_null_directions
 from .problem import Options, Problem, check_count, check_real
 from .result import Result, checkpoint_of, warn_about
 from .solve import solve
-from .wellposed import warn_about_null_directions
 
 
 def trace_ratio(

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._caching import cached_property
-from .._linalg import EPS, Array, Complement, inner_products
+from .._linalg import EPS, Array, inner_products
+from .._linalg.coordinates import Complement
+from .._linalg.span import span_of
 from .._operators.operator import DenseMatrix, Operator, Unshifted
-from .._span import span_of
+from .._runtime.caching import cached_property
 from .problem import Options, Problem
 
 # Beyond this ratio of variances, rounding in the large features hides the small ones.

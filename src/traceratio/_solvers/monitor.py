@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _threads
 from .._linalg import TINY, Array
 from .._operators.operator import FORMING_WIDTH
+from .._runtime import threads
 from .problem import Options
 from .result import Status
 
@@ -96,7 +96,7 @@ class Monitor:
 
     def _callback_stops(self, now: Iteration) -> bool:
         assert self._callback is not None
-        with _threads.released():
+        with threads.released():
             try:
                 answer = self._callback(now)
             except StopIteration:

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .._caching import cached_property
-from .._linalg import Array, orthonormal_basis
+from .._linalg import Array
+from .._linalg.factorisations import orthonormal_basis
 from .._operators.operator import Operator, Unshifted, rows_flops
-from .._threads import matmul
+from .._runtime.caching import cached_property
+from .._runtime.threads import matmul
 from .result import Checkpoint
 
 METHODS = ("auto", "accelerated", "dense", "subspace", "krylov-schur")

@@ -9,11 +9,11 @@ counted in flops and never timed, so the same call always takes the same route.
 import math
 from typing import Literal
 
-from .. import _resources
 from .._operators.operator import FLOAT32_SHARE, READ_FLOPS, Unshifted, matrix_flops, rows_flops
+from .._runtime import resources
+from .checks import check_matrices
 from .coordinates import n_spanning
-from .monitor import Monitor
-from .preconditioners import (
+from .iterative.preconditioners import (
     ROWS_PER_RANK,
     ConjugateGradients,
     Corrector,
@@ -21,9 +21,9 @@ from .preconditioners import (
     Sketched,
     sketch_rank,
 )
+from .iterative.search_space import Sizes, eigen_flops, search_sizes, step_flops
+from .monitor import Monitor
 from .problem import Options, Problem
-from .search_space import Sizes, eigen_flops, search_sizes, step_flops
-from .wellposed import check_matrices
 
 Stage = Literal[
     "matrix-free", "conjugate gradients", "sketched", "precomputed", "factorised", "refined",
@@ -235,7 +235,7 @@ def _direct_stage(problem: Problem) -> Stage:
             "method='dense' forms p x p matrices, which precompute=False forbids. "
             "Use precompute='auto' or another method."
         )
-    _resources.require_memory(
+    resources.require_memory(
         8 * _dense_matrices(problem) * problem.size**2,
         f"The dense route at p={problem.size:,}",
         "Use method='auto' or method='accelerated', which are matrix-free.",
@@ -261,13 +261,13 @@ def _forming(problem: Problem) -> float:
     pending = [S for S in problem.unshifted if S.forming_flops()]
     if not pending or not all(S.may_form and S.has_rows for S in pending):
         return math.inf
-    fits = _resources.matrices_fit(len(pending) + 2, problem.size)
+    fits = resources.matrices_fit(len(pending) + 2, problem.size)
     return sum(S.forming_flops() for S in pending) if fits else math.inf
 
 
 def _factorised(problem: Problem, iteration: float) -> float:
     """This counts the short run that follows. The trace ratio's shifts need two or more factors."""
-    if not _resources.matrices_fit(2, problem.size):
+    if not resources.matrices_fit(2, problem.size):
         return math.inf
     return (1 if problem.pencil else 2) * _cholesky(problem.size) + _SHORT_RUN * iteration
 
@@ -283,7 +283,7 @@ def _refining(problem: Problem, options: Options, sizes: Sizes) -> float:
     if (flops := B.unshifted.float32_flops()) == math.inf or not options.preconditions_itself:
         return math.inf
     diagonal = B.diagonal()
-    if diagonal is None or not (B.scale and diagonal.all() and _resources.matrices_fit(3, size)):
+    if diagonal is None or not (B.scale and diagonal.all() and resources.matrices_fit(3, size)):
         return math.inf
     if problem.pencil:
         width = A.factor_rank
@@ -294,7 +294,7 @@ def _refining(problem: Problem, options: Options, sizes: Sizes) -> float:
 
 
 def _dense(problem: Problem) -> float:
-    if not (_may_form(problem) and _resources.matrices_fit(_dense_matrices(problem), problem.size)):
+    if not (_may_form(problem) and resources.matrices_fit(_dense_matrices(problem), problem.size)):
         return math.inf
     return sum(S.forming_flops() for S in problem.unshifted) + _dense_solve(problem, problem.size)
 
@@ -304,7 +304,7 @@ def _reduced(problem: Problem) -> float:
     spanning, small = _spanning(problem), n_spanning(problem) + problem.k + 1
     if spanning == math.inf or not _may_form(problem):
         return math.inf
-    fits = _resources.fits_in_memory(8 * 3 * problem.size * small, _resources.OPTIONAL_SHARE)
+    fits = resources.fits_in_memory(8 * 3 * problem.size * small, resources.OPTIONAL_SHARE)
     return spanning + _dense_solve(problem, small) if fits else math.inf
 
 

@@ -3,20 +3,20 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from .. import _threads
-from .._linalg import orthonormalised
+from .._linalg.factorisations import orthonormalised
+from .._runtime import threads
 from . import coordinates
-from .davidson import davidson
-from .dense import solve_dense
-from .krylov_schur import newton_krylov_schur
+from .checks import check_ranks
+from .direct.dense import solve_dense
+from .direct.refinement import float32_pencil, float32_problem, refined_pencil, refined_ratio
+from .iterate import Solution, evaluate
+from .iterative.davidson import davidson
+from .iterative.krylov_schur import newton_krylov_schur
+from .iterative.preconditioners import ConjugateGradients
 from .monitor import Monitor
-from .preconditioners import ConjugateGradients
 from .problem import Options, Problem
-from .refinement import float32_pencil, float32_problem, refined_pencil, refined_ratio
 from .result import Result, Status, attach_checkpoint
 from .route import Route, first_stage, is_ridge_regression, stage_after_float32
-from .solution import Solution, evaluate
-from .wellposed import check_ranks
 
 # Up to this size, BLAS would not thread an eigenproblem, so limiting it would only cost time.
 _UNTHREADED_SIZE = 48
@@ -31,7 +31,7 @@ def solve(problem: Problem, options: Options) -> tuple[Result, bool]:
     monitor = Monitor(options, problem.sign)
     is_tiny = problem.size <= _UNTHREADED_SIZE and not problem.has_metric and problem.is_explicit
     try:
-        with _threads.no_pool() if is_tiny else _threads.own_pool():
+        with threads.no_pool() if is_tiny else threads.own_pool():
             check_ranks(problem)
             if standard := coordinates.standardised(problem, options):
                 monitor.enter(options.method, "standardised")

@@ -7,12 +7,13 @@ import scipy.linalg
 import scipy.sparse
 from scipy.linalg import lapack
 
-from ... import _threads
 from ..._data.sparse import ImplicitRows
-from ..._linalg import Array, cholesky, inner_products, solve_triangular, standard_form
-from ..._resources import require_memory
-from ..._span import Part
-from ..._threads import matmul
+from ..._linalg import Array, inner_products
+from ..._linalg.factorisations import cholesky, solve_triangular, standard_form
+from ..._linalg.span import Part
+from ..._runtime import threads
+from ..._runtime.resources import require_memory
+from ..._runtime.threads import matmul
 
 Deferred = dict[str, Any]
 """What a model keeps to compute them, as plain arrays so that pickles name no private class.
@@ -74,7 +75,7 @@ def deferred_attributes(
 
 def all_pairs(between: Array, within: Array) -> tuple[Array, Array]:
     """Returns all generalised eigenvalues and eigenvectors, largest first."""
-    with _threads.blas_pool(len(within)):
+    with threads.blas_pool(len(within)):
         values, vectors = scipy.linalg.eigh(between, within, check_finite=False)
     return values[::-1], np.ascontiguousarray(vectors[:, ::-1])
 
@@ -87,7 +88,7 @@ def leading_pairs(between: Array, within: Array, k: int) -> tuple[Array, Array]:
     if (factor := cholesky(within)) is None:
         raise singular_covariance()
     size, standard = len(within), standard_form(between, factor)
-    with _threads.blas_pool(size):
+    with threads.blas_pool(size):
         work = _LAPACK_BLOCK * (size + _LAPACK_BLOCK + 2)
         reflectors, *bands, scalars, _ = lapack.dsytrd(standard, 1, work, overwrite_a=True)
         values = scipy.linalg.eigvalsh_tridiagonal(*bands, lapack_driver="sterf")

@@ -9,12 +9,12 @@ import numpy as np
 import scipy.special
 from sklearn import discriminant_analysis
 
-from ... import _threads
 from ..._data import ClassStatistics, Rows, naming_columns, settled
 from ..._data.frames import column_dtypes
 from ..._data.validation import as_priors, is_dask
 from ..._linalg import Array
 from ..._public import Public
+from ..._runtime import threads
 from ..classifier import LinearClassifierMixin
 from ..predict import LinearModel, projected
 from .deferred import deferred_attributes, deferred_names
@@ -123,7 +123,7 @@ class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited, metaclass=Pu
                 "shrinkage not supported with 'svd' solver. Use solver='lsqr' or 'eigen'."
             )
         X = settled(X)
-        with _threads.own_pool(), naming_columns(X):
+        with threads.own_pool(), naming_columns(X):
             rows, classes = self._rows(X, y, None)
             classes = _checked_classes(rows, classes)
             fitted = self._fitted(rows, _dtype(X) == np.float32)
@@ -188,7 +188,7 @@ class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited, metaclass=Pu
         state = self.__dict__
         if name not in deferred_names(state.get("_deferred", {})):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        with _threads.own_pool():
+        with threads.own_pool():
             found = deferred_attributes(
                 name, state["_deferred"], state.get("_leading"), self._max_components
             )
@@ -275,7 +275,7 @@ def _from_scores(function: Callable[[Array], Array], scores: Any) -> Any:
     table = scores[:, None] if scores.ndim == 1 else scores
     if not is_dask(table):
         return function(table)
-    from ..._data.dask_rows import lazy_map
+    from ..._data.dask.rows import lazy_map
 
     return lazy_map(function, table)
 

@@ -11,7 +11,7 @@ from scipy.linalg import blas
 
 from ..._data import ClassStatistics, Rows
 from ..._linalg import EPS, Array, inner_products
-from ..._resources import require_memory
+from ..._runtime.resources import require_memory
 
 # The shrinkage of a class with two rows is zero, but comes out as rounding errors below this.
 _NEGLIGIBLE_SHRINKAGE = 1e-13

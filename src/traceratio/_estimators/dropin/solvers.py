@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ... import _resources
 from ..._data import ClassStatistics, Rows
 from ..._linalg import EPS, Array, inner_products
-from ..._span import Span, span_of
-from ..._threads import matmul
+from ..._linalg.span import Span, span_of
+from ..._runtime import resources
+from ..._runtime.threads import matmul
 from .deferred import (
     Deferred,
     all_pairs,
@@ -119,7 +119,7 @@ def _works_in_span(rows: Rows, is_shrunk: bool) -> bool:
     n, p, g = rows.storage.n_rows, rows.n_features, rows.n_classes
     in_span = n - g < p and n + g < p * (_MAX_ASPECT_SHRUNK if is_shrunk else _MAX_ASPECT_SINGULAR)
     copied_entries = n * p if in_span and rows.storage.kind != "sparse" else 0
-    _resources.require_memory(
+    resources.require_memory(
         8 * (_SQUARE_MATRICES * (n + g if in_span else p) ** 2 + copied_entries),
         f"LinearDiscriminantAnalysis on {n:,} x {p:,}",
         "Use FisherLDA, which can stay matrix-free.",
@@ -214,8 +214,8 @@ def _span(
         # Rounding in the class means leaves a trace in the centred rows.
         noise=8 * EPS * np.linalg.norm(about.mean * units * (about.within_variances > 0)),
         # Its QR factorisation, for ill-conditioned rows, holds three dense copies of them.
-        may_copy=_resources.fits_in_memory(
-            3 * 8 * len(codes) * len(units), _resources.OPTIONAL_SHARE
+        may_copy=resources.fits_in_memory(
+            3 * 8 * len(codes) * len(units), resources.OPTIONAL_SHARE
         ),
     )
     return span, codes, packed(centred, units)

@@ -10,10 +10,11 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from ... import _threads
-from ..._linalg import EPS, Array, cholesky, inner_products, pivoted_cholesky
-from ..._span import span_of
-from ..._threads import matmul
+from ..._linalg import EPS, Array, inner_products
+from ..._linalg.factorisations import cholesky, pivoted_cholesky
+from ..._linalg.span import span_of
+from ..._runtime import threads
+from ..._runtime.threads import matmul
 
 # Beyond this condition number, a Gram matrix has too few digits left for its least eigenvalues.
 _MAX_GRAM_CONDITION = 1e10
@@ -25,7 +26,7 @@ def cholesky_whitener(matrix: Array) -> Array | None:
     """Returns a whitener that keeps every direction, or None unless C is positive definite."""
     if (factor := cholesky(matrix)) is None:
         return None
-    with _threads.blas_pool(len(matrix)):
+    with threads.blas_pool(len(matrix)):
         inverse = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
     return np.triu(inverse.T)
 
@@ -43,7 +44,7 @@ def correlation_whitener(matrix: Array, least: float, exact: Callable[[Array], A
     """
     if (whitener := _uncut_whitener(matrix, least, 0.0)) is not None:
         return whitener
-    with _threads.blas_pool(len(matrix)):
+    with threads.blas_pool(len(matrix)):
         values, vectors = scipy.linalg.eigh(matrix, driver="evd", check_finite=False)
     noise = _ROUNDINGS * EPS * values[-1]
     if not ((values + noise > least) & (values * _MAX_GRAM_CONDITION < values[-1])).any():
@@ -51,7 +52,7 @@ def correlation_whitener(matrix: Array, least: float, exact: Callable[[Array], A
     # Nearly whitened rows are well conditioned, so a second pass recovers the lost digits.
     lengths = np.sqrt(values.clip(noise))
     second = matmul((vectors / lengths).T, exact(vectors / lengths))
-    with _threads.blas_pool(len(matrix)):
+    with threads.blas_pool(len(matrix)):
         # Below the diagonal, the pass has multiplied the weaker direction of each pair.
         values, rotation = scipy.linalg.eigh(second, lower=True, driver="evd")
     root = matmul((rotation * np.sqrt(values.clip(0))).T, (vectors * lengths).T)
@@ -73,7 +74,7 @@ def least_squares_whitener(matrix: Array) -> Array:
 
 def singular_pairs(matrix: Array) -> tuple[Array, Array]:
     """Returns the singular values, and the right singular vectors as columns."""
-    with _threads.blas_pool(min(matrix.shape)):
+    with threads.blas_pool(min(matrix.shape)):
         if len(matrix) > 2 * matrix.shape[1]:
             matrix = scipy.linalg.qr(matrix, mode="raw", check_finite=False)[1]
         vectors, values, _ = scipy.linalg.svd(matrix.T, full_matrices=False, check_finite=False)

@@ -1,0 +1,1 @@
+"""Rows that live in Dask. Importing `blocks` or `rows` imports Dask."""

@@ -1,0 +1,235 @@
+"""Rows of a Dask array or frame. Each block runs the compiled kernel where it lives."""
+
+import dataclasses
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from ..._linalg import Array
+from .. import local_rows, naming_columns
+from ..labels import as_labels, class_codes, sorted_classes, united_classes, zero_weights
+from ..rows import Fold, Rows, Storage
+from ..statistics import ClassStatistics
+from ..validation import as_data, as_weights, stored_precision
+from .blocks import (
+    Block,
+    compute,
+    dask,
+    paired_blocks,
+    require_fixed_order,
+    run_on_worker,
+    whole_rows,
+)
+
+# One task of a reduction adds this many partial results.
+_FAN_IN = 8
+
+
+def dask_rows(
+    X: Any, y: Any, sample_weight: Any, keep_empty_classes: bool
+) -> tuple["DaskRows", Array]:
+    """Checks lazy data, and returns its rows and their sorted classes."""
+    X = whole_rows(X)
+    blocks = paired_blocks(X, y, sample_weight)
+    found = [dask.delayed(_classes_of)(b.labels, b.weights, b.n_rows) for b in blocks]
+    every, weighted = _compute_tree(found, _united)
+    if not len(weighted):
+        raise zero_weights()
+    classes = every if keep_empty_classes else weighted
+    return DaskRows(blocks, classes, X.shape[1], (X, y, sample_weight)), classes
+
+
+def lazy_map(function: Callable[[Any], Array], X: Any) -> Any:
+    """Applies the function to each block, lazily. It must accept a block of no rows."""
+    X = whole_rows(X)
+    empty = function(np.empty((0, X.shape[1])))
+    shared = dask.delayed(function, traverse=False)
+    if isinstance(X, dask.array.Array):
+        chunks, dropped = (X.chunks[0], *empty.shape[1:]), [1] if empty.ndim == 1 else []
+        return dask.array.map_blocks(
+            _map_block, shared, X, chunks=chunks, drop_axis=dropped, meta=empty
+        )
+    # Not optimised, so that the result still shares its tasks with the frame's other columns.
+    tasks = [dask.delayed(_map_block)(shared, p) for p in X.to_delayed(optimize_graph=False)]
+    shape = np.nan, *empty.shape[1:]
+    return dask.array.concatenate([dask.array.from_delayed(t, shape, meta=empty) for t in tasks])
+
+
+@dataclass(eq=False)
+class DaskRows(Rows):
+    """Runs each method of `LocalRows` on every block, and combines the results."""
+
+    blocks: list[Block]
+    classes: Array
+    n_features: int
+    sources: tuple[Any, ...]
+    """Dask frees persisted blocks once nothing holds the arrays they belong to."""
+
+    def __post_init__(self) -> None:
+        self.n_classes = len(self.classes)
+        self._n_rows = sum(block.n_rows for block in self.blocks)
+
+    @property
+    def storage(self) -> Storage:
+        n_entries = self._n_rows * self.n_features
+        return Storage("blocks", self._n_rows, self.n_features, n_entries, len(self.blocks))
+
+    def labels(self) -> tuple[Array, Array]:
+        return _compute_tree(self._tasks("labels"), _stacked)
+
+    def statistics(self) -> ClassStatistics:
+        return _compute_tree(self._tasks("statistics"), ClassStatistics.merged)
+
+    def product(self, block: Array, about: ClassStatistics) -> Array:
+        return _compute_tree(self._tasks("product", block, _bare(about)), operator.add)
+
+    def gram(self, about: ClassStatistics) -> Array:
+        gram = _compute_tree(self._tasks("gram", _bare(about)), operator.add)
+        return np.require(gram, requirements=["F", "W"])
+
+    def float32_gram(self, about: ClassStatistics) -> Array:
+        gram = _compute_tree(self._tasks("float32_gram", _bare(about)), operator.add)
+        return np.require(gram, requirements=["F", "W"])
+
+    def power_sums(self, scale: Array, by_class: bool, about: ClassStatistics) -> Array:
+        return _compute_tree(self._tasks("power_sums", scale, by_class, _bare(about)), operator.add)
+
+    def fourth_moment(self, scale: Array, about: ClassStatistics) -> float:
+        return _compute_tree(self._tasks("fourth_moment", scale, _bare(about)), operator.add)
+
+    def fourth_powers(self, scale: Array, centre: Array) -> float:
+        return _compute_tree(self._tasks("fourth_powers", scale, centre), operator.add)
+
+    def weighted_by_class(self, weights: Array) -> Rows:
+        shared, spread = (dask.delayed(self.classes), dask.delayed(weights)), dask.delayed(_by_row)
+        blocks = [
+            dataclasses.replace(b, weights=spread(b.labels, b.n_rows, *shared)) for b in self.blocks
+        ]
+        return dataclasses.replace(self, blocks=blocks)
+
+    def projected(self, block: Array, centre: Array) -> tuple[Array, Array, Array]:
+        return _compute_tree(self._tasks("projected", block, centre), _stacked)
+
+    def centred(self, about: ClassStatistics) -> tuple[Array, Array, Array]:
+        return _compute_tree(self._tasks("centred", _bare(about)), _stacked)
+
+    def split(self, fold: Fold) -> tuple[Rows, Rows]:
+        classes = dask.delayed(self.classes)
+        tasks = [
+            dask.delayed(_class_counts)(b.labels, b.weights, b.n_rows, classes) for b in self.blocks
+        ]
+        counts = np.array(compute(*tasks))
+        # Ranks in a class carry on from one block to the next.
+        starts = fold.start + np.cumsum(counts, axis=0) - counts
+        folds = [dataclasses.replace(fold, start=start) for start in starts]
+
+        def side(index: int) -> Rows:
+            blocks = [
+                dataclasses.replace(block, selection=(own, index))
+                for block, own in zip(self.blocks, folds, strict=True)
+            ]
+            return dataclasses.replace(self, blocks=blocks)
+
+        return side(0), side(1)
+
+    def among_classes(self, kept: Array) -> Rows:
+        return dataclasses.replace(self, classes=self.classes[kept])
+
+    def subset(self, mask: Array) -> Rows:
+        require_fixed_order(self.blocks)
+        parts = np.split(mask, np.cumsum([block.n_rows for block in self.blocks])[:-1])
+        blocks = [
+            dataclasses.replace(block, weights=dask.delayed(_masked)(block.weights, part))
+            for block, part in zip(self.blocks, parts, strict=True)
+        ]
+        return dataclasses.replace(self, blocks=blocks)
+
+    def _tasks(self, method: str, *arguments: Any) -> list[Any]:
+        # One node for what all blocks share, so that it travels to each worker once.
+        shared = dask.delayed(_Call(method, arguments, self.classes), traverse=False)
+        return [
+            dask.delayed(run_on_worker)(shared, b.X, b.labels, b.weights, b.selection, b.shuffled)
+            for b in self.blocks
+        ]
+
+
+class _Call:
+    """A method of `LocalRows`, to be called on each block."""
+
+    def __init__(self, method: str, arguments: tuple[Any, ...], classes: Array) -> None:
+        self.method, self.arguments, self.classes = method, arguments, classes
+
+    def __call__(self, X: Any, labels: Any, weights: Any, selection: Any, shuffled: bool) -> Any:
+        data = as_data(X)
+        codes, weights = _coded(labels, weights, data.shape[0], self.classes)
+        if shuffled and selection is not None:
+            # Folds go by position, so the rows need an order that is the same on every pass.
+            keys = data @ np.random.default_rng(0).random(data.shape[1])
+            order = np.lexsort([keys] if weights is None else [weights, keys])
+            data, codes = data[order], codes[order]
+            weights = None if weights is None else weights[order]
+        rows = local_rows(data, codes, weights, len(self.classes), stored_precision(X))
+        if selection is not None:
+            rows = rows.split(selection[0])[selection[1]]
+        return getattr(rows, self.method)(*self.arguments)
+
+
+def _map_block(function: Callable[[Any], Array], X: Any) -> Array:
+    with naming_columns(X):
+        return run_on_worker(function, X)
+
+
+def _masked(weights: Any, mask: Array) -> Array:
+    weights = as_weights(weights, len(mask))
+    return mask.astype(np.float64) if weights is None else weights * mask
+
+
+def _coded(labels: Any, weights: Any, n_rows: int, classes: Array) -> tuple[Array, Array | None]:
+    return class_codes(_labels_or_zeros(labels, n_rows), classes), as_weights(weights, n_rows)
+
+
+def _by_row(labels: Any, n_rows: int, classes: Array, by_class: Array) -> Array:
+    return by_class[_coded(labels, None, n_rows, classes)[0]]
+
+
+def _labels_or_zeros(labels: Any, n_rows: int) -> Array:
+    return np.zeros(n_rows) if labels is None else as_labels(labels, n_rows)
+
+
+def _classes_of(labels: Any, weights: Any, n_rows: int) -> tuple[Array, Array]:
+    """Returns all the classes of a block, and those that have weight in it."""
+    labels, weights = _labels_or_zeros(labels, n_rows), as_weights(weights, n_rows)
+    every = sorted_classes(labels)
+    return every, every if weights is None else sorted_classes(labels[weights > 0])
+
+
+def _united(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
+    return tuple(map(united_classes, first, second))
+
+
+def _class_counts(labels: Any, weights: Any, n_rows: int, classes: Array) -> Array:
+    codes, weights = _coded(labels, weights, n_rows, classes)
+    return np.bincount(codes if weights is None else codes[weights > 0], minlength=len(classes))
+
+
+def _stacked(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
+    return tuple(map(np.concatenate, zip(first, second, strict=True)))
+
+
+def _bare(statistics: ClassStatistics) -> ClassStatistics:
+    """Drops the cached arrays, which would otherwise travel to the workers too."""
+    return dataclasses.replace(statistics)
+
+
+def _compute_tree(tasks: list[Any], combine: Callable[[Any, Any], Any]) -> Any:
+    """Reduces in a fixed order, so that the result does not depend on the scheduling."""
+    while len(tasks) > 1:
+        tasks = [
+            dask.delayed(reduce)(combine, tasks[first : first + _FAN_IN])
+            for first in range(0, len(tasks), _FAN_IN)
+        ]
+    return compute(*tasks)[0]

@@ -1,0 +1,307 @@
+"""The scikit-learn methods that both estimators share."""
+
+import copy
+import functools
+import inspect
+import types
+import warnings
+from dataclasses import KW_ONLY, dataclass, fields
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import (
+    BaseEstimator,
+    ClassifierMixin,
+    ClassNamePrefixFeaturesOutMixin,
+    TransformerMixin,
+)
+from sklearn.exceptions import NotFittedError
+
+from .._data import naming_columns, settled
+from .._data.labels import require_classes
+from .._data.sparse import SparseRows
+from .._fitting.fit import FITTED, fitted_attributes, with_empty_columns
+from .._fitting.incremental import KEPT_FEATURES, Running, as_scatter, kept_by_fit, merged
+from .._fitting.rule import Rule
+from .._fitting.selection.folds import users_splits
+from .._fitting.selection.search import Selection, format_1_choice
+from .._fitting.settings import Settings
+from .._fitting.target import Targets
+from .._linalg import Array
+from .._operators.within import Precompute, WithinScatter
+from .._runtime import threads
+from .._solvers.problem import METHODS, Options
+from .classifier import LinearClassifierMixin
+from .predict import LinearModel, projected
+
+# The version of what a pickle holds. Format 3 adds the moments of `partial_fit`'s batches.
+_FORMAT = 3
+_METHODS = (
+    "fit", "partial_fit", "transform", "predict", "decision_function", "predict_proba",
+    "predict_log_proba", "score",
+)  # fmt: skip
+
+
+@dataclass(eq=False, repr=False)
+class Discriminant(
+    LinearClassifierMixin,
+    ClassNamePrefixFeaturesOutMixin,
+    ClassifierMixin,
+    TransformerMixin,
+    BaseEstimator,
+):
+    """Everything but the criterion, which `_pencil` chooses."""
+
+    _pencil: ClassVar[bool]
+    # Groups that a search or a pipeline routes reach `fit` without being asked for.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
+
+    n_components: int | None = None
+    _: KW_ONLY
+    shrinkage: float | str | None = "auto"
+    shrinkage_target: str | None = None
+    alpha: float | None = None
+    cv: Any = None
+    priors: Any = None
+    method: str = "auto"
+    precompute: Precompute = "auto"
+    rtol: float | None = None
+    atol: float = 0.0
+    max_iter: int | None = None
+    progress: bool = False
+    random_state: Any = None
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Find the components and the classification rule.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, data frame or Dask array of shape (n_samples, n_features)
+            The training rows. They are not changed.
+        y : array-like of shape (n_samples,)
+            Their labels, of any type that can be sorted.
+        sample_weight : array-like of shape (n_samples,), optional
+            A row of weight w counts as w rows. A class whose rows all have weight zero stays in
+            `classes_`, with probability zero.
+        groups : array-like of shape (n_samples,), optional
+            A label for each row's subject, recording or other source. When rows are held out to
+            choose the shrinkage and calibrate the probabilities, a group is held out as a whole.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        settings, X, splits = self._settings(), settled(X), None
+        with threads.own_pool(), naming_columns(X):
+            rows, classes = self._rows(X, y, sample_weight, sample_weight is not None)
+            n_features, used = rows.n_features, None
+            if isinstance(rows, SparseRows) and n_features > KEPT_FEATURES:
+                rows, used = rows.without_empty_columns()
+            everything = WithinScatter.of(rows, self.precompute)
+            data, has_rows = _among_present_classes(everything)
+            require_classes(classes[has_rows])
+            if settings.search and (self.cv is not None or groups is not None):
+                splits = users_splits(self.cv, X, rows, groups, settings.options.rng)
+            keeps = n_features <= KEPT_FEATURES
+            targets = Targets(data, n_features, keeps_moments=keeps)
+            fitted = fitted_attributes(data, has_rows, targets, settings, splits)
+            if used is not None and len(used) < n_features:
+                fitted = with_empty_columns(fitted, used, n_features)
+            kept = kept_by_fit(classes, has_rows, data, targets.moments) if keeps else None
+        self._check_features(X, reset=True)
+        return self._replace_state(classes_=classes, _after_fit=kept, **fitted)
+
+    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
+        """Take in a batch of rows. The components are found when they are next needed.
+
+        The estimator keeps the within-class scatter, a matrix of n_features x n_features. A batch
+        that is refused changes nothing. The rows are gone when it solves, so none can be held out:
+        shrinkage "auto" is the estimate alone, "cv" scores rows drawn from Gaussian classes, and
+        the probabilities are not calibrated.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, data frame or Dask array of shape (n_samples, n_features)
+            The rows of this batch.
+        y : array-like of shape (n_samples,)
+            Their labels.
+        classes : array-like, optional
+            All the labels there may be, in this batch and later ones. If it has never been given,
+            classes join as they appear.
+        sample_weight : array-like of shape (n_samples,), optional
+            A row of weight w counts as w rows.
+
+        Returns
+        -------
+        self
+            The estimator, which now also holds this batch.
+        """
+        settings, X = self._settings(), settled(X)
+        if not self.precompute:
+            raise ValueError(
+                "partial_fit keeps a p x p matrix, which precompute=False forbids. "
+                "Use precompute='auto', or fit on a memory map or a Dask array."
+            )
+        state = self.__dict__
+        old: Running | None = state.get("_running") or state.get("_after_fit")
+        if "classes_" in state:
+            self._check_features(X, reset=False)
+        with threads.own_pool(), naming_columns(X):
+            # Rows of weight zero may have labels outside the declared classes.
+            is_open = classes is None and not (old and old.get("is_closed"))
+            rows, found = self._rows(X, y, sample_weight, is_open and sample_weight is not None)
+            running = merged(old, found, WithinScatter.of(rows, True), classes)
+        n_classes = len(running["classes"]) if running["is_closed"] else None
+        settings.check_early(n_classes, rows.n_features)
+        # The solve comes later, but must not see parameters that are set in between.
+        running["parameters"] = self.get_params() | {"priors": copy.deepcopy(self.priors)}
+        if old is None:
+            if "classes_" in state:
+                warnings.warn(
+                    "The earlier fit did not keep S_W, so partial_fit starts anew from this batch. "
+                    "To train in steps, use partial_fit from the first batch on.",
+                    stacklevel=2,
+                )
+            self._check_features(X, reset=True)
+        return self._replace_state(classes_=running["classes"], _running=running)
+
+    def transform(self, X: Any) -> Any:
+        """Project rows onto the components: ``(X - xbar_) @ components_.T``.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, data frame or Dask array of shape (n_samples, n_features)
+            The rows to project. For Dask input the result is a lazy Dask array.
+
+        Returns
+        -------
+        array of shape (n_samples, n_components)
+            Each row's coordinates.
+        """
+        self._require_fitted()
+        project = functools.partial(projected, vectors=self.components_.T, centre=self.xbar_)
+        return self._apply(project, X)
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        # Python names a function's own class when it is given a wrong keyword.
+        for name in _METHODS if Discriminant in cls.__bases__ else ():
+            setattr(cls, name, _renamed(getattr(cls, name), f"{cls.__name__}.{name}"))
+        super().__init_subclass__(**keywords)
+
+    def __getattr__(self, name: str) -> Any:
+        state = self.__dict__
+        if name in FITTED and "_running" in state and "components_" not in state:
+            state.update(self._solved(state["_running"]) | state)
+            return getattr(self, name)
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__(), _format=_FORMAT)
+        state.pop("_after_fit", None)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(_upgraded(state))
+
+    def __copy__(self) -> Self:
+        """Unlike a pickle, a copy keeps all that `partial_fit` needs."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__dict__.update(copy.deepcopy(self.__dict__, memo))
+        return twin
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "classes_" in self.__dict__
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.components_)
+
+    def _model(self) -> LinearModel:
+        self._require_fitted()
+        rule = Rule(self.components_.T, self.xbar_, self._slopes, self._offsets)
+        return LinearModel(np.asarray(self.coef_), np.asarray(self.intercept_), rule)
+
+    def _settings(self) -> Settings:
+        methods = tuple(m for m in METHODS if not (self._pencil and m == "krylov-schur"))
+        if self.method not in methods:
+            raise ValueError(f"method must be one of {methods}, not {self.method!r}.")
+        options = Options(
+            self.method, self.rtol, self.atol, max_iter=self.max_iter, progress=self.progress,
+            seed=self.random_state,
+        )  # fmt: skip
+        settings = Settings(
+            self._pencil, self.n_components, self.shrinkage, self.shrinkage_target, self.alpha,
+            self.priors, self.precompute, options,
+        )  # fmt: skip
+        if self.alpha is not None:
+            defaults = {field.name: field.default for field in fields(self)}
+            for name in ("shrinkage", "shrinkage_target"):
+                if (value := getattr(self, name)) not in (None, "identity", defaults[name]):
+                    message = f"alpha replaces shrinkage, so {name}={value!r} is ignored."
+                    warnings.warn(f"{message} Give only one of them.", stacklevel=3)
+        return settings
+
+    def _solved(self, running: Running) -> dict[str, Any]:
+        data, has_rows = _among_present_classes(as_scatter(running))
+        if has_rows.sum() < 2:
+            raise NotFittedError("partial_fit has seen only one class so far; it needs two.")
+        settings = copy.copy(self).set_params(**running.get("parameters", {}))._settings()
+        targets = Targets(data, data.size, running.get("moments"))
+        choose = format_1_choice if running.get("format") == 1 else Selection.choose
+        try:
+            with threads.own_pool():
+                return fitted_attributes(data, has_rows, targets, settings, choose=choose)
+        except ValueError as error:
+            # Also an AttributeError, so that hasattr and a notebook's display still work.
+            raise NotFittedError(f"The batches so far cannot be fitted. {error}") from error
+
+    def _replace_state(self, **state: Any) -> Self:
+        for name in (*FITTED, "_running", "_after_fit"):
+            self.__dict__.pop(name, None)
+        self.__dict__.update(state)
+        return self
+
+
+def _among_present_classes(data: WithinScatter) -> tuple[WithinScatter, Array]:
+    """Returns the scatter without the classes that have no weight, and marks those that stay."""
+    has_rows = data.statistics.counts > 0
+    if has_rows.all():
+        return data, has_rows
+    rows = None if data.rows is None else data.rows.among_classes(has_rows)
+    matrix = data.formed.matrix if data.is_explicit else None
+    return WithinScatter(
+        data.statistics.among_classes(has_rows), rows, data.may_form, matrix
+    ), has_rows
+
+
+def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 has no `shrinkage_target_`, and chose the shrinkage of its batches differently."""
+    state = {"shrinkage_target": None, "cv": None} | state
+    if state.pop("_format", _FORMAT) == 1:
+        if "components_" in state:
+            parameters = state.get("_running", {}).get("parameters", state)
+            is_diagonal = parameters["shrinkage"] == "auto" and parameters["alpha"] is None
+            state["shrinkage_target_"] = "diagonal" if is_diagonal else "identity"
+        elif "_running" in state:
+            state["_running"] = state["_running"] | {"format": 1}
+    return state
+
+
+def _renamed(method: Any, name: str) -> Any:
+    """Returns a copy of a method under another qualified name."""
+    method = inspect.unwrap(method)
+    twin = types.FunctionType(method.__code__, method.__globals__, None, method.__defaults__)
+    functools.update_wrapper(twin, method).__qualname__ = name
+    del twin.__wrapped__  # type: ignore[attr-defined]
+    return twin

@@ -1,0 +1,192 @@
+"""A fit from end to end: statistics, reduction, shrinkage, components and classification rule."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import sklearn.exceptions
+
+from .._data import ClassStatistics
+from .._linalg import Array
+from .._operators.within import WithinScatter
+from .._solvers.checks import SingularError
+from .._solvers.result import ConvergenceWarning, warn_about
+from .._solvers.route import ALL_COMPONENTS
+from .reduction.base import Components, Split
+from .reduction.gram import GramReduction
+from .reduction.route import reduction_of
+from .rule import gaussian_rule
+from .selection.search import Choice, Selection
+from .settings import Settings
+from .target import Target, Targets
+
+FITTED = (
+    "components_", "coef_", "intercept_", "means_", "xbar_", "priors_", "shrinkage_",
+    "shrinkage_target_", "cv_shrinkages_", "cv_scores_", "cv_log_losses_",
+    "explained_variance_ratio_", "n_iter_", "result_", "_slopes", "_offsets",
+)  # fmt: skip
+
+# With the mean variance this far above the median, "cv" for Fisher tries the other targets too.
+_UNEVEN_VARIANCES = 100
+# An eigengap above this share of the least variance of a column is not a tie.
+_PLAIN_GAP = 1e-6
+
+
+class _EstimatorConvergenceWarning(ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):
+    """Filters for either library's warning catch it."""
+
+
+def fitted_attributes(
+    data: WithinScatter,
+    has_rows: Array,
+    targets: Targets,
+    settings: Settings,
+    splits: list[Split] | None = None,
+    choose: Callable[[Selection], Choice] = Selection.choose,
+) -> dict[str, Any]:
+    """Fits the classes that have rows, and returns attributes for all that `has_rows` lists."""
+    statistics = data.statistics
+    priors = settings.class_priors(_among_all(statistics.weights, has_rows))
+    k = settings.wanted_components(statistics.n_classes, targets.n_features)
+    selection, choice = _selected(
+        data, targets, replace(settings, priors=priors[has_rows]), k, splits, choose
+    )
+
+    rank = min(statistics.n_classes - 1, data.size)
+    is_cheap = isinstance(selection.reduction, GramReduction) or rank <= max(ALL_COMPONENTS, 2 * k)
+    finds_all = settings.pencil and is_cheap
+    try:
+        solved = selection.reduction.components(
+            choice.shrinkage, rank if finds_all else k, settings.options
+        )
+    except SingularError as error:
+        raise _too_little_shrinkage(selection, choice.shrinkage) from error
+    components = solved.leading(k) if settings.pencil else solved
+    _check(components, statistics, settings)
+
+    rule, centroids = gaussian_rule(
+        components, choice.covariance_weights, statistics, priors[has_rows]
+    )
+    shares, within_weight = (
+        statistics.weights / statistics.total_weight,
+        choice.covariance_weights[0] * (1 - choice.shrinkage),
+    )
+    rule = choice.correction.applied(rule, centroids, shares, within_weight).with_priors(
+        priors, has_rows
+    )
+    coef, offsets = rule.linear_form()
+    fitted = choice.path | {
+        "means_": _among_all(statistics.means, has_rows),
+        "priors_": priors,
+        "components_": np.array(rule.vectors.T, order="C"),
+        "xbar_": rule.centre,
+        "coef_": coef,
+        "intercept_": offsets - coef @ rule.centre,
+        "_slopes": rule.slopes,
+        "_offsets": rule.offsets,
+        "shrinkage_": choice.shrinkage if settings.alpha is None else None,
+        "shrinkage_target_": selection.target.name,
+        "result_": components.result,
+        "n_iter_": components.result.n_iter,
+    }
+    if finds_all:
+        eigenvalues = solved.result.eigenvalues.clip(0)
+        fitted["explained_variance_ratio_"] = eigenvalues[:k] / (eigenvalues.sum() or 1)
+    return fitted
+
+
+def with_empty_columns(fitted: dict[str, Any], used: Array, n_features: int) -> dict[str, Any]:
+    """Spreads the attributes of a fit on the columns `used` over all the columns."""
+
+    def spread(values: Array) -> Array:
+        whole = np.zeros((*values.shape[:-1], n_features))
+        whole[..., used] = values
+        return whole
+
+    arrays = {name: spread(fitted[name]) for name in ("means_", "xbar_", "coef_", "components_")}
+    result = replace(fitted["result_"], vectors=spread(fitted["components_"]).T)
+    return fitted | arrays | {"result_": result}
+
+
+def _selected(
+    data: WithinScatter,
+    targets: Targets,
+    settings: Settings,
+    k: int,
+    splits: list[Split] | None,
+    choose: Callable[[Selection], Choice],
+) -> tuple[Selection, Choice]:
+    """Chooses the shrinkage, and under "cv" also the target if the columns' units call for that."""
+
+    def select(target: Target) -> tuple[Selection, Choice]:
+        reduction = reduction_of(data, settings, target, k)
+        count = min(k, reduction.max_components)
+        selection = Selection(data, reduction, target, settings, count, targets.n_features, splits)
+        return selection, choose(selection)
+
+    selection, choice = select(
+        targets.named(settings.target_name) if settings.alpha is None else Target("identity", 1.0)
+    )
+    if (
+        settings.pencil
+        and settings.search == "cv"
+        and not settings.shrinkage_target
+        and choice.loss < np.inf
+    ):
+        variances = data.statistics.within_variances[data.statistics.total_variances > 0]
+        is_uneven = variances.mean() > _UNEVEN_VARIANCES * np.median(variances)
+        for name in ("diagonal", "kurtosis") if is_uneven else ():
+            other = select(targets.named(name))
+            if other[1].loss < choice.loss - choice.loss_error:
+                selection, choice = other
+    return selection, choice
+
+
+def _among_all(values: Array, has_rows: Array) -> Array:
+    """Returns the values of the classes that have rows, with zeros for the others."""
+    if has_rows.all():
+        return values
+    whole = np.zeros((len(has_rows), *values.shape[1:]))
+    whole[has_rows] = values
+    return whole
+
+
+def _check(components: Components, statistics: ClassStatistics, settings: Settings) -> None:
+    result = components.result
+    if (found := result.vectors.shape[1]) < (settings.n_components or 0):
+        raise ValueError(
+            f"n_components={settings.n_components} is too many: the training data vary in only "
+            f"{found} directions. Ask for no more than that."
+        )
+    if components.has_null_directions:
+        warnings.warn(
+            "Some components lie in directions where the training data do not vary, and there "
+            "are too many of those to set aside. Use precompute=True, fewer components or more "
+            "shrinkage.",
+            stacklevel=4,
+        )
+    # Fisher's ties are among directions that separate nothing, or that separate equally well.
+    is_unique = components.is_unique or settings.pencil or components.has_null_directions
+    if not (is_unique or settings.is_user_specified):
+        # A shrinkage on the scale of the largest column makes a plain gap look small.
+        variances = statistics.total_variances
+        is_unique = result.eigengap > _PLAIN_GAP * variances[variances > 0].min()
+    warn_about(result, is_unique, _EstimatorConvergenceWarning, stacklevel=5)
+
+
+def _too_little_shrinkage(selection: Selection, shrinkage: float) -> ValueError:
+    data, settings = selection.data, selection.settings
+    setting = f"shrinkage={settings.shrinkage!r}"
+    cause = "the classes differ in a direction in which none of them varies"
+    if settings.alpha is not None:
+        setting = f"alpha={settings.alpha!r}"
+    if data.max_rank() < np.count_nonzero(data.statistics.total_variances):
+        cause = f"X has only {data.statistics.n_rows} rows for its {selection.n_features} features"
+    elif shrinkage or not isinstance(selection.reduction, GramReduction):
+        cause += ", or the features are in very different units"
+    return ValueError(
+        f"With {setting}, the within-class covariance is singular: {cause}. "
+        "Use the default shrinkage, or a larger number."
+    )

@@ -1,0 +1,137 @@
+"""What a reduction is: the step from the rows to small matrices, after which all fits are alike.
+
+There are two kinds. `gram.py` forms the smaller Gram matrix, and `krylov.py` needs only products.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._data import Rows
+from ..._data.rows import Fold
+from ..._linalg import Array
+from ..._operators.within import WithinScatter
+from ..._solvers.problem import Options
+from ..._solvers.result import Result
+
+# Up to this ratio of variances, rounding in the largest leaves the smallest several digits.
+_EVEN_VARIANCES = 1e9
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedScatter:
+    """S_W, the class means and the target, in a few orthonormal coordinates.
+
+    For Fisher's criterion, which is the same in any units, the coordinates are orthonormal in
+    units that make the target a multiple of I. So it is a matrix only for the trace ratio.
+    """
+
+    within: Array
+    means: Array
+    """The class means less the overall mean, a class a row."""
+    class_weights: Array
+    target: float | Array
+
+    @property
+    def size(self) -> int:
+        return len(self.within)
+
+    @property
+    def shares(self) -> Array:
+        return self.class_weights / self.class_weights.sum()
+
+    @property
+    def between_factor(self) -> Array:
+        """The H for which S_B = H H'."""
+        return self.means.T * np.sqrt(self.shares)
+
+    def graded_order(self) -> Array | None:
+        """Returns the coordinates by falling variance, if small eigenvalues need that order."""
+        variances = self.within.diagonal()
+        totals = variances + np.einsum("cj,cj->j", self.means, self.means) / len(self.means)
+        is_graded = variances.max() > _EVEN_VARIANCES * totals.min()
+        return np.argsort(-variances, kind="stable") if is_graded else None
+
+
+class Split(NamedTuple):
+    """Some held-out rows, and the rows to train on."""
+
+    held_out: Fold | Array
+    """A stratified fold, or a mask over all the rows."""
+    training: Array | None = None
+    """A mask that goes with a mask. A fold trains on all the other rows."""
+    repeats: Array | None = None
+    """How many independent rows each held-out one is worth, if rows come in groups."""
+
+    def of(self, rows: Rows) -> tuple[Rows, Rows]:
+        """Returns the training rows and the held-out rows."""
+        if isinstance(self.held_out, Fold):
+            return rows.split(self.held_out)
+        assert self.training is not None
+        return rows.subset(self.training), rows.subset(self.held_out)
+
+
+class ReducedSplit(NamedTuple):
+    """The training rows' scatter, and the held-out rows less the training mean."""
+
+    training: ReducedScatter
+    rows: Array
+    codes: Array
+    weights: Array
+    least_shrinkage: float = 0.0
+    """Below this, the coordinates may not hold the ridge regression's solution."""
+
+
+@dataclass(frozen=True)
+class Components:
+    """A solution V = `result.vectors`, with V'BV in its parts from S_W and from the target."""
+
+    result: Result
+    within_part: Array
+    target_part: Array
+    is_unique: bool
+    has_null_directions: bool = False
+
+    def leading(self, k: int) -> "Components":
+        """Returns the first k of Fisher's components, which are nested."""
+        values = self.result.eigenvalues
+        if len(values) <= k:
+            return self
+        result = replace(
+            self.result,
+            vectors=self.result.vectors[:, :k].copy(order="F"),
+            eigenvalues=values[:k],
+            eigengap=float(values[k - 1] - values[k]),
+        )
+        parts = self.within_part[:k, :k], self.target_part[:k, :k]
+        return Components(result, *parts, self.is_unique, self.has_null_directions)
+
+
+class Reduction(ABC):
+    """A training set, restricted to the directions in which it varies."""
+
+    data: WithinScatter
+    max_components: int
+    """The number of those directions, or a bound on it."""
+
+    @abstractmethod
+    def components(self, shrinkage: float, k: int, options: Options) -> Components:
+        """Solves for up to k components, as weights for the columns of X."""
+
+    @abstractmethod
+    def split(self, split: Split, shrinkages: Array) -> ReducedSplit | None:
+        """Reduces the training rows for these falling shrinkages. None if a side is empty."""
+
+    @abstractmethod
+    def least_variance(self) -> float:
+        """Estimates the least positive variance of any direction within the classes."""
+
+    @abstractmethod
+    def squared_norm(self) -> float:
+        """Estimates the sum of the squares of S_W, in units in which the target is I."""
+
+    def resolves(self, shrinkages: Array) -> Array:
+        """Marks the shrinkages that stand clear of rounding errors."""
+        return shrinkages > 0

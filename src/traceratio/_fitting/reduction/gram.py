@@ -1,0 +1,244 @@
+"""The reduction through the smaller Gram matrix: X'X for tall data, and XX' for wide data."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.canonical import fix_signs
+from ..._data.rows import Fold
+from ..._linalg import EPS, Array, frobenius, inner_products
+from ..._linalg.coordinates import Complement
+from ..._linalg.factorisations import least_pivot
+from ..._linalg.null_space import null_space
+from ..._linalg.span import span_of
+from ..._operators.operator import DenseMatrix, Operator
+from ..._operators.shrinkage import squared_norm
+from ..._operators.within import WithinScatter
+from ..._runtime.caching import cached_property
+from ..._runtime.threads import matmul
+from ..._solvers.problem import Options, Problem
+from ..._solvers.solve import solve
+from ..target import Target
+from .base import Components, ReducedScatter, ReducedSplit, Reduction, Split
+
+# Where S_W is singular, a shift must be this share of the variances there.
+_LEAST_SHIFT = 1e-10
+# This many entries of rows or of long vectors are copied at a time.
+_COPIED_ENTRIES = 1 << 22
+
+
+class Sample(NamedTuple):
+    """Reduced rows less their class means, with their classes' codes and their weights."""
+
+    rows: Array
+    codes: Array
+    weights: Array
+
+
+@dataclass(eq=False)
+class GramReduction(Reduction):
+    """All the rows in coordinates that hold them exactly, so that a fold needs no further pass."""
+
+    data: WithinScatter
+    pencil: bool
+    target: Target
+    within: Array
+    means: Array
+    lift: Callable[[Array], Array]
+    """Takes vectors in these coordinates to weights for the columns of X."""
+    lower: Callable[[Array], Array]
+    """Takes rows of X to these coordinates."""
+    sample: Callable[[Fold | Array | None], Sample]
+    """Returns the rows of a fold or a mask, or all of them."""
+    in_float64: Reduction | None = None
+    """What finds the components, if `within` was summed in float32."""
+
+    def __post_init__(self) -> None:
+        self.max_components = min(len(self.within), self.data.statistics.n_rows - 1)
+
+    @cached_property
+    def scatter(self) -> ReducedScatter:
+        target, size = self.target.values, len(self.within)
+        if not self.target.is_flat and self.pencil:
+            target = 1.0
+        elif not self.target.is_flat:
+            axes = np.array_split(
+                np.eye(size), min(size, 1 + size * self.data.size // _COPIED_ENTRIES)
+            )
+            target = np.vstack([self.lower(self.lift(part.T).T * target) for part in axes])
+            target = np.asfortranarray((target + target.T) / 2)
+        return ReducedScatter(self.within, self.means, self.data.statistics.weights, target)
+
+    def components(self, shrinkage: float, k: int, options: Options) -> Components:
+        if self.in_float64 is not None:
+            return self.in_float64.components(shrinkage, k, options)
+        scatter, k, scale = self.scatter, min(k, self.max_components), 1 - shrinkage
+        factor, shift = scatter.between_factor, shrinkage * scatter.target
+        A = Operator(factor=factor, factor_rank=min(len(self.means) - 1, scatter.size))
+        if factor.shape[1] > 2 * scatter.size:
+            A = Operator(DenseMatrix(inner_products(factor.T), semidefinite=True))
+        within = DenseMatrix(self.within, True, min(self.data.max_rank(), scatter.size))
+        if isinstance(shift, np.ndarray):
+            B = Operator(DenseMatrix(scale * self.within + shift, semidefinite=True))
+        else:
+            B = Operator(within, scale, shift)
+        result, is_unique = solve(Problem(A, B, k, pencil=self.pencil), options)
+        vectors = self.lift(result.vectors)
+        V = result.vectors * fix_signs(vectors)
+        target_part = matmul(V.T, np.dot(shift, V))
+        within_part = (
+            np.eye(k) - target_part if self.pencil else scale * matmul(V.T, within.apply(V))
+        )
+        return Components(replace(result, vectors=vectors), within_part, target_part, is_unique)
+
+    def split(self, split: Split, shrinkages: Array) -> ReducedSplit | None:
+        """Subtracts the rows that are not for training from the scatter of all."""
+        scatter, held = self.scatter, self.sample(split.held_out)
+        weights, counts = scatter.class_weights.copy(), self.data.statistics.counts.copy()
+        within, sums = weights.sum() * self.within, np.zeros(self.means.shape)
+        for rows, codes, row_weights in self._samples_outside(split, held):
+            within -= inner_products(np.sqrt(row_weights)[:, None] * rows)
+            np.add.at(sums, codes, row_weights[:, None] * rows)
+            weights -= np.bincount(codes, row_weights, len(weights))
+            counts -= np.bincount(codes, minlength=len(counts))
+        if not (len(held.codes) and counts.any()):
+            return None
+        weights[counts == 0] = 0
+        moves = sums / np.where(counts > 0, weights, np.inf)[:, None]
+        within -= inner_products(np.sqrt(weights)[:, None] * moves)
+        means = self.means - moves
+        centre = weights @ means / weights.sum()
+        training = ReducedScatter(within / weights.sum(), means - centre, weights, scatter.target)
+        rows = held.rows + (self.means[held.codes] - centre)
+        return ReducedSplit(training, rows, held.codes, held.weights)
+
+    def least_variance(self) -> float:
+        return least_pivot(self.within)
+
+    def squared_norm(self) -> float:
+        target = self.scatter.target
+        if isinstance(target, np.ndarray):
+            return squared_norm(self.data, self.target.values)
+        return (frobenius(self.within) / target) ** 2
+
+    def resolves(self, shrinkages: Array) -> Array:
+        target, variances = self.scatter.target, self.within.diagonal()
+        shifts = shrinkages * (
+            target.diagonal().min() if isinstance(target, np.ndarray) else target
+        )
+        # A matrix in float32 is used only where it is known to be well conditioned.
+        if self.in_float64 is not None or shifts.min() > _LEAST_SHIFT * variances.max():
+            return shrinkages > 0
+        null = np.linalg.qr(null_space(self.within))[0]
+        if self.pencil and not self.target.is_flat:
+            variances = variances.clip(1)  # a column that is constant within classes counts too
+        least = _LEAST_SHIFT * np.einsum("j,jk,jk->", variances, null, null)
+        return shifts >= min(least, shifts.max())
+
+    def without(self, directions: Array) -> "GramReduction":
+        """Returns the reduction on the orthogonal complement of these independent directions."""
+        complement = Complement(directions)
+        # In the data's own units, standardised vectors would keep a part that adds to no score.
+        is_standardised = self.pencil and not self.target.is_flat
+        null_basis = np.linalg.qr(self.lift(directions if is_standardised else directions[:, :0]))[
+            0
+        ]
+
+        def rotate(rows: Array) -> Array:
+            return complement.lower(rows.T).T
+
+        def lift(vectors: Array) -> Array:
+            lifted = self.lift(complement.lift(vectors))
+            return lifted - matmul(null_basis, matmul(null_basis.T, lifted))
+
+        def sample(selection: Fold | Array | None) -> Sample:
+            held = self.sample(selection)
+            return held._replace(rows=rotate(held.rows))
+
+        return replace(
+            self,
+            within=complement.compress(self.within),
+            means=rotate(self.means),
+            lift=lift,
+            lower=lambda rows: rotate(self.lower(rows)),
+            sample=sample,
+        )
+
+    def _samples_outside(self, split: Split, held: Sample) -> Iterator[Sample]:
+        """Yields the rows that are not for training, a few megabytes at a time."""
+        if split.training is None:
+            yield held
+            return
+        ranks = np.where(split.training, 0, np.cumsum(~split.training))
+        step = 1 + _COPIED_ENTRIES // len(self.within)
+        for first in range(0, ranks.max(), step):
+            yield self.sample((first < ranks) & (ranks <= first + step))
+
+
+def by_columns(
+    matrix: Array, data: WithinScatter, pencil: bool, target: Target, units: Array
+) -> GramReduction:
+    """Reduces to the columns times their units, given S_W as `matrix`. A unit of zero drops one."""
+    kept: Array | slice = slice(None) if units.all() else np.flatnonzero(units)
+    scale, is_scaled = units[kept], bool((units[kept] != 1).any())
+
+    def lower(rows: Array) -> Array:
+        return rows[:, kept] * scale if is_scaled else rows[:, kept]
+
+    def lift(vectors: Array) -> Array:
+        lifted = np.zeros((len(units), vectors.shape[1]), order="F")
+        lifted[kept] = scale[:, None] * vectors
+        return lifted
+
+    def sample(selection: Fold | Array | None) -> Sample:
+        rows = data.rows
+        assert rows is not None
+        if selection is not None:
+            rows = (
+                rows.split(selection)[1] if isinstance(selection, Fold) else rows.subset(selection)
+            )
+        centred, codes, weights = rows.centred(data.statistics)
+        centred = centred[:, kept]
+        return Sample(np.multiply(centred, scale, out=centred), codes, weights)
+
+    within = lower(matrix.T[kept]).T
+    if is_scaled:
+        within *= scale
+    means = lower(data.statistics.offsets)
+    return GramReduction(
+        data, pencil, target, np.asfortranarray(within), means, lift, lower, sample
+    )
+
+
+def by_rows(
+    data: WithinScatter, pencil: bool, target: Target, units: Array, may_copy: bool
+) -> GramReduction:
+    """Reduces to the span of the rows. `may_copy` allows QR where a Gram matrix loses too much."""
+    rows, statistics = data.rows, data.statistics
+    assert rows is not None
+    centred, codes, weights = rows.centred_in(units, statistics)
+    n_rows = len(codes)
+    # Rounding in the class means leaves a trace in the centred rows.
+    noise = 8 * EPS * np.linalg.norm(statistics.mean * units)
+    offsets = statistics.offsets * units
+    span = span_of(centred, offsets, max_rank=n_rows - 1, noise=noise, may_copy=may_copy)
+    small, means = span.coordinates[:n_rows], span.coordinates[n_rows:]
+    within = span.scatter(np.append(weights / statistics.total_weight, np.zeros(len(means))))
+
+    def lift(vectors: Array) -> Array:
+        return np.asfortranarray(span.lift(vectors) * units[:, None])
+
+    def lower(block: Array) -> Array:
+        return span.lower((block * units).T).T
+
+    def sample(selection: Fold | Array | None) -> Sample:
+        held: Array | slice = slice(None)
+        if isinstance(selection, Fold):
+            held = selection.holds(codes)
+        elif selection is not None:
+            held = selection[rows.labels()[1] > 0]
+        return Sample(small[held], codes[held], weights[held])
+
+    return GramReduction(data, pencil, target, within, means, lift, lower, sample)

@@ -1,0 +1,182 @@
+"""The matrix-free reduction: a Krylov space for each fold, and an iterative solve at the end."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..._core.canonical import fix_signs
+from ..._data.sparse import SparseRows
+from ..._linalg import EPS, Array, inner_products
+from ..._linalg.null_space import null_directions
+from ..._operators.operator import Operator
+from ..._operators.shrinkage import squared_norm
+from ..._operators.within import WithinScatter, between_operator
+from ..._runtime.caching import cached_property
+from ..._runtime.threads import matmul
+from ..._solvers.checks import SingularError
+from ..._solvers.problem import Options, Problem
+from ..._solvers.solve import solve
+from ..target import Target
+from .base import Components, ReducedScatter, ReducedSplit, Reduction, Split
+from .krylov_space import KrylovSpace
+
+# A converged component that keeps less than this share of its columns' variance is null.
+_NULL_SHARE = 1e-10
+# Arithmetic in float32 before the fit can leave this many times the noise that storage does.
+_ROUNDED_MARGIN = 10
+# Products seldom find a direction with less than this share of its columns' variance.
+_LEAST_RESOLVED_VARIANCE = 1e-4
+# Up to this many null directions can be found by extra solves, and excluded.
+_MOST_NULL_DIRECTIONS = 512
+# While they are sought, B has this shrinkage, to stay definite.
+_SEEKING_SHRINKAGE = 1e-4
+
+
+class KrylovReduction(Reduction):
+    """Works on the rows themselves, or on a compressed copy if they are sparse.
+
+    That copy is of the columns times their `units`, and a unit of zero drops a column in any case.
+    `gram` makes the other reduction, if one is allowed. It takes over from a solve that finds a
+    null direction, or that has taken `max_passes` passes.
+    """
+
+    def __init__(
+        self,
+        data: WithinScatter,
+        pencil: bool,
+        target: Target,
+        units: Array,
+        gram: Callable[[], Reduction] | None = None,
+        max_passes: float = np.inf,
+    ) -> None:
+        self.pencil, self.gram, self.max_passes = pencil, gram, max_passes
+        self.data, self.target, self.varying = data, target.values, units > 0
+        self._least_variance = data.statistics.least_variance
+        self._lift: Callable[[Array], Array] = lambda vectors: vectors * (units > 0)[:, None]
+        if isinstance(data.rows, SparseRows):
+            self._compress(data.rows, target, units)
+        self.max_components = min(int(self.varying.sum()), data.statistics.n_rows - 1)
+
+    def _compress(self, rows: SparseRows, target: Target, units: Array) -> None:
+        is_standardised = self.pencil and not target.is_flat
+        rows, basis = rows.compressed(units, may_merge=is_standardised or target.is_flat)
+        self.data = WithinScatter(rows.statistics(), rows, self.data.may_form)
+        self.varying, self._lift = np.ones(rows.n_features, bool), basis.dot
+        if not target.is_flat:
+            self.target = 1.0 if is_standardised else basis.T @ target.values
+
+    def least_variance(self) -> float:
+        return _LEAST_RESOLVED_VARIANCE * self._least_variance
+
+    def squared_norm(self) -> float:
+        return squared_norm(self.data, self.target)
+
+    def split(self, split: Split, shrinkages: Array) -> ReducedSplit | None:
+        assert self.data.rows is not None
+        rows, held = split.of(self.data.rows)
+        statistics = rows.statistics()
+        if not statistics.n_rows or not statistics.total_variances[self.varying].any():
+            return None
+        is_standardised = self.pencil and isinstance(self.target, np.ndarray)
+        units = self.varying / np.sqrt(self.target if is_standardised else 1)
+        target = 1.0 if is_standardised else self.target
+        space = KrylovSpace(WithinScatter(statistics, rows), units, target)
+        least_shrinkage = space.grow(shrinkages)
+        if not space.basis.size:  # the training rows are all of one class
+            return None
+        vectors = space.basis if (units == 1).all() else space.basis * units[:, None]
+        scores, codes, weights = held.projected(vectors, statistics.mean)
+        if not len(codes):
+            return None
+        means = matmul(statistics.offsets, vectors)
+        if (is_absent := statistics.counts == 0).any():  # it can still be a held-out row's rival
+            means[is_absent] = matmul(self.data.statistics.offsets[is_absent], vectors)
+        reduced_target = space.target if isinstance(target, np.ndarray) else target
+        training = ReducedScatter(space.within, means, statistics.weights, reduced_target)
+        return ReducedSplit(training, scores, codes, weights, least_shrinkage)
+
+    def components(self, shrinkage: float, k: int, options: Options) -> Components:
+        k = min(k, self.max_components)
+        may_use_gram = self.gram is not None and options.method == "auto" and not options.max_iter
+        max_passes = self.max_passes if may_use_gram else np.inf
+        # Fisher's components with any shrinkage have no part along a null direction.
+        may_be_null = not (self.pencil and shrinkage)
+        try:
+            limited = replace(options, callback=lambda now: now.n_passes > max_passes)
+            found = self._solve(self.pencil, shrinkage, self.target, k, limited)
+            is_slow = not found.result.converged and found.result.n_passes > max_passes
+            if not (is_slow or (may_be_null and self._null_directions(found, shrinkage).size)):
+                return self._lifted(found)
+        except SingularError:
+            if not may_be_null or self.data.statistics.n_rows <= self.varying.sum():
+                raise
+        if self.gram is not None:
+            return self.gram().components(shrinkage, k, options)
+        null = self._null_space(k, options)
+        k = min(k, int(self.varying.sum()) - null.shape[1])
+        found = self._solve(self.pencil, shrinkage, self.target, k, options, null)
+        has_null_directions = bool(self._null_directions(found, shrinkage).size)
+        return replace(self._lifted(found), has_null_directions=has_null_directions)
+
+    def _solve(
+        self,
+        pencil: bool,
+        shrinkage: float,
+        target: float | Array,
+        k: int,
+        options: Options,
+        excluded: Array | None = None,
+    ) -> Components:
+        data, scale, shift = self.data, 1 - shrinkage, shrinkage * target
+        if not self.varying.all():
+            # B is made so large on the constant columns that none of them can be chosen.
+            variances = data.statistics.total_variances
+            penalty = np.max(shift) + (variances.max() if pencil else variances.sum())
+            shift = np.where(self.varying, shift, penalty)
+        A, B = self._between, Operator(data, scale, shift)
+        result, is_unique = solve(Problem(A, B, k, pencil=pencil, orthogonal_to=excluded), options)
+        V = result.vectors if self.varying.all() else result.vectors * self.varying[:, None]
+        target_part = inner_products(np.sqrt(np.reshape(shift, (-1, 1))) * V)
+        within_part = np.eye(k) - target_part if pencil else scale * matmul(V.T, data.apply(V))
+        return Components(result, within_part, target_part, is_unique)
+
+    @cached_property
+    def _between(self) -> Operator:
+        return between_operator(self.data.statistics, self.varying)
+
+    def _lifted(self, found: Components) -> Components:
+        vectors = np.array(self._lift(found.result.vectors), order="F")
+        signs = np.array(fix_signs(vectors))
+        flips, result = signs * signs[:, None], replace(found.result, vectors=vectors)
+        within_part, target_part = flips * found.within_part, flips * found.target_part
+        return Components(result, within_part, target_part, found.is_unique)
+
+    def _null_directions(self, found: Components, shrinkage: float) -> Array:
+        """Returns the directions within the components' span along which the rows do not vary."""
+        statistics, V = self.data.statistics, found.result.vectors
+        if shrinkage < 1 and found.result.rho is not None:
+            within = found.within_part / (1 - shrinkage)
+        else:
+            within = matmul(V.T, self.data.apply(V))
+        total = within + inner_products(matmul(statistics.between_factor.T, V))
+        variances = statistics.within_variances
+        noise = Operator(self.data).noise(variances) + _NULL_SHARE * variances
+        margin = _ROUNDED_MARGIN if self.data.precision > EPS else 1
+        return null_directions(V, total / margin, variances, noise)
+
+    def _null_space(self, k: int, options: Options) -> Array:
+        """Null directions all tie, so a trace ratio with components to spare finds many at once."""
+        statistics, size = self.data.statistics, int(self.varying.sum())
+        options = replace(options, method="accelerated", rtol=None, atol=0.0, max_iter=None)
+        target = float(statistics.within_variances.mean() or statistics.total_variances.mean())
+        null = np.empty((self.data.size, 0))
+        if size - statistics.n_rows >= _MOST_NULL_DIRECTIONS:
+            return null
+        while null.shape[1] < min(_MOST_NULL_DIRECTIONS, size - 1):
+            count = min(k + statistics.n_classes + null.shape[1], size - null.shape[1])
+            found = self._solve(False, _SEEKING_SHRINKAGE, target, count, options, null)
+            if not (more := self._null_directions(found, _SEEKING_SHRINKAGE)).size:
+                break
+            null = np.linalg.qr(np.hstack([null, more]))[0]
+        return null

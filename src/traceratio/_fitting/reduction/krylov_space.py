@@ -1,0 +1,165 @@
+"""One rational Krylov space that serves every shrinkage.
+
+With S_B = H H', Fisher's components span (S_W + shift T)^-1 H, which is a ridge regression on the
+class indicators. The trace ratio's lie in that span too, each for a shift of its own. So a space
+that holds these solutions at one shift a decade nearly holds both answers at every shrinkage.
+"""
+
+import numpy as np
+import scipy.linalg
+
+from ..._data.sparse import SparseRows
+from ..._linalg import TINY, Array, inner_products
+from ..._linalg.factorisations import cholesky, orthonormal_basis
+from ..._operators.ridge import ridge_solve
+from ..._operators.within import WithinScatter, between_operator
+from ..._runtime.threads import matmul
+
+# A solution classifies as the exact one does once a bound on its relative error is this small.
+_LOOSE_ERROR = 0.3
+# A space gets this many passes, or on small data as many as read this many entries.
+_PASSES, _SMALL_DATA_ENTRIES = 64, 5e6
+# The space is restarted once one shift has added this many vectors, and four blocks.
+_RESTART_SIZE = 256
+# A direction whose square is below this share of the block's largest brings only rounding errors.
+_DEPENDENT = 1e-10
+
+
+class KrylovSpace:
+    """An orthonormal basis U for the columns times their units, with U'S_W U and U'TU.
+
+    It grows as in Davidson's method, by the preconditioned residuals of (S_W + shift T) W = H.
+    """
+
+    def __init__(self, data: WithinScatter, units: Array, target: float | Array) -> None:
+        self._data, self._units, self._target_diagonal = (
+            data,
+            units[:, None],
+            np.reshape(target, (-1, 1)),
+        )
+        self._H = between_operator(data.statistics).factor * self._units
+        self.basis = self._images = np.empty((data.size, 0), order="F")
+        self.within = self.target = np.empty((0, 0), order="F")
+        self._projected_H = np.empty((0, self._H.shape[1]))
+        assert data.rows is not None
+        self._passes_left = max(_PASSES, int(_SMALL_DATA_ENTRIES / data.rows.storage.n_entries))
+
+    def grow(self, shrinkages: Array) -> float:
+        """Takes in the solutions for falling shrinkages. Returns the least that it could afford."""
+        odds = shrinkages / np.maximum(1 - shrinkages, _DEPENDENT)
+        decades = np.floor(np.log10(odds / odds[-1]) + 0.01)
+        least = shrinkages[0]
+        for index in np.flatnonzero(np.diff(decades, append=-1)):
+            if not self._take_in(odds[index]):
+                return float(least)
+            least = shrinkages[index]
+        return float(least)
+
+    def _take_in(self, shift: float) -> bool:
+        """Expands until the space holds the solution at this shift, or the passes run out."""
+        rows, first = self._data.rows, self.basis.shape[1]
+        while galerkin := self._solve(shift):
+            solution, residuals, tolerances = galerkin
+            if not tolerances.size:
+                return True
+            if self._passes_left <= 0:
+                return False
+            if isinstance(rows, SparseRows):
+                corrections, n_passes = ridge_solve(
+                    rows,
+                    self._data.statistics,
+                    residuals,
+                    shift * self._target_diagonal[:, 0],
+                    np.zeros(len(tolerances)),
+                    tolerances,
+                    self._passes_left,
+                    is_loose=True,
+                )
+                is_solved = n_passes.max() < self._passes_left
+                self._passes_left -= n_passes.max()
+                self._expand(corrections)
+                return bool(is_solved)
+            if self.basis.shape[1] - first > max(_RESTART_SIZE, 4 * solution.shape[1]):
+                self._restart(first, solution)
+            if not self._expand(residuals / self._diagonal(shift)):
+                break
+        return False  # rounding errors outweigh the shift
+
+    def _solve(self, shift: float) -> tuple[Array, Array, Array] | None:
+        """Returns the solution's coordinates, and the residuals that exceed their tolerances.
+
+        Each of Fisher's directions is judged by its own eigenvalue, so that classes far apart do
+        not hide those close together. As B is at least shift T, a residual bounds the error.
+        """
+        solution = self._projected_H
+        if not self.basis.size:
+            products = inner_products(self._H / np.sqrt(self._diagonal(shift)))
+        elif (factor := cholesky(self.within + shift * self.target, overwrite=True)) is not None:
+            solution = scipy.linalg.cho_solve((factor, True), solution, check_finite=False)
+            products = matmul(self._projected_H.T, solution)
+        else:
+            return None
+        values, rotation = np.linalg.eigh(products)
+        solution = matmul(solution, rotation)
+        residuals = matmul(self._H, rotation)
+        if self.basis.size:
+            residuals -= matmul(self._images, solution)
+            residuals -= self._target_diagonal * matmul(self.basis, shift * solution)
+        weights = np.broadcast_to(1 / (shift * self._target_diagonal[:, 0]), len(residuals))
+        errors = np.sqrt(np.einsum("j,jc,jc->c", weights, residuals, residuals))
+        allowed = _LOOSE_ERROR * np.sqrt(values.clip(_DEPENDENT * values[-1] + TINY))
+        residuals = residuals.T[errors > allowed].T
+        shares = (allowed / errors.clip(TINY))[errors > allowed]
+        return solution, residuals, shares * np.sqrt(np.einsum("jc,jc->c", residuals, residuals))
+
+    def _diagonal(self, shift: float) -> Array:
+        return self._data.diagonal()[:, None] * self._units**2 + shift * self._target_diagonal
+
+    def _expand(self, block: Array) -> bool:
+        """Adds what is new in the block, in one pass. Returns whether there was anything."""
+        block /= np.sqrt(np.einsum("jc,jc->c", block, block)).clip(TINY)
+        for _ in range(2):
+            if self.basis.size:
+                block -= matmul(self.basis, matmul(self.basis.T, block))
+            squares, axes = np.linalg.eigh(inner_products(block))
+            kept = squares > _DEPENDENT
+            block = matmul(block, axes[:, kept] / np.sqrt(squares[kept]))
+            if not kept.any():
+                return False
+            if squares[kept][0] > np.sqrt(_DEPENDENT):  # little has cancelled
+                break
+        self._passes_left -= 1
+        if (self._units == 1).all():
+            images = self._data.apply(block)
+        else:
+            images = self._units * self._data.apply(self._units * block)
+        self.basis, self._images = _joined(self.basis, block), _joined(self._images, images)
+        self.within = _bordered(self.within, matmul(self.basis.T, images))
+        if len(self._target_diagonal) > 1:
+            self.target = _bordered(
+                self.target, matmul(self.basis.T, self._target_diagonal * block)
+            )
+        else:
+            self.target = self._target_diagonal * np.eye(len(self.within))
+        self._projected_H = np.vstack([self._projected_H, matmul(block.T, self._H)])
+        return True
+
+    def _restart(self, first: int, solution: Array) -> None:
+        """Keeps only the solution's part of the vectors from `first` on."""
+        Q = scipy.linalg.block_diag(np.eye(first), orthonormal_basis(solution[first:]))
+        self.basis, self._images = matmul(self.basis, Q), matmul(self._images, Q)
+        self.within, self.target = (matmul(Q.T, matmul(M, Q)) for M in (self.within, self.target))
+        self._projected_H = matmul(Q.T, self._projected_H)
+
+
+def _joined(first: Array, second: Array) -> Array:
+    """Returns the blocks side by side in column-major order, which `hstack` need not keep."""
+    out = np.empty((len(first), first.shape[1] + second.shape[1]), order="F")
+    return np.concatenate([first, second], axis=1, out=out)
+
+
+def _bordered(matrix: Array, columns: Array) -> Array:
+    """Returns the symmetric matrix that has these further columns."""
+    size = len(matrix)
+    corner = (columns[size:] + columns[size:].T) / 2
+    return np.block([[matrix, columns[:size]], [columns[:size].T, corner]]).T

@@ -1,0 +1,147 @@
+"""Chooses a fit's reduction from the sizes. The choice changes the time, and not the model."""
+
+import functools
+import math
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from ..._data.rows import Storage
+from ..._linalg import Array
+from ..._linalg.factorisations import Cholesky
+from ..._operators.operator import FLOAT32_SHARE
+from ..._operators.within import WithinScatter, gram_flops, pass_flops
+from ..._runtime import resources
+from ..settings import Settings
+from ..target import Target
+from .base import Reduction
+from .gram import GramReduction, by_columns, by_rows
+from .krylov import KrylovReduction
+from .null_directions import counted_classes, varying_columns, without_null_directions
+
+Side = Literal["columns", "rows"]
+
+# A Gram matrix this cheap is always formed, since the Python of an iteration costs more.
+_SMALL_FLOPS = 5e8
+# A matrix-free fit takes about this many passes: on uncorrelated rows, and on others.
+_FEW_PASSES, _MANY_PASSES = 12, 50
+# Rows count as uncorrelated if each column moves with fewer than this many others.
+_WEAKLY_CORRELATED = 2
+# A search for the shrinkage makes a matrix-free fit this many times dearer. In a Gram reduction
+# it costs so many solves.
+_SEARCH_COST, _SEARCH_SOLVES = 3, 8
+# A trace ratio, and coordinates for the span of the rows, cost as much as so many Cholesky factors.
+_RATIO_FACTORS, _SPAN_FACTORS = 6, 3
+# A matrix in float32 cannot resolve a smaller shrinkage, nor a direction of less variance.
+_LEAST_IN_FLOAT32 = 1e-4, 1e-5
+
+
+def reduction_of(data: WithinScatter, settings: Settings, target: Target, k: int) -> Reduction:
+    """Returns the Gram reduction where that is cheap or needed, and else the Krylov reduction."""
+    statistics, pencil = data.statistics, settings.pencil
+    counted = counted_classes(data, settings)
+    varying = varying_columns(statistics, counted)
+    is_standardised = pencil and not target.is_flat
+    units = varying / np.sqrt(target.values if is_standardised else 1)
+    side = "columns" if data.rows is None else _gram_side(data.rows.storage, settings, varying)
+
+    def gram() -> GramReduction:
+        if side == "rows":
+            return by_rows(data, pencil, target, units, _copies_fit(3, data))
+        reduction = by_columns(data.formed.matrix, data, pencil, target, units)
+        return without_null_directions(reduction, settings, counted, units)
+
+    if data.rows is None or settings.precompute is True:
+        return gram()
+    if side is None:
+        return KrylovReduction(data, pencil, target, units)
+    # Further components lie where the rows vary least, next to the null directions.
+    has_further = side == "rows" and k >= statistics.n_classes
+    if not has_further and not _is_worth_forming(data, settings, side, k):
+        # The search is over by the time that a slow solve gives way.
+        may_give_way = side == "rows" and settings.precompute
+        max_passes = _gram_cost(data.rows.storage, side, pencil, 1, k) if may_give_way else math.inf
+        return KrylovReduction(data, pencil, target, units, gram, max_passes)
+    if side == "columns" and counted is None and _suits_float32(data, settings):
+        on_rows = KrylovReduction(data.with_float32(), pencil, target, units, gram)
+        if not settings.search:
+            return on_rows
+        reduction = by_columns(data.in_float32.matrix, data, pencil, target, units)
+        if Cholesky.in_single(
+            reduction.within, -_LEAST_IN_FLOAT32[1] * reduction.within.diagonal()
+        ):
+            return replace(reduction, in_float64=on_rows)
+    return gram()
+
+
+def _gram_side(storage: Storage, settings: Settings, varying: Array) -> Side | None:
+    """Returns the smaller side whose Gram matrix is allowed and fits in memory."""
+    n_rows, size = storage.n_rows, storage.n_columns
+    if settings.precompute is True:
+        return "columns"
+
+    @functools.cache
+    def may_form() -> bool:  # asked only where it decides, since it costs as much as a small fit
+        return bool(settings.precompute) and resources.matrices_fit(5, size)
+
+    # The rows' side costs more for its size, so nearly square data take the columns' if they may.
+    is_wide, rows_are_cheaper = n_rows <= varying.sum(), 3 * n_rows < 2 * size
+    if is_wide != rows_are_cheaper and may_form():
+        is_wide = rows_are_cheaper
+    n_copied = 0 if storage.kind == "sparse" else n_rows * size
+    if is_wide and resources.fits_in_memory(
+        8 * (8 * n_rows**2 + n_copied), resources.OPTIONAL_SHARE
+    ):
+        return "rows"
+    return "columns" if may_form() and gram_flops(storage) < math.inf else None
+
+
+def _gram_cost(storage: Storage, side: Side, pencil: bool, n_solves: int, k: int) -> float:
+    """Returns the cost of the Gram matrix and of so many solves with it, in passes."""
+    n_choleskys = n_solves * (1 if pencil else _RATIO_FACTORS)
+    if side == "columns":
+        flops = gram_flops(storage) + n_choleskys * storage.n_columns**3 / 2
+    else:
+        transposed = storage._replace(n_rows=storage.n_columns, n_columns=storage.n_rows)
+        flops = gram_flops(transposed) + (_SPAN_FACTORS + n_choleskys) * storage.n_rows**3 / 2
+    return flops / pass_flops(storage, k + 1)
+
+
+def _is_worth_forming(data: WithinScatter, settings: Settings, side: Side, k: int) -> bool:
+    """Whether the Gram reduction beats a matrix-free fit."""
+    assert data.rows is not None
+    storage, n_solves = data.rows.storage, _SEARCH_SOLVES if settings.search else 1
+    cost = _gram_cost(storage, side, settings.pencil, n_solves, k)
+    if not settings.precompute:
+        return False
+    # Without shrinkage, only the matrix can tell where B is singular.
+    if not (settings.search or settings.fixed_shrinkage):
+        return True
+    if cost * pass_flops(storage, k + 1) < _SMALL_FLOPS:
+        return True
+    cost /= (_SEARCH_COST if settings.search else 1) * (1 if settings.pencil else 2)
+    if storage.kind != "sparse" and storage.n_rows < 2 * storage.n_columns:
+        cost /= 4  # with few rows for the columns, S_W is ill-conditioned whatever they hold
+    if not _FEW_PASSES < cost < _MANY_PASSES:
+        return cost <= _FEW_PASSES
+    return (data.correlation or math.inf) > _WEAKLY_CORRELATED
+
+
+def _suits_float32(data: WithinScatter, settings: Settings) -> bool:
+    """Whether summing S_W in float32 saves more than the passes that refine its answer cost."""
+    statistics = data.statistics
+    is_resolved = (
+        settings.search == "auto"
+        if settings.search
+        else (settings.fixed_shrinkage >= _LEAST_IN_FLOAT32[0])
+    )
+    if not (settings.pencil and is_resolved and settings.options.method == "auto"):
+        return False
+    refining = data.product_flops(statistics.n_classes - 1) / FLOAT32_SHARE
+    return statistics.n_rows > data.size and data.float32_flops() + refining < data.forming_flops()
+
+
+def _copies_fit(count: int, data: WithinScatter) -> bool:
+    n_bytes = 8 * count * data.statistics.n_rows * data.size
+    return resources.fits_in_memory(n_bytes, resources.OPTIONAL_SHARE)

@@ -1,0 +1,90 @@
+"""The target T toward which an estimator shrinks: B = (1 - s) S_W + s T, with T diagonal."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg import Array
+from .._operators.shrinkage import LEAST_SHRINKAGE, diagonal_target
+from .._operators.within import WithinScatter
+from .._runtime.caching import cached_property
+
+GAUSSIAN_KURTOSIS = 3
+
+
+class Target(NamedTuple):
+    """A target, by its name in `shrinkage_target_` and by its diagonal."""
+
+    name: str
+    values: float | Array
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether it is a multiple of the identity."""
+        return self.name == "identity"
+
+
+class Targets:
+    """The targets of one data set.
+
+    `n_features` also counts any empty columns that the fit has dropped. `moments` are each
+    class's central sums of powers 2 to 4, as `Rows.power_sums` gives them; they are given if the
+    rows are gone, and are left here for `partial_fit` if `keeps_moments`.
+    """
+
+    def __init__(
+        self,
+        within: WithinScatter,
+        n_features: int,
+        moments: Array | None = None,
+        keeps_moments: bool = False,
+    ) -> None:
+        self.rows, self.statistics, self.n_features = within.rows, within.statistics, n_features
+        self.moments, self._keeps_moments = moments, keeps_moments
+
+    def named(self, name: str) -> Target:
+        statistics = self.statistics
+        if name == "identity":
+            total = statistics.within_variances.sum() or statistics.total_variances.sum()
+            return Target(name, float(total) / self.n_features)
+        if self.rows is None and self.moments is None:  # an older format has only the variances
+            name = "diagonal"
+        # A column may be constant within a few rows by chance, so `fit` allows for one other row.
+        share = 1 / (1 + statistics.n_cases - statistics.n_classes)
+        values = diagonal_target(statistics, LEAST_SHRINKAGE if self.rows is None else share)
+        return Target(name, values * self._tail_factors(values) if name == "kurtosis" else values)
+
+    def _tail_factors(self, variances: Array) -> Array:
+        """Returns the root of max(1, kurtosis / 3), scaled so that the target keeps S_W's size.
+
+        The variance alone gives the rarest columns the most weight. The whole ratio would weigh
+        all indicators alike, and its root lies between the two, as inverse document frequency does.
+        """
+        statistics, n_rows = self.statistics, self.statistics.n_cases
+        varies, offsets = statistics.within_variances > 0, statistics.offsets
+        squared_offsets = np.maximum(offsets.max(axis=0), -offsets.min(axis=0)) ** 2
+        between = np.where(statistics.total_variances > 0, statistics.total_variances, np.inf)
+        kurtosis = np.where(varies, self._kurtosis, squared_offsets / between)
+        # A word that a tiny class always uses hardly varies within it. So a column that rests on
+        # a few rows gets a pseudo-count of a row as far out as its farthest class mean.
+        count = ((kurtosis - GAUSSIAN_KURTOSIS).clip(0) / n_rows) ** 2 / n_rows
+        added = count * squared_offsets / variances
+        kurtosis = self._kurtosis / (1 + added) + added / (1 + added) * squared_offsets / variances
+        factors = np.sqrt(np.maximum(1, kurtosis / GAUSSIAN_KURTOSIS))
+        return factors * np.mean(1 / factors[varies]) if varies.any() else factors
+
+    @cached_property
+    def _kurtosis(self) -> Array:
+        """Each column's kurtosis about the class means, or zero where it has none."""
+        statistics, variances = self.statistics, self.statistics.within_variances
+        with np.errstate(all="ignore"):
+            if self.rows is None:
+                assert self.moments is not None
+                fourths = self.moments[:, 2].sum(axis=0) / variances / variances
+            else:
+                scale = 1 / np.sqrt(np.where(variances > 0, variances, np.inf))
+                sums = self.rows.power_sums(scale, self._keeps_moments, statistics)
+                fourths = sums[:, 2].sum(axis=0)
+                if self._keeps_moments:
+                    self.moments = np.multiply(sums, variances ** [[1], [1.5], [2]], out=sums)
+        return np.where(np.isfinite(fourths), fourths / statistics.total_weight, 0)

@@ -1,0 +1,146 @@
+"""Orthonormal coordinates for the span of a few long rows."""
+
+import functools
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import blas, lapack
+
+from .._core.linalg import mirror_lower
+from .._data.sparse import ImplicitRows
+from .._runtime import threads
+from .._runtime.threads import matmul
+from . import Array, inner_products, rank_cut
+from .factorisations import pivoted_cholesky, solve_triangular
+
+Part: TypeAlias = Array | ImplicitRows
+
+# The basis is orthonormal to eps over the Gram matrix's least pivot. Below this, QR takes over.
+_LEAST_PIVOT = 1e-7
+# So it does if the basis misses more than this share of a combination of the rows.
+_MOST_MISSED = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """The rows are `coordinates` Q' for an orthonormal Q, which need not be formed."""
+
+    coordinates: Array
+    lift: Callable[[Array], Array]
+    """Multiplies by Q."""
+    lower: Callable[[Array], Array]
+    """Multiplies by Q'."""
+    scatter: Callable[[Array], Array]
+    """Returns the sum of the rows' weighted outer products, in these coordinates."""
+
+
+def span_of(
+    *parts: Part, max_rank: int | None = None, noise: float = 0.0, may_copy: bool = True
+) -> Span:
+    """Returns the span of the parts' rows, one part after another. Only the first may be sparse.
+
+    `max_rank` is a known bound, and directions shorter than `noise` count as rounding errors.
+    Without `may_copy`, the Gram matrix serves however ill-conditioned it is.
+    """
+    gram = _gram(parts)
+    ends = np.cumsum([len(part) for part in parts])
+    # Parts may be in different units, so each is brought to a longest row of one.
+    longest = np.maximum.reduceat(gram.diagonal(), [0, *ends[:-1]]).clip(0) ** 0.5
+    lengths = np.repeat(np.where(longest > 0, longest, 1), [len(part) for part in parts])
+    span, pivot = _by_cholesky(parts, gram, lengths)
+    is_whole = span.coordinates.shape[1] >= (max_rank or len(gram))
+    if not may_copy or (pivot > _LEAST_PIVOT and (is_whole or _holds(span, parts, lengths))):
+        return span
+    return _by_qr(parts, lengths, noise / lengths.min())
+
+
+def _by_cholesky(parts: tuple[Part, ...], gram: Array, lengths: Array) -> tuple[Span, float]:
+    """Q is the pivot rows' transpose over their triangular factor."""
+    gram[0, 0] = gram[0, 0] if gram.diagonal().any() else 1  # a span is never empty
+    factor, pivots, triangle = pivoted_cholesky(gram, lengths)
+    chosen, others = pivots[: len(triangle)], pivots[len(triangle) :]
+
+    def lift(vectors: Array) -> Array:
+        weights = np.zeros((len(lengths), vectors.shape[1]))
+        weights[chosen] = solve_triangular(triangle, vectors, transpose=True)
+        return _combination(parts, weights)
+
+    def lower(vectors: Array) -> Array:
+        scores = np.vstack([_scores(part, vectors) for part in parts])
+        return solve_triangular(triangle, scores[chosen])
+
+    def scatter(weights: Array) -> Array:
+        """The triangle's part takes a third of the work of a full product."""
+        roots = np.sqrt(weights)[:, None]
+        with threads.blas_pool(len(triangle)):
+            total = lapack.dlauum(triangle * roots[chosen], lower=True, overwrite_c=True)[0]
+            if len(others):
+                rest = (factor[others] * roots[others]).T
+                total = blas.dsyrk(1.0, rest, 1.0, total, lower=True, overwrite_c=True)
+        mirror_lower(total)
+        return total
+
+    return Span(factor, lift, lower, scatter), (triangle[-1, -1] / lengths[chosen[-1]]) ** 2
+
+
+def _holds(span: Span, parts: tuple[Part, ...], lengths: Array) -> bool:
+    """Whether the Gram matrix has kept every direction. One huge column can hide all others."""
+    weights = (np.random.default_rng(0).standard_normal(len(lengths)) / lengths)[:, None]
+    wanted = _combination(parts, weights)
+    missed = span.lift(matmul(span.coordinates.T, weights)) - wanted
+    return bool(np.linalg.norm(missed) <= _MOST_MISSED * np.linalg.norm(wanted))
+
+
+def _by_qr(parts: tuple[Part, ...], lengths: Array, noise: float) -> Span:
+    rows = np.vstack([p.toarray() if isinstance(p, ImplicitRows) else p for p in parts])
+    rows /= lengths[:, None]
+    # With the large columns first, the small ones keep their digits.
+    order = np.argsort(-np.einsum("ij,ij->j", rows, rows), kind="stable")
+    rows = rows.take(order, axis=1)
+    with threads.blas_pool(len(rows)):
+        tall, triangle = scipy.linalg.qr(rows.T, mode="economic", overwrite_a=True)
+        # Pivoting is slow, so it is kept for the small factor.
+        rotation, pivoted, _ = scipy.linalg.qr(triangle, mode="economic", pivoting=True)
+    sizes = np.abs(pivoted.diagonal())
+    rank = np.count_nonzero(sizes > rank_cut(len(rows)) * sizes[0] + noise)
+    rotation, places = rotation[:, : max(rank, 1)], np.argsort(order)
+    coordinates = matmul(triangle.T, rotation) * lengths[:, None]
+    return Span(
+        coordinates,
+        lambda vectors: matmul(tall, matmul(rotation, vectors))[places],
+        lambda vectors: matmul(rotation.T, matmul(tall.T, vectors[order])),
+        lambda weights: inner_products(coordinates * np.sqrt(weights)[:, None]),
+    )
+
+
+def _gram(parts: tuple[Part, ...]) -> Array:
+    """Returns the lower triangle of the rows' Gram matrix."""
+    first, count = parts[0], len(parts[0])
+    gram = np.zeros((sum(map(len, parts)),) * 2, order="F")
+    if isinstance(first, ImplicitRows):
+        gram[:count, :count] = first.inner_products()
+    else:
+        gram[:count, :count] = inner_products(first.T)
+    if len(parts) > 1:
+        rest = np.concatenate([np.asarray(part) for part in parts[1:]])
+        gram[count:, :count] = _scores(first, rest.T).T
+        gram[count:, count:] = inner_products(rest.T)
+    return gram
+
+
+def _scores(part: Part, block: Array) -> Array:
+    return part.scores(block) if isinstance(part, ImplicitRows) else matmul(part, block)
+
+
+def _combination(parts: tuple[Part, ...], weights: Array) -> Array:
+    terms, first = [], 0
+    for part in parts:
+        own, first = weights[first : first + len(part)], first + len(part)
+        terms.append(
+            part.combination(own) if isinstance(part, ImplicitRows) else matmul(part.T, own)
+        )
+    return functools.reduce(operator.iadd, terms)

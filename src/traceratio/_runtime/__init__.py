@@ -1,0 +1,1 @@
+"""The machine and the process: threads, BLAS, memory and caching."""

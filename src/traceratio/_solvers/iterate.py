@@ -1,0 +1,114 @@
+"""A candidate solution, its evaluation on the problem, and the tolerance that it must meet."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.canonical import canonical_form
+from .._linalg import EPS, Array
+from .._operators.user_input import not_finite
+from .._runtime import threads
+from .problem import Options, Problem
+from .result import Checkpoint, Status
+
+DEFAULT_RTOL = 1e-8
+# The rounding errors in a product or a residual, relative to the norms of the operators.
+ROUNDING = 8 * EPS
+# The default tolerance gives way to rounding only while B's errors are below this share of V'BV.
+_HARMLESS_SHARE = 1e-4
+# Eigenvalues that differ by less than this share of the solution's scale count as equal.
+_TIED_SHARE = 1e-9
+
+
+class Tolerance(NamedTuple):
+    """What the options ask of a residual, and what rounding allows."""
+
+    target: float
+    """The residual norm asked for."""
+    floor: float
+    """The residual norm below which rounding may stop all progress."""
+    acceptable: float
+    """The residual norm that counts as converged once progress has stopped."""
+    resolution: float
+    """Eigenvalues closer than this are numerically equal."""
+    leeway: float
+    """What a rounding error in rho adds to `acceptable`, for each unit of it."""
+
+    def admits(self, residual_norm: float, noise_in_rho: float = 0) -> bool:
+        return residual_norm <= self.acceptable + self.leeway * abs(noise_in_rho)
+
+
+def tolerance_of(
+    problem: Problem,
+    options: Options,
+    norms: Sequence[float],
+    longest: float,
+    numerator: float,
+    denominator: float = 1.0,
+    rho: float = 0.0,
+) -> Tolerance:
+    """Takes the norms of the operators, of V's longest column, of V'AV and of V'BV.
+
+    The tolerance is relative to V'AV and rho V'BV, not to A and B: the optimum often lies where
+    B is many orders of magnitude below its norm.
+    """
+    if problem.pencil:
+        scale, denominator = numerator, 1.0
+        magnitude = norms[0] + scale * norms[1]
+    else:
+        scale = numerator + abs(rho) * denominator
+        magnitude = norms[0] + abs(rho) * norms[1]
+        if problem.C is not None:
+            magnitude += scale * norms[2]
+    rtol = DEFAULT_RTOL if options.rtol is None else options.rtol
+    target = max(options.atol, rtol * scale / max(longest, problem.longest))
+    floor = ROUNDING * magnitude * longest
+    is_harmless = ROUNDING * norms[1] * longest**2 <= _HARMLESS_SHARE * denominator
+    resolution = max(_TIED_SHARE * scale, floor * longest if is_harmless else 0)
+    if options.rtol is None and is_harmless:
+        return Tolerance(target, floor, max(target, floor), resolution, norms[1] * longest)
+    return Tolerance(target, floor, target, resolution, 0)
+
+
+class Solution(NamedTuple):
+    """An answer in terms of sign * A."""
+
+    vectors: Array
+    rho: float
+    eigenvalues: Array
+    residual_norm: float
+    eigengap: float = math.inf
+    tolerance: Tolerance = Tolerance(0, 0, 0, 0, 0)
+    status: Status = Status.CONVERGED
+    checkpoint: Checkpoint | None = None
+
+    def unconverged(self, reason: Status | None) -> "Solution":
+        return self._replace(status=reason or Status.STAGNATED)
+
+    def in_place_of(self, other: "Solution") -> "Solution":
+        """Returns this answer with what was learnt of the other, to an equivalent problem."""
+        return other._replace(
+            vectors=self.vectors,
+            rho=self.rho,
+            eigenvalues=self.eigenvalues,
+            residual_norm=self.residual_norm,
+        )
+
+
+def longest_column(vectors: Array) -> float:
+    return math.sqrt(np.einsum("jk,jk->k", vectors, vectors).max())
+
+
+def evaluate(problem: Problem, V: Array, images: list[Array]) -> Solution:
+    """Returns the ratio, the canonical vectors and the true residual of the subspace V."""
+    V, AV, BV, *CV = map(np.asfortranarray, (V, *images))
+    if problem.pencil:
+        form = canonical_form(V, AV, None, BV, threads.count())
+    else:
+        form = canonical_form(V, AV, BV, CV[0] if CV else V, threads.count())
+    if form is None:
+        finite = [np.isfinite(image).all() for image in images]
+        raise not_finite(problem.names[np.argmin(finite)])
+    return Solution(*form)

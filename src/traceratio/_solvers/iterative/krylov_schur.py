@@ -1,0 +1,107 @@
+"""Algorithm 1 of the paper, with a thick-restart block Krylov-Schur method for its line 6."""
+
+import numpy as np
+
+from ..._linalg import Array
+from ..._runtime.threads import matmul
+from ..iterate import Solution
+from ..monitor import Monitor
+from ..problem import Options
+from ..result import Status
+from ..route import Route
+from .search_space import NEGLIGIBLE_SHARE, SearchSpace
+
+# The random share of each start vector after the first, which the last eigenvectors dominate.
+_RANDOM_SHARE = 0.3
+# The restarts allowed to one eigenproblem.
+_MOST_RESTARTS = 3000
+# One ends early after so many restarts without this gain, if this near the level of rounding.
+_IDLE_RESTARTS, _LEAST_GAIN, _NEAR_FLOOR = 20, 0.9, 1e3
+# The Newton steps allowed after rho has settled, in which the residual may still fall.
+_SETTLED_STEPS = 3
+
+
+def newton_krylov_schur(route: Route, options: Options, monitor: Monitor) -> Solution:
+    space = SearchSpace(route.problem, route.sizes, options, monitor)
+    rho = _first_rho(space, options)  # lines 1 to 4
+    last: Solution | None = None
+    n_settled = 0
+    while True:  # line 5
+        try:
+            is_solved = _leading_eigenvectors(space, rho, _start(space, last))  # line 6
+            solution = space.solution()  # line 7
+            if last is not None and _gains_from(space, rho, last.vectors):
+                solution = space.solution()
+            is_settled, last = last is not None and solution.rho <= rho, solution
+            tolerance = solution.tolerance
+            reason = monitor.record(solution.rho, solution.residual_norm, tolerance.target)
+        except KeyboardInterrupt as interrupt:
+            monitor.defer(interrupt, has_iterate=last is not None)
+            assert last is not None
+            return last.unconverged(Status.STOPPED)
+        # Line 8 tests the residual, and the eigenvalues' sum, which is zero at the optimum.
+        eigenvalue_sum = abs(solution.rho - rho) * space.ritz.denominator
+        if max(solution.residual_norm, eigenvalue_sum) <= tolerance.target:
+            return solution
+        if is_settled and tolerance.admits(solution.residual_norm, solution.rho - rho):
+            return solution
+        n_settled += is_settled
+        if reason or n_settled > _SETTLED_STEPS or not is_solved:
+            return solution.unconverged(reason)
+        rho = solution.rho
+
+
+def _first_rho(space: SearchSpace, options: Options) -> float:
+    """Returns rho0, or else the ratio of v0 or of a random subspace."""
+    if options.rho0 is not None:
+        return options.rho0
+    space.expand(space.random(0) if options.v0 is None else options.v0, at_least=space.k)
+    space.extract()
+    return space.ritz.rho
+
+
+def _start(space: SearchSpace, last: Solution | None) -> Array:
+    noise = space.random(space.sizes.block)
+    if last is None:
+        return noise
+    known = matmul(last.vectors, space.rng.standard_normal((space.k, noise.shape[1])))
+    return known + _RANDOM_SHARE * np.linalg.norm(known) / np.linalg.norm(noise) * noise
+
+
+def _leading_eigenvectors(space: SearchSpace, rho: float, block: Array) -> bool:
+    """Leaves the k leading eigenpairs of A - rho B in the space. Returns False if they stagnate."""
+    space.clear()
+    sizes, best, idle = space.sizes, np.inf, 0
+    for _ in range(_MOST_RESTARTS):
+        while (first := space.dimension) < sizes.max_dim and space.has_room(sizes.block):
+            space.expand(block, at_least=sizes.block)
+            block = space.shifted_images(first, rho)
+        space.extract_at(rho)
+        ritz, idle = space.ritz, idle + 1
+        if ritz.residual_norm < _LEAST_GAIN * best:
+            best, idle = ritz.residual_norm, 0
+        if ritz.residual_norm <= ritz.tolerance.target / 2 or ritz.is_exact:
+            return True
+        if idle > _IDLE_RESTARTS and best <= _NEAR_FLOOR * ritz.tolerance.floor:
+            return True
+        # The next block must be orthogonal to all of the basis, also the part about to go.
+        for _ in range(2):
+            block = block - matmul(space.basis, matmul(space.basis.T, block))
+        space.restart(sizes.min_dim)
+    return False
+
+
+def _gains_from(space: SearchSpace, rho: float, vectors: Array) -> bool:
+    """Adds the last step's vectors, so that rho cannot fall, and says whether they mattered.
+
+    A Krylov space holds only `block_size` copies of a repeated eigenvalue; this way they add up.
+    """
+    k, sizes = space.k, space.sizes
+    before = space.ritz.theta[:k].sum()
+    if not space.ritz.is_exact:
+        space.restart(max(k, min(sizes.min_dim, sizes.max_dim - k)))
+        space.expand(vectors, at_least=0)
+        space.extract_at(rho)
+    # Mixing them in for a negligible gain would only raise the residual.
+    gain, tolerance = space.ritz.theta[:k].sum() - before, space.ritz.tolerance
+    return bool(gain > max(NEGLIGIBLE_SHARE * tolerance.target, tolerance.floor))

@@ -1,0 +1,303 @@
+"""Turns residuals into new directions, by approximations to (S + shift I)^-1.
+
+S is the operator to precondition: B for a maximum, and A for a minimum. Each vector has a shift of
+its own. Near the solution that is theta / rho, which may cancel nearly all of S's regularisation.
+"""
+
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import blas
+
+from ..._data.sparse import SparseRows
+from ..._linalg import EPS32, TINY, Array, rank_cut
+from ..._linalg.factorisations import Cholesky
+from ..._operators.operator import Operator, Unshifted
+from ..._operators.ridge import ridge_solve
+from ..._operators.within import WithinScatter
+from ..._runtime import resources, threads
+from ..iterate import ROUNDING
+from ..monitor import Monitor
+from ..problem import Options, Problem
+from .search_space import RitzPairs
+
+Preconditioner: TypeAlias = Callable[[Array, Array], Array]
+"""It takes residuals and a shift for each, and returns a correction for each."""
+
+# A sketch samples this many rows for each direction that it keeps, and keeps at most so many.
+ROWS_PER_RANK, _MOST_RANK = 14, 400
+# The share of a column's variance that a sketch is never trusted to have caught.
+_LEAST_MISSED = 0.03
+# From this multiple of the mean variance, a shift needs no more than the diagonal.
+_MILD_SHIFT = 100
+# A vector inside the spectrum has a negative shift, and gets this share of its size instead.
+_INTERIOR_SHARE = 0.03
+# This share of a margin keeps a preconditioner from being exact, or singular.
+_MARGIN = 0.1
+# The share of the diagonal that is added to a semidefinite matrix so that it can be factorised.
+_JITTER = 1e-10
+# A sketch, and a Cholesky factor, serve the shifts within this factor of their own.
+_SKETCH_REACH, _FACTOR_REACH = 3, 12
+# As a preconditioner, conjugate gradients reduce a residual by this factor, within so many steps.
+_INNER_REDUCTION, _INNER_STEPS = 0.02, 100
+# As an inverse they start again after this many steps.
+_MOST_STEPS = 500
+
+
+class Corrector:
+    """Preconditions each residual with the shift that its Ritz value calls for.
+
+    It starts with the user's preconditioner, or else with what the diagonals offer.
+    """
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self._pencil, self._sign, S = problem.pencil, problem.sign, problem.to_precondition
+        self._preconditioner: Preconditioner | None = None
+        self._variances: Array | None = None
+        self._diagonals: tuple[Array, Array] | None = None
+        self.may_improve = False
+        """Whether a sketch or factors of S may replace its diagonal."""
+        if options.preconditioner not in (None, "auto"):
+            self.use(partial(_by_users, options.preconditioner))
+        if not options.preconditions_itself or S.unshifted is None:
+            return
+        if (diagonal := S.diagonal()) is None:
+            return
+        if diagonal.min() >= 0 and diagonal.any():
+            self._variances = np.where(diagonal > 0, diagonal, diagonal.max()) / diagonal.max()
+            self.may_improve = S.scale > 0
+        a, b = problem.A.diagonal(), problem.B.diagonal()
+        if not (problem.has_metric or problem.A.is_low_rank or a is None or b is None):
+            self._diagonals = problem.sign * a, b
+        elif self._variances is not None:
+            above_floor = _positive(diagonal - S.floor, ROUNDING * S.floor)
+            self.use(partial(_by_diagonal, above_floor, S.floor))
+
+    def use(self, preconditioner: Preconditioner) -> None:
+        self._preconditioner, self._diagonals = preconditioner, None
+
+    def corrections(self, ritz: RitzPairs, columns: Array) -> Array:
+        """Returns the preconditioned residuals of these Ritz vectors."""
+        residuals, k = ritz.residuals[:, columns], ritz.k
+        if self._diagonals is not None:
+            return residuals / _shifted_diagonals(ritz, columns, *self._diagonals)
+        if self._pencil or self._variances is None:
+            return self.unshifted(residuals)
+        if self._preconditioner is None or (self._sign > 0 and ritz.rho <= 0):
+            return residuals
+        # A Ritz value has still to rise, by a part of its residual. Guards follow the k-th.
+        expected = ritz.theta[:k] + 0.5 * (ritz.residual_norms[:k] * ritz.lengths[:k])
+        theta, squares = expected[columns.clip(max=k - 1)], ritz.lengths[columns] ** 2
+        shifts = theta.clip(0) / squares if self._sign < 0 else theta / (ritz.rho * squares)
+        return self._preconditioner(residuals, shifts)
+
+    def unshifted(self, block: Array) -> Array:
+        if self._preconditioner is None:
+            return block
+        return self._preconditioner(block, np.zeros(block.shape[1]))
+
+    def noise(self, random: Callable[[int], Array], count: int) -> Array:
+        """Returns random vectors that slight no feature, in its own units or in standard ones."""
+        parts = random(count), self.balanced(random(count), 0.5)
+        return np.sqrt(0.5) * np.add(*(part / np.linalg.norm(part, axis=0) for part in parts))
+
+    def balanced(self, block: Array, power: float) -> Array:
+        """Divides by a power of the variances, so that features in large units do not dominate."""
+        return block if self._variances is None else block / self._variances[:, None] ** power
+
+
+def _by_users(operator: Unshifted, residuals: Array, shifts: Array) -> Array:
+    corrections = operator.apply(residuals)
+    if not np.isfinite(corrections).all():
+        raise ValueError(
+            "The preconditioner returned NaN or infinity. Fix it, or pass preconditioner='auto'."
+        )
+    return corrections
+
+
+def _by_diagonal(above_floor: Array, floor: float, residuals: Array, shifts: Array) -> Array:
+    return residuals / (above_floor + _net_shifts(floor, shifts)[:, None]).T
+
+
+def _shifted_diagonals(ritz: RitzPairs, columns: Array, a: Array, b: Array) -> Array:
+    """Returns Davidson's own choice, the diagonal of theta - A + rho B, kept positive."""
+    theta = ritz.theta[columns]
+    # The exact inverse would only return the Ritz vector.
+    margin = theta - ritz.theta[-1] + _MARGIN * ritz.residual_norms[columns] + TINY
+    return ((theta[:, None] - a + ritz.rho * b).clip(0) + margin[:, None]).T
+
+
+class ConjugateGradients:
+    """Solves with the rows of a sparse S_W, whose passes cost far less than a Davidson step."""
+
+    def __init__(self, S: Operator, monitor: Monitor) -> None:
+        assert isinstance(S.unshifted, WithinScatter)
+        self._S, self._within, self._monitor = S, S.unshifted, monitor
+
+    def __call__(self, residuals: Array, shifts: Array) -> Array:
+        return self._solve(residuals, shifts, _INNER_REDUCTION, _INNER_STEPS)
+
+    def inverse(self, block: Array, reduction: float) -> Array:
+        """Returns S^-1 block, with residuals reduced by this factor."""
+        return self._solve(block, np.zeros(block.shape[1]), reduction, _MOST_STEPS)
+
+    def _solve(self, block: Array, shifts: Array, reduction: float, max_steps: int) -> Array:
+        S, rows = self._S, self._within.rows
+        assert isinstance(rows, SparseRows)
+        units = np.abs(block).max(axis=0).clip(TINY)  # so that no square leaves the range
+        block = block / units
+        solutions, n_steps = ridge_solve(
+            rows,
+            self._within.statistics,
+            block,
+            (S.shift - S.floor) / S.scale,
+            _net_shifts(S.floor, shifts) / S.scale,
+            reduction * np.sqrt(np.einsum("jc,jc->c", block, block)),
+            max_steps,
+            is_loose=max_steps < _MOST_STEPS,
+        )
+        self._monitor.count_passes(n_steps)
+        return np.multiply(solutions, units / S.scale, out=solutions)
+
+
+class _FactorsByShift(ABC):
+    """Factorises at a few shifts, and serves each vector from the nearest."""
+
+    least_shift: float
+
+    def __init__(self, S: Operator, reach: float, most: int) -> None:
+        """A factorisation serves the shifts within a factor `reach`; `most` are kept at a time."""
+        assert S.unshifted is not None
+        diagonal = S.unshifted.diagonal()
+        assert diagonal is not None
+        self.S, self.unshifted, self.diagonal = S, S.unshifted, _positive(diagonal)
+        self.uneven_shift = (S.shift - S.floor) / S.scale
+        self.reach, self.most = math.log(reach), most
+        self.factors: dict[float, Any] = {}
+        """The keys are the logarithms of the shifts."""
+
+    @abstractmethod
+    def factorise(self, shift: float) -> Any:
+        """Returns what `solve` needs for the unshifted operator plus this shift."""
+
+    @abstractmethod
+    def solve(self, factors: Any, block: Array) -> Array: ...
+
+    def __call__(self, residuals: Array, shifts: Array) -> Array:
+        net = _net_shifts(self.S.floor, shifts) / self.S.scale
+        wanted = np.log(np.maximum(net, self.least_shift))
+        corrections = residuals / (self.diagonal + self.uneven_shift + np.exp(wanted)[:, None]).T
+        is_small = wanted < math.log(_MILD_SHIFT * self.diagonal.mean())
+        for level in np.sort(wanted[is_small]):
+            if all(abs(level - known) > self.reach for known in self.factors):
+                self._add(level, wanted)
+        if not is_small.any():
+            return corrections
+        levels = np.array(list(self.factors))
+        nearest = levels[np.abs(wanted[:, None] - levels).argmin(axis=1)]
+        for level in np.unique(nearest[is_small]):
+            columns = is_small & (nearest == level)
+            corrections[:, columns] = self.solve(self.factors[level], residuals[:, columns])
+        return corrections
+
+    def _add(self, level: float, wanted: Array) -> None:
+        if len(self.factors) >= self.most:
+            spare = max(self.factors, key=lambda known: np.abs(wanted - known).min())
+            if np.abs(wanted - spare).min() <= self.reach:
+                return
+            del self.factors[spare]
+        # Small shifts converge last, so the factor stays near the smallest that it serves.
+        level += (wanted[wanted <= level + 1.5 * self.reach].max() - level) / 3
+        self.factors[level] = self.factorise(math.exp(level))
+
+
+class Factorised(_FactorsByShift):
+    """Solves with Cholesky factors of the formed matrix."""
+
+    def __init__(self, S: Operator) -> None:
+        super().__init__(S, _FACTOR_REACH, resources.most_factors(S.size))
+        self.least_shift = _JITTER * float(self.diagonal.min())
+
+    def factorise(self, shift: float) -> Cholesky | None:
+        matrix, size = self.unshifted.formed.matrix, self.S.size
+        added = shift + self.uneven_shift + rank_cut(size) * self.diagonal
+        suits_float32 = np.min(added / self.diagonal) > EPS32 * size
+        single = Cholesky.in_single(matrix, added) if suits_float32 else None
+        return single or Cholesky.in_double(matrix, added)
+
+    def solve(self, factors: Cholesky | None, block: Array) -> Array:
+        return block if factors is None else factors.solve(block)  # A may be indefinite
+
+
+class Sketched(_FactorsByShift):
+    """Solves with a diagonal plus a low-rank part, fitted to a sample of the rows."""
+
+    def __init__(self, S: Operator) -> None:
+        super().__init__(S, _SKETCH_REACH, most=8)
+        spread, rank = np.sqrt(self.diagonal), sketch_rank(self.unshifted)
+        draws = (self.unshifted.sample(rank, draw) for draw in range(ROWS_PER_RANK))
+        factor, missed = _nystrom(
+            np.multiply(rows, 1 / spread, out=np.empty(rows.shape, np.float32)) for rows in draws
+        )
+        self.factor = np.multiply(factor, spread[:, None], out=factor)
+        self.rest = missed * self.diagonal + self.uneven_shift
+        self.least_shift = _MARGIN * float(self.rest.min())
+
+    def factorise(self, shift: float) -> tuple[Array, Array]:
+        diagonal = (self.rest + shift)[:, None]
+        capacitance = threads.matmul(self.factor.T, self.factor / diagonal)
+        capacitance += np.eye(len(capacitance))
+        return diagonal, np.linalg.cholesky(capacitance).copy(order="F")
+
+    def solve(self, factors: tuple[Array, Array], block: Array) -> Array:
+        """This is the Woodbury identity."""
+        diagonal, triangle = factors
+        overlap = threads.matmul(self.factor.T, block / diagonal)
+        weights = scipy.linalg.cho_solve((triangle, True), overlap, check_finite=False)
+        return (block - threads.matmul(self.factor, weights)) / diagonal
+
+
+def sketch_rank(S: Unshifted) -> int:
+    """Returns 0 where there can be no sketch. It draws on a third of the rows at the most."""
+    return min(_MOST_RANK, S.size // 4, S.n_rows() // (3 * ROWS_PER_RANK))
+
+
+def _nystrom(draws: Iterator[Array]) -> tuple[Array, Array]:
+    """Returns L with L L' just below the draws' mean Y'Y, and the part of the diagonal it misses.
+
+    The first draw's rows are the test vectors. Float32 is enough, and twice as fast.
+    """
+    seeds = next(draws)
+    rank, size = seeds.shape
+    image, gram, variances = np.zeros((size, rank), np.float32, "F"), np.zeros((rank, rank)), 0
+    count = 0
+    for rows in itertools.chain([seeds], draws):
+        with threads.blas_pool(size):
+            scores = blas.sgemm(1, rows.T, seeds.T, trans_a=True)
+            image = blas.sgemm(1, rows.T, scores, 1, image, overwrite_c=True)
+            gram += blas.dsyrk(1, scores, trans=True)
+        variances += np.einsum("ij,ij->j", rows, rows)
+        count += 1
+    gram += (_JITTER * gram.trace() or 1) * np.eye(rank)
+    with threads.blas_pool(size):
+        factor = blas.dtrsm(count**-0.5, scipy.linalg.cholesky(gram), image, side=1)
+    missed = variances / count - np.einsum("jr,jr->j", factor, factor)
+    return factor, missed.clip(_LEAST_MISSED)
+
+
+def _net_shifts(floor: float, shifts: Array) -> Array:
+    """Returns what the shifts leave of the regularisation, kept positive."""
+    net = floor + shifts
+    return np.where(net > 0, net, -_INTERIOR_SHARE * net)
+
+
+def _positive(diagonal: Array, noise: float = 0) -> Array:
+    """Puts the least positive entry in place of zeros, which have no scale of their own."""
+    positive = diagonal > noise
+    return np.where(positive, diagonal, diagonal[positive].min() if positive.any() else noise or 1)

@@ -1,0 +1,400 @@
+"""The search space of the iterative methods: its sizes, its Ritz pairs, and its verbs."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.space import Basis
+from ..._linalg import EPS, EPS32, Array, frobenius, rank_cut
+from ..._linalg.null_space import null_levels
+from ..._operators.operator import rows_flops
+from ..._operators.user_input import not_finite, require_symmetric
+from ..._runtime import threads
+from ..._runtime.resources import require_memory
+from ..checks import indefinite, vanishing
+from ..iterate import Solution, Tolerance, evaluate, tolerance_of
+from ..monitor import Monitor
+from ..problem import Options, Problem
+from ..result import Checkpoint
+
+NO_COLUMNS = np.empty(0, np.intp)
+# Cached products serve for the final residual if their errors are below this share of it.
+DRIFT_SHARE = 1e-3
+# An error of this share of a tolerance is negligible. The projected problem is solved to it.
+NEGLIGIBLE_SHARE = 0.01
+
+# The basis and its two images are kept below this size where k allows.
+_BASIS_BYTES = 1 << 30
+# An accelerated space holds between these many blocks, and at least so many vectors.
+_FEWEST_BLOCKS, _MOST_BLOCKS, _FEWEST_VECTORS = 5, 24, 32
+# The share of an accelerated space that a restart keeps.
+_KEPT_SHARE = 0.3
+# The Python that drives one iteration takes as long as this many flops.
+_PYTHON_FLOPS = 1.5e7
+# Below this size, an eigenproblem's time goes mostly to the tridiagonal problem.
+_TRIDIAGONAL_SIZE = 1000
+# The Newton steps allowed to one projected problem.
+_MOST_INNER_STEPS = 100
+# V'BV within this share of the norm of B may be all rounding.
+_DOUBTFUL_SHARE = 100 * EPS
+# An iterate that is bound for a null direction may still keep this share of its features' variance.
+_INEXACT_SHARE = 1e-10
+
+
+class Sizes(NamedTuple):
+    """The sizes of a search space. The first three are the paper's m1, m2 and m."""
+
+    min_dim: int
+    max_dim: int
+    block: int
+    tracked: int
+    """The Ritz vectors whose residuals are followed: the k wanted, then the guards."""
+
+
+def search_sizes(problem: Problem, options: Options) -> Sizes:
+    """Returns the sizes for the method, as far as the options leave them open."""
+    if options.method in ("subspace", "krylov-schur"):
+        return _published_sizes(problem.k, problem.dimension, options)
+    k, size = problem.k, problem.dimension
+    tracked = k + max(2, k // 8)
+    least = (options.min_dim or 0) + 3 * tracked
+    max_dim = options.max_dim or max(_affordable_dimension(problem, tracked), least)
+    max_dim = min(max(max_dim, k + 2), size)  # room for a guard and its correction
+    min_dim = options.min_dim or min(max(tracked, int(max_dim * _KEPT_SHARE)), (max_dim + k) // 2)
+    min_dim = max(min(k + 1, size), min(min_dim, max_dim - 1))
+    tracked = min(tracked, min_dim)
+    block = max(1, min(options.block_size or tracked, max_dim - min_dim))
+    return Sizes(min_dim, max_dim, block, tracked)
+
+
+def _published_sizes(k: int, size: int, options: Options) -> Sizes:
+    """The paper has m1 = 2 k, m2 = 5 k and m = 1."""
+    block, min_dim = options.block_size or 1, options.min_dim or 2 * k
+    room = max(3 * k, 2 * block if options.method == "krylov-schur" else 0)
+    max_dim = min(options.max_dim or max(min_dim, 2 * k) + room, size)
+    min_dim = max(k, min(min_dim, max_dim - 1))
+    block = max(1, min(block, max_dim - min_dim))
+    if options.v0 is None or options.method == "krylov-schur":
+        return Sizes(min_dim, max_dim, block, k)
+    # The probe that follows a warm start needs a place that survives restarts.
+    min_dim = min(max(min_dim, k + 1), size)
+    return Sizes(min_dim, min(max(max_dim, min_dim + 1), size), block, min(k + 1, size))
+
+
+def _affordable_dimension(problem: Problem, width: int) -> int:
+    """A larger space saves passes, so it grows until its steps cost a third of one."""
+    size, budget = problem.size, problem.product_flops(width) / 3
+    if any(operator.is_users for operator in problem.operators):  # it may be very slow
+        budget = max(budget, step_flops(size, (_MOST_BLOCKS // 2 + 2) * width, width))
+    most = min(_MOST_BLOCKS * width, size // 4, _BASIS_BYTES // (8 * 3 * size))
+    dimension = max(_FEWEST_BLOCKS * width, min(_FEWEST_VECTORS, most))
+    while dimension + width <= most and step_flops(size, dimension + width, width) <= budget:
+        dimension += width
+    return dimension
+
+
+def step_flops(size: int, dimension: int, width: int) -> float:
+    """Returns the cost of one iteration, apart from its products with the operators."""
+    return (
+        _PYTHON_FLOPS + 4 * rows_flops(size * dimension, width) + 2 * eigen_flops(dimension, width)
+    )
+
+
+def eigen_flops(size: int, count: int) -> float:
+    """Returns the cost of `count` eigenpairs of a symmetric matrix."""
+    return 4 * size * (size**2 + _TRIDIAGONAL_SIZE * (size + 2 * count))
+
+
+class RitzPairs(NamedTuple):
+    """What an extraction found. The k wanted pairs come first, then the guards."""
+
+    k: int
+    rho: float
+    theta: Array
+    objective: float
+    """What never decreases: rho, or the sum of the pencil's eigenvalues."""
+    gap: float
+    lengths: Array
+    """The lengths of the vectors, which are 1 unless there is a metric."""
+    longest: float
+    """The largest of the first k `lengths`."""
+    residuals: Array
+    """A view that the next extraction overwrites."""
+    residual_norms: Array
+    residual_norm: float
+    """The spectral norm of the first k residuals."""
+    denominator: float
+    """tr(V'BV), or 1 for a pencil."""
+    traded_denominator: float
+    """The same with the first guard in place of vector k."""
+    norm: float
+    """An estimate of the norm of A - rho B."""
+    tolerance: Tolerance
+    is_exact: bool
+    """Whether the search space is the whole space."""
+
+    @property
+    def has_guard(self) -> bool:
+        return len(self.residual_norms) > self.k
+
+
+class SearchSpace:
+    """The paper's U, with AU, BU, H and K, tied to a problem."""
+
+    ritz: RitzPairs
+    """The outcome of the last extraction."""
+    _basis: Basis
+
+    def __init__(self, problem: Problem, sizes: Sizes, options: Options, monitor: Monitor) -> None:
+        self.problem, self.k, self.rng = problem, problem.k, options.rng
+        self._options, self._monitor = options, monitor
+        self._rho, self._inner_tolerance = options.rho0, 0.0
+        self._n_restarts, self._is_checked = 0, False
+        self._fingerprint: Array | None = None
+        self._allocate(sizes)
+
+    @property
+    def dimension(self) -> int:
+        return self._basis.size
+
+    @property
+    def basis(self) -> Array:
+        return self._basis.tall[:, : self.dimension, 0]
+
+    def shifted_images(self, first: int, rho: float) -> Array:
+        """Returns A - rho B times the basis, from column `first` on."""
+        images = self._basis.tall[:, first : self.dimension]
+        return images[:, :, 1] - rho * images[:, :, 2]
+
+    def singular_directions(self, count: int) -> Array:
+        return self._basis.singular_directions(count)
+
+    def random(self, count: int) -> Array:
+        return self.rng.standard_normal((count, self.problem.size)).T
+
+    def has_room(self, count: int) -> bool:
+        max_dim = self.sizes.max_dim
+        return self.dimension + count <= max_dim or max_dim == self.problem.dimension
+
+    def clear(self) -> None:
+        self._basis.clear()
+
+    def expand(self, directions: Array, at_least: int = 1) -> None:
+        """Adds the directions in one pass, with random ones for any that are lacking."""
+        basis = self._basis
+        block = basis.stage(directions)
+        at_least = min(at_least, basis.capacity - basis.size)
+        while block.shape[1] < at_least:
+            block = basis.stage(np.hstack([block, self.random(at_least - block.shape[1])]))
+        if not block.shape[1]:
+            return
+        if (culprit := basis.commit(self._multiply(block))) >= 0:
+            raise not_finite(self.problem.names[culprit])
+        if self._fingerprint is None:
+            self._fingerprint = basis.tall[:, : basis.size].sum(axis=1)
+        if not self._is_checked and basis.size > 1:
+            self._check_symmetry()
+
+    def take_in(self, start: Array, at_least: int) -> None:
+        """Adds a warm start. One that is too wide comes in by turns, and its best part stays."""
+        sizes = self.sizes
+        self.expand(start[:, : sizes.max_dim], at_least)
+        rest = start[:, sizes.max_dim :]
+        while rest.shape[1] and self.dimension < self.problem.dimension:
+            self.extract()
+            self.restart(sizes.min_dim)
+            room = sizes.max_dim - self.dimension
+            if not room:
+                return
+            self.expand(rest[:, :room])
+            rest = rest[:, room:]
+
+    def extract(self, is_inexact: bool = False) -> None:
+        """Solves the projected problem; if `is_inexact`, only to a share of the last residual."""
+        basis, problem, count = self._basis, self.problem, self.sizes.tracked + 1
+        is_due = not self.has_room(self.sizes.block) and self.sizes.min_dim > count
+        if is_due or not self._n_restarts:  # as often as the space is renewed is enough
+            self._require_semidefinite()
+        tolerance = max(self._inner_tolerance, is_inexact * NEGLIGIBLE_SHARE * basis.residual_norm)
+        tolerance = 0 if basis.size == problem.dimension else tolerance
+        count = self.sizes.min_dim if is_due else count
+        if not basis.extract(self._starting_rho(), count, tolerance, _MOST_INNER_STEPS):
+            self._require_semidefinite()
+            raise vanishing(problem, problem.names[-1])
+        self.ritz = ritz = self._measure()
+        self._rho = ritz.rho
+        self._inner_tolerance = NEGLIGIBLE_SHARE * ritz.tolerance.target * ritz.longest
+
+    def extract_at(self, rho: float) -> None:
+        """Finds the Ritz pairs of A - rho B for a fixed rho."""
+        self._require_semidefinite()
+        self._basis.extract(rho, self.sizes.min_dim + 1, 0, 0)
+        self.ritz = self._measure()
+
+    def restart(self, count: int, kept: Array = NO_COLUMNS) -> None:
+        """Shrinks to `count` Ritz vectors and the columns `kept` of the previous iterate."""
+        self._basis.restart(count, kept)
+        self._n_restarts += 1
+
+    def rebuild(self, sizes: Sizes) -> None:
+        """Starts again from the Ritz vectors, with fresh products."""
+        old, vectors = self._basis, self._basis.ritz_vectors(self.sizes.min_dim)
+        try:
+            self._allocate(sizes)
+            self._basis.operator_norms[:] = old.operator_norms
+            self.expand(vectors, at_least=self.k)
+            self.extract()
+        except KeyboardInterrupt:
+            self._basis = old
+            raise
+
+    def carry_over(self, problem: Problem, sizes: Sizes) -> None:
+        """Goes on with another form of the same problem, or in a larger space."""
+        self.problem = problem
+        if sizes != self.sizes:
+            self.rebuild(sizes)
+
+    def solution(self, allow_products: bool = True) -> Solution:
+        """Returns the iterate, on fresh products unless the cached ones cannot have drifted."""
+        basis, ritz, operators = self._basis, self.ritz, self.problem.operators
+        vectors = basis.ritz_vectors(self.k)
+        drift = ritz.tolerance.floor * math.sqrt(1 + self._n_restarts)
+        may_differ = drift > DRIFT_SHARE * ritz.residual_norm
+        if allow_products and (may_differ or any(operator.is_users for operator in operators)):
+            images = self._multiply(vectors)
+        else:
+            images = [basis.ritz_vectors(self.k, 1 + index) for index in range(len(operators))]
+        solution = evaluate(self.problem, vectors, images)
+        return solution._replace(eigengap=ritz.gap, tolerance=ritz.tolerance)
+
+    def checkpoint(self, needs_probe: bool) -> Checkpoint:
+        assert self._fingerprint is not None
+        return Checkpoint(self.basis.copy(order="F"), self._fingerprint, self._kind(), needs_probe)
+
+    def continues(self, checkpoint: Checkpoint) -> bool:
+        """Whether the checkpoint is of this very problem, as one product with each operator shows.
+
+        A run on any other may have purged its space of a direction that is now the best.
+        """
+        known, problem = checkpoint.fingerprint, self.problem
+        if checkpoint.kind != self._kind() or len(known) != problem.size:
+            return False
+        vector = problem.project(known[:, :1])
+        found = np.hstack([vector, *self._multiply(vector)])
+        cut = rank_cut(problem.size)
+        pairs = zip(found.T, known.T, strict=True)
+        if not all(frobenius(now - then) <= cut * frobenius(then) for now, then in pairs):
+            return False
+        self._fingerprint = known
+        return True
+
+    def _kind(self) -> list[int]:
+        problem, is_published = self.problem, self._options.method == "subspace"
+        return [problem.k, problem.dimension, len(problem.operators), problem.pencil, is_published]
+
+    def _allocate(self, sizes: Sizes) -> None:
+        """The memory is for the basis, its images, and a dozen projected matrices."""
+        problem, capacity = self.problem, sizes.max_dim
+        n_bytes = 8 * capacity * (problem.size * (1 + len(problem.operators)) + 12 * capacity)
+        require_memory(n_bytes, f"A search space of {capacity:,} vectors", "Lower max_dim or k.")
+        self.sizes, self._ones = sizes, np.ones(capacity)
+        self._basis = Basis(
+            problem.size,
+            capacity,
+            problem.k,
+            sizes.tracked,
+            problem.pencil,
+            problem.C is not None,
+            threads.count(),
+            problem.excluded,
+        )
+
+    def _multiply(self, block: Array) -> list[Array]:
+        self._monitor.count_pass(block.shape[1])
+        return self.problem.images(block)
+
+    def _measure(self) -> RitzPairs:
+        basis, projected, problem, k = self._basis, self._basis.ritz, self.problem, self.k
+        theta, norms = projected.values, basis.operator_norms.tolist()
+        lengths, longest = self._ones, 1.0
+        if problem.has_metric:
+            lengths = np.linalg.norm(projected.vectors, axis=0)
+            longest = float(lengths[:k].max())
+        denominator = traded = mean = 1.0
+        if not problem.pencil:
+            denominator, mean = projected.denominator, projected.denominator / k
+            traded = denominator - projected.weakest_denominator + projected.guard_denominator
+        if not mean > _DOUBTFUL_SHARE * norms[1] * longest**2:
+            self._require_bounded(mean)
+        basis.measure(self.sizes.tracked)
+        gap = math.inf if k == problem.dimension else math.nan
+        scales = projected.numerator_norm, projected.denominator_norm, projected.rho
+        return RitzPairs(
+            k=k,
+            rho=projected.rho,
+            theta=theta,
+            objective=float(theta[:k].sum()) if problem.pencil else projected.rho,
+            gap=max(float(theta[k - 1] - theta[k]), 0.0) if len(theta) > k else gap,
+            lengths=lengths,
+            longest=longest,
+            residuals=basis.residuals,
+            residual_norms=basis.residual_norms[: basis.n_residuals].copy(),
+            residual_norm=basis.residual_norm,
+            denominator=denominator,
+            traded_denominator=traded,
+            norm=norms[0] + abs(projected.rho) * norms[1],
+            tolerance=tolerance_of(problem, self._options, norms, longest, *scales),
+            is_exact=basis.size == problem.dimension,
+        )
+
+    def _starting_rho(self) -> float:
+        if self.problem.pencil:
+            return 0.0
+        if self._rho is not None:
+            return self._rho
+        numerator, denominator = (self._basis.projection(i).trace() for i in range(2))
+        return numerator / denominator if denominator > 0 else 0.0
+
+    def _require_semidefinite(self) -> None:
+        B = self.problem.B
+        if not B.semidefinite and not self._basis.is_semidefinite(B.precision):
+            raise indefinite("B")
+
+    def _require_bounded(self, denominator: float) -> None:
+        """V'BV is down to rounding errors, so B is singular unless its features are just small."""
+        B = self.problem.B
+        self._require_semidefinite()
+        if denominator > 0:
+            if B.is_explicit or (B.semidefinite and B.floor > 0):
+                return
+            if (variances := B.diagonal()) is not None:
+                levels = null_levels(variances, _INEXACT_SHARE * variances)
+                if denominator > levels @ np.square(self._basis.ritz_vectors(self.k)).mean(axis=1):
+                    return
+        raise vanishing(self.problem, "B")
+
+    def _check_symmetry(self) -> None:
+        self._is_checked = True
+        problem, tall = self.problem, self._basis.tall[:, : self.dimension]
+        for index, operator in enumerate(problem.operators):
+            if not operator.is_users:
+                continue
+            projection = threads.matmul(self.basis.T, tall[:, :, 1 + index])
+            worst = np.abs(projection - projection.T).max() * math.sqrt(problem.size)
+            # An operator that works in float32 may well call itself float64.
+            precision, norm = max(operator.precision, EPS32), self._basis.operator_norms[index]
+            if problem.excluded is not None and worst > precision * norm:
+                # Its rounding errors may come from a far larger part that is excluded.
+                self._monitor.count_pass(problem.excluded.shape[1])
+                norm = max(norm, frobenius(operator.apply(problem.excluded)))
+            require_symmetric(worst, norm, precision, problem.names[index])
+
+
+def best_ratio(problem: Problem, block: Array, options: Options, monitor: Monitor) -> float:
+    """Returns the optimum in the span of the block, which is filled up to k vectors at random."""
+    width = min(max(block.shape[1], problem.k), problem.dimension)
+    space = SearchSpace(problem, Sizes(width, width, 1, problem.k), options, monitor)
+    space.expand(block, at_least=problem.k)
+    space.extract()
+    return space.ritz.rho

@@ -1,0 +1,100 @@
+"""Runs the code in the README, the docs, the examples and the docstrings."""
+
+import doctest
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+from sklearn.neighbors import NearestCentroid
+
+import traceratio as tr
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def closing_plots(monkeypatch):
+    monkeypatch.setattr(plt, "show", lambda: plt.close("all"))
+
+
+def python_blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [*filter(python_blocks, PAGES)], ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(python_blocks(page)), {"__name__": page.stem})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target in re.findall(r"\]\(([^):#]+)[#)]", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists(), target
+
+
+def separation(model, v):
+    """How well the nearest mean tells the example's digits apart, in the model's components."""
+    scores = model.transform(v["X"][v["is_target"]])
+    return NearestCentroid().fit(scores, v["digits"]).score(scores, v["digits"])
+
+
+# What each example's text says of its outcome.
+CLAIMS = {
+    "classify_text": lambda v: (
+        v["accuracy"] > 0.75 and abs(v["observed"] - v["stated"]).max() < 0.15
+    ),
+    "contrastive_pca": lambda v: (
+        separation(v["contrastive"], v) > 0.9 > 0.7 > separation(v["pca"], v)
+    ),
+    "convergence": lambda v: 0 < v["warm_products"] < v["cold_products"],
+    "digits": lambda v: v["model"].score(v["X_test"], v["y_test"]) > 0.9,
+    "grouped_trials": lambda v: min(v["losses"].values()) < 0.69 < v["losses"]["fit(X, y)"],
+    "important_columns": lambda v: (
+        abs(v["coefficients"]).argmax() == 1 and abs(v["correlations"][1]) < 0.1
+    ),
+    "kernel": lambda v: v["accuracy"] > 0.95,
+    "marginal_fisher": lambda v: v["accuracies"](v["marginal"])[-1] > v["scores"][0] + 0.05,
+    "own_graph": lambda v: 3 * v["result"].n_iter < v["plain"].n_iter,
+}
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_example(script):
+    assert CLAIMS[script.stem](runpy.run_path(script))
+
+
+def test_reference_lists_every_public_name():
+    listed = (ROOT / "docs" / "api.rst").read_text(encoding="utf-8").split()
+    assert {*tr.__all__, *(f"plot.{name}" for name in tr.plot.__all__)} <= set(listed)
+
+
+@pytest.mark.parametrize("name", tr.__all__)
+def test_docstring(name):
+    assert getattr(tr, name).__doc__
+    test = doctest.DocTestParser().get_doctest(getattr(tr, name).__doc__, {}, name, None, 0)
+    assert doctest.DocTestRunner().run(test).failed == 0
+
+
+def run(code):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+
+
+def test_import_is_light():
+    loaded = run("import sys, traceratio; print(*sys.modules)").stdout.split()
+    assert "traceratio" in loaded
+    assert not {"sklearn", "dask", "matplotlib", "tqdm"} & set(loaded)
+
+
+@pytest.mark.parametrize(
+    ("package", "module", "extra"),
+    [("matplotlib", "plot", "plot"), ("dask", "_data.dask_rows", "dask")],
+)
+def test_missing_extra_names_its_command(package, module, extra):
+    failure = run(f"import sys; sys.modules['{package}'] = None; import traceratio.{module}")
+    assert f"pip install 'traceratio[{extra}]'" in failure.stderr

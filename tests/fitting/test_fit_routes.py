@@ -1,0 +1,113 @@
+"""Where a fit works, and the work that it does there."""
+
+import collections
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import datasets
+import reference
+import traceratio as tr
+from support import classes, every_estimator
+from traceratio._data import labelled_rows
+from traceratio._data.dense import DenseRows
+from traceratio._fitting.reduction.route import reduction_of
+from traceratio._fitting.target import Target
+from traceratio._operators.within import WithinScatter
+from traceratio._runtime import threads
+
+
+@pytest.mark.parametrize(
+    ("make", "size"),
+    [
+        (lambda: classes(150, 4, 3), 4),
+        (lambda: classes(200, 5000, 5), 199),
+        (lambda: classes(400, 400, 10), 399),
+        (lambda: datasets.sparse_counts(200, 5000, 100, 4), 199),
+        (lambda: datasets.sparse_counts(3312, 3703, 32, 6), None),
+    ],
+)
+@every_estimator
+def test_smaller_gram_matrix_or_none(make, size, Estimator):
+    with threads.own_pool():
+        data = WithinScatter.of(labelled_rows(*make(), None)[0], "auto")
+        reduction = reduction_of(data, Estimator()._settings(), Target("identity", 1.0), 2)
+    assert len(reduction.within) in (size, size + 1) if size else not hasattr(reduction, "within")
+
+
+@pytest.fixture
+def sweeps(monkeypatch):
+    counts = collections.Counter()
+    for name in ("statistics", "product", "gram", "float32_gram", "fourth_moment"):
+
+        def counted(*arguments, name=name, method=getattr(DenseRows, name)):  # noqa: B008
+            counts[name] += 1
+            return method(*arguments)
+
+        monkeypatch.setattr(DenseRows, name, counted)
+    return counts
+
+
+@every_estimator
+@pytest.mark.parametrize("shape", [(2000, 50), (60, 2000)])
+def test_one_reduction_serves_every_shrinkage_and_fold(Estimator, shape, sweeps):
+    Estimator(shrinkage="cv").fit(*classes(*shape))
+    assert +sweeps == +collections.Counter(statistics=1, gram=int(shape[0] > shape[1]))
+
+
+def test_matrix_free_default_takes_few_passes(sweeps):
+    X, y = datasets.correlated(6000, 300, 4, decay=0.7)
+    tr.FisherLDA(precompute=False).fit(X, y)
+    assert sweeps["product"] <= 60
+    assert not sweeps["gram"]
+
+
+@given(
+    n=st.integers(8, 70),
+    p=st.integers(1, 120),
+    n_classes=st.integers(2, 6),
+    shrinkage=st.sampled_from([1e-3, 0.3, 1.0]),
+    store=st.sampled_from([np.asarray, scipy.sparse.csr_array]),
+    offset=st.sampled_from([0, 1e5]),
+)
+@pytest.mark.filterwarnings("ignore::traceratio.EigengapWarning")
+def test_reduction_gives_the_definition(n, p, n_classes, shrinkage, store, offset):
+    X, y = classes(n, p, n_classes, seed=n * p)
+    X = X.clip(0)
+    X = X[:, np.ptp(X, axis=0) > 0] if X.any() else X + y[:, None]
+    A, B = reference.scatter_matrices(X, y, shrinkage)
+    model = tr.FisherLDA(alpha=shrinkage).fit(store(X + offset), y)
+    V, k = model.components_.T, len(model.components_)
+    assert_allclose(model.result_.eigenvalues, reference.fisher(A, B, k)[0], rtol=1e-7, atol=1e-9)
+    assert_allclose(V.T @ B @ V, np.eye(k), atol=1e-7)
+    assert_allclose(A @ V, B @ V * model.result_.eigenvalues, atol=1e-7 * np.abs(A @ V).max())
+    Q = scipy.linalg.orth((X - X.mean(axis=0)).T)
+    model = tr.TraceRatioLDA(alpha=shrinkage).fit(store(X + offset), y)
+    V, k = model.components_.T, len(model.components_)
+    assert_allclose(V.T @ V, np.eye(k), atol=1e-9)
+    wanted = reference.trace_ratio(Q.T @ A @ Q, Q.T @ B @ Q, k)[0]
+    assert np.trace(V.T @ A @ V) / np.trace(V.T @ B @ V) == pytest.approx(wanted, 1e-7)
+
+
+def test_slow_solve_on_wide_sparse_rows_gives_way_to_the_gram_matrix(monkeypatch):
+    X, y = datasets.sparse_counts(1046, 7010, 159, 11)
+    X = X * np.exp(2 * np.random.default_rng(0).normal(size=7010))
+    monkeypatch.setattr("traceratio._fitting.reduction.route._is_worth_forming", lambda *_: False)
+    assert tr.FisherLDA(shrinkage=0.9).fit(X, y).result_.route.endswith("conjugate gradients")
+    result = tr.FisherLDA(shrinkage=1e-6).fit(X, y).result_
+    assert (result.converged, result.route) == (True, "dense")
+
+
+@pytest.mark.parametrize("precompute", ["auto", False])
+def test_sparse_rows_stay_sparse(precompute):
+    X, y = datasets.sparse_counts(1000, 80_000, 20, 4)
+    tracemalloc.start()
+    tr.TraceRatioLDA(shrinkage="auto", precompute=precompute).fit(X, y)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 1000 * 80_000 / 3
