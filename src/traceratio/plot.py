@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ._data import evaluated
+from ._data import gather_predictions
 from ._data.labels import encode_labels
 from ._runtime.resources import missing_extra
 from ._solvers.result import Result
@@ -108,7 +108,7 @@ def projection(
             f"{type(estimator).__name__} has no transform. Pass a fitted estimator such as "
             "FisherLDA, or a pipeline that holds one."
         )
-    projected, y, _ = evaluated(estimator.transform, X, y, None)
+    projected, y, _ = gather_predictions(estimator.transform, X, y, None)
     n_rows, k = projected.shape
     classes, codes = encode_labels(y, n_rows, None)
     if k > 1 and not (len(components) == 2 and all(0 <= index < k for index in components)):

@@ -46,20 +46,22 @@ def check_sweeps(X, stored, y, weights, width, rng):
 
     with threads.own_pool():
         rows = labelled_rows(stored, y, weights)[0]
-        about = rows.statistics()
-        check(about.means, means)
-        check(about.squares, (weighted * centred).sum(axis=0))
-        check(rows.product(block, about), weighted.T @ (centred @ block))
+        statistics = rows.statistics()
+        check(statistics.means, means)
+        check(statistics.squares, (weighted * centred).sum(axis=0))
+        check(rows.product(block, statistics), weighted.T @ (centred @ block))
         terms = scale * centred**2
         check(
-            rows.fourth_moment(scale, about),
+            rows.fourth_moment(scale, statistics),
             2 * w @ (terms[:, 1:] * terms.cumsum(1)[:, :-1]).sum(1),
         )
         check(rows.scores(block, means[0]), (X - means[0])[w > 0] @ block)
-        check(rows.centred(about)[0], centred[w > 0])
+        check(rows.centred(statistics)[0], centred[w > 0])
         if X.shape[1] < 1000:
-            check(rows.gram(about), weighted.T @ centred)
-            assert gram_error(rows.float32_gram(about), weighted.T @ centred, floor=1e-9) < 2e-6
+            check(rows.gram(statistics), weighted.T @ centred)
+            assert (
+                gram_error(rows.float32_gram(statistics), weighted.T @ centred, floor=1e-9) < 2e-6
+            )
 
 
 @given(
@@ -105,8 +107,8 @@ def test_rough_sums_of_data_that_floats_cannot_hold(kernel, layout, weight, rng)
     weights = weight and weight * 10 ** rng.uniform(-50, 0, n)
     with threads.own_pool():
         rows = labelled_rows(LAYOUTS[layout](X), y, weights)[0]
-        about = rows.statistics()
-        assert 1e-12 < gram_error(rows.float32_gram(about), rows.gram(about)) < 1e-6
+        statistics = rows.statistics()
+        assert 1e-12 < gram_error(rows.float32_gram(statistics), rows.gram(statistics)) < 1e-6
 
 
 def test_float32_gram_carries_long_sums_in_doubles():
@@ -126,12 +128,12 @@ def test_gram_of_bytes_is_as_accurate_as_doubles(kernel, layout, dtype, rng):
     X[:, 1:30] -= rng.random((n, 29)) < 1e-3
     with threads.own_pool():
         rows = labelled_rows(LAYOUTS[layout](X.astype(dtype)), y, None)[0]
-        about = rows.statistics()
-        # A block of the rows, whose own means are not those of `about`.
+        statistics = rows.statistics()
+        # A block of the rows, whose own means are not those of `statistics`.
         block = labelled_rows(LAYOUTS[layout](X[:5000].astype(dtype)), y[:5000], None)[0]
-        centred = (X - about.means[y])[:, :40].astype(np.longdouble)
+        centred = (X - statistics.means[y])[:, :40].astype(np.longdouble)
         for part, d in ((rows, centred), (block, centred[:5000])):
-            assert gram_error(part.gram(about)[:40, :40].copy("F"), d.T @ d) < 1e-14
+            assert gram_error(part.gram(statistics)[:40, :40].copy("F"), d.T @ d) < 1e-14
 
 
 def test_sparse_fourth_moment_of_columns_far_from_zero(rng):

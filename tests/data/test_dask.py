@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import traceratio as tr
 from support import classes, dense, every_estimator
-from traceratio._data import as_groups, labelled_rows, settled
+from traceratio._data import as_groups, labelled_rows, resolve_chunks
 from traceratio._data.rows import Fold
 
 X, y = classes(500, 30)
@@ -274,7 +274,7 @@ def test_unknown_number_of_columns(method, width):
 
 def test_blocks_of_whole_rows_do_not_outgrow_the_given_ones():
     wide = da.zeros((20_000, 100_000))
-    whole = settled(wide)
+    whole = resolve_chunks(wide)
     assert whole.numblocks[1] == 1
     assert 0.9 < np.prod(whole.chunksize) / np.prod(wide.chunksize) <= 1
     with dask.config.set({"array.chunk-size": "1kB", "scheduler": "sync"}):

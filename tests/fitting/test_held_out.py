@@ -104,7 +104,13 @@ def test_folds_score_as_real_refits_do(Estimator, shape, k, route, cv, rng):
     reduction = reduced(model, stored, y, weights, 1.0, k)
     splits = users_splits(cv, X, reduction.data.rows, None, rng)
     folds = CrossValidation(
-        reduction, splits, len(splits), SHRINKAGES, model._pencil, k, lambda _: (1.0, 1.0)
+        reduction,
+        splits,
+        len(splits),
+        SHRINKAGES,
+        (model._criterion == "fisher"),
+        k,
+        lambda _: (1.0, 1.0),
     )
     for batch, (train, test) in zip(folds.margins(SHRINKAGES[:3]), cv.split(X), strict=True):
         assert_array_equal(batch.labels.codes, y[test])
@@ -115,7 +121,7 @@ def test_folds_score_as_real_refits_do(Estimator, shape, k, route, cv, rng):
             offsets = (X[test, None] - means) @ V
             scores = -np.einsum("nci,ij,ncj->nc", offsets, np.linalg.inv(B), offsets) / 2
             wanted = np.take_along_axis(scores - scores[range(len(test)), y[test], None], rivals, 1)
-            exact = model._pencil and route == "gram"
+            exact = (model._criterion == "fisher") and route == "gram"
             assert np.linalg.norm(margins - wanted) < (1e-9 if exact else 0.15) * np.linalg.norm(
                 wanted
             )

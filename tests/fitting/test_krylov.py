@@ -46,8 +46,8 @@ def test_conjugate_gradients_solve_each_shift(width, index_type, side, kernel, r
     added = rng.random(p if side == "columns" else None) / 100
     with threads.own_pool():
         rows = labelled_rows(stored, y, weights)[0]
-        about, tolerances = rows.statistics(), np.full(width, 1e-11)
-        solutions = ridge_solve(rows, about, block, added, shifts, tolerances, 500, False)[0]
+        statistics, tolerances = rows.statistics(), np.full(width, 1e-11)
+        solutions = ridge_solve(rows, statistics, block, added, shifts, tolerances, 500, False)[0]
     within = dense(tr.scatter(X, y, sample_weight=weights).within) + added * np.eye(p)
     assert_allclose(within @ solutions + solutions * shifts, block, atol=1e-8)
 
@@ -66,9 +66,9 @@ def test_power_sums(by_class, store, kernel, rng):
     (X, y, weights), scale = awkward(90, 21), rng.uniform(1, 2, 21)
     with threads.own_pool():
         rows = labelled_rows(store(X), y, weights)[0]
-        about = rows.statistics()
-        sums = rows.power_sums(scale, by_class, about)
-    powers = (scale * (X - about.means[y]))[:, None] ** [[2], [3], [4]]
+        statistics = rows.statistics()
+        sums = rows.power_sums(scale, by_class, statistics)
+    powers = (scale * (X - statistics.means[y]))[:, None] ** [[2], [3], [4]]
     wanted = np.einsum("ic,iqj->cqj", weights[:, None] * np.eye(6)[y], powers)
     assert_allclose(sums, wanted if by_class else wanted.sum(axis=0, keepdims=True), atol=1e-12)
 

@@ -7,14 +7,14 @@ from numpy.testing import assert_array_equal
 import traceratio as tr
 from support import classes
 from traceratio._data.rows import Storage
-from traceratio._operators.operator import Operator, Unshifted
+from traceratio._operators.operator import Operator, SymmetricMatrix
 from traceratio._operators.within import gram_flops, pass_flops
 from traceratio._runtime import resources
 from traceratio._solvers.problem import Options, Problem
 from traceratio._solvers.route import first_stage, stage_after_float32
 
 
-class SizesOnly(Unshifted):
+class SizesOnly(SymmetricMatrix):
     """S_W of dense rows that are too large for a test, and never multiplied."""
 
     has_rows = semidefinite = True
@@ -42,9 +42,9 @@ class SizesOnly(Unshifted):
         return self.storage.n_rows
 
 
-def problem(n, p, g, k, pencil=False, **facts):
+def problem(n, p, g, k, criterion="trace_ratio", **facts):
     A = Operator(factor=np.broadcast_to(1.0, (p, g)), factor_rank=min(g - 1, p))
-    return Problem(A, Operator(SizesOnly(n, p, **facts), 0.9, 0.1), k, pencil=pencil)
+    return Problem(A, Operator(SizesOnly(n, p, **facts), 0.9, 0.1), k, criterion=criterion)
 
 
 @pytest.fixture(autouse=True)
@@ -57,19 +57,19 @@ def sixteen_gigabytes(monkeypatch):
     [
         (problem(150, 4, 3, 2), "dense"),
         (problem(60, 5000, 4, 3), "reduced"),
-        (problem(60, 5000, 4, 3, pencil=True), "reduced"),
+        (problem(60, 5000, 4, 3, criterion="fisher"), "reduced"),
         (problem(150_000, 5003, 3, 2, correlation=1.0), "matrix-free"),
         (problem(20_000, 1500, 3, 2, correlation=1.0), "matrix-free"),
         (problem(20_000, 1500, 3, 2), "refined"),
         (problem(35_000, 6052, 43, 10), "matrix-free"),
-        (problem(35_000, 6052, 43, 10, pencil=True), "matrix-free"),
+        (problem(35_000, 6052, 43, 10, criterion="fisher"), "matrix-free"),
         (problem(35_000, 6052, 43, 30), "refined"),
-        (problem(35_000, 6052, 43, 42, pencil=True, float32=0), "refined"),
+        (problem(35_000, 6052, 43, 42, criterion="fisher", float32=0), "refined"),
         (problem(60_000, 784, 10, 9), "refined"),
-        (problem(60_000, 784, 10, 9, pencil=True), "refined"),
-        (problem(60_000, 784, 10, 9, pencil=True, float32=np.inf), "dense"),
+        (problem(60_000, 784, 10, 9, criterion="fisher"), "refined"),
+        (problem(60_000, 784, 10, 9, criterion="fisher", float32=np.inf), "dense"),
         (problem(60_000, 784, 10, 9, float32=np.inf), "precomputed"),
-        (problem(100_000, 512, 1000, 512, pencil=True), "dense"),
+        (problem(100_000, 512, 1000, 512, criterion="fisher"), "dense"),
     ],
 )
 def test_first_stage(problem, stage):
@@ -77,7 +77,9 @@ def test_first_stage(problem, stage):
 
 
 def test_pencil_goes_dense_once_float32_has_failed():
-    assert stage_after_float32(problem(60_000, 784, 10, 9, pencil=True), Options()) == "dense"
+    assert (
+        stage_after_float32(problem(60_000, 784, 10, 9, criterion="fisher"), Options()) == "dense"
+    )
 
 
 @pytest.mark.parametrize("shape", [(150, 4), (60, 5000), (60_000, 784)])

@@ -27,11 +27,11 @@ __all__ = [
     "ClassStatistics",
     "Rows",
     "as_groups",
-    "evaluated",
+    "gather_predictions",
     "labelled_rows",
     "local_rows",
     "naming_columns",
-    "settled",
+    "resolve_chunks",
     "unlabelled_rows",
 ]
 
@@ -67,10 +67,10 @@ def as_groups(X: Any, groups: Any) -> Array:
         return as_labels(groups, np.shape(X)[0], "groups")
     from .dask.blocks import gathered_groups
 
-    return gathered_groups(settled(X), groups)
+    return gathered_groups(resolve_chunks(X), groups)
 
 
-def evaluated(
+def gather_predictions(
     function: Callable[[Any], Any], X: Any, y: Any, sample_weight: Any
 ) -> tuple[Any, ...]:
     """Returns a function of each row of X with that row's label and weight, all in memory."""
@@ -82,8 +82,8 @@ def evaluated(
 
     if is_dask(values) and is_dask(X):
         # It is applied anew beside y, since the lazy result has lost X's index.
-        return gathered(settled(X), y, sample_weight, function)
-    return np.asarray(values), *gathered(settled(X), y, sample_weight)[1:]
+        return gathered(resolve_chunks(X), y, sample_weight, function)
+    return np.asarray(values), *gathered(resolve_chunks(X), y, sample_weight)[1:]
 
 
 def local_rows(
@@ -99,7 +99,7 @@ def unlabelled_rows(X: Any) -> LocalRows:
     return local_rows(X, np.zeros(X.shape[0], np.intp), None, 1)
 
 
-def settled(X: Any) -> Any:
+def resolve_chunks(X: Any) -> Any:
     """Returns X with a known number of columns, which a Dask array may have to compute."""
     if not is_dask(X):
         return X

@@ -42,51 +42,51 @@ class DenseRows(LocalRows):
         move_to_means(means, squares, sums, weights)
         return ClassStatistics(counts, weights, means, squares, self.precision, self.has_fractions)
 
-    def product(self, block: Array, about: ClassStatistics) -> Array:
-        sweeps = self._sweeps(about.means, self._by_class)
+    def product(self, block: Array, statistics: ClassStatistics) -> Array:
+        sweeps = self._sweeps(statistics.means, self._by_class)
         if block.shape[1] <= sweeps.widest_fused:
             if sweeps.contiguous_rows:
                 return sweeps.row_product(block)
-            if sweeps.contiguous_columns and about.near_common_mean:
-                product = self._column_product(sweeps, block, about)
+            if sweeps.contiguous_columns and statistics.near_common_mean:
+                product = self._column_product(sweeps, block, statistics)
                 # That kernel also reads rows of weight zero, which may hold anything.
                 if np.isfinite(product).all():
                     return product
         return sweeps.panel_product(block)
 
-    def gram(self, about: ClassStatistics) -> Array:
-        sweeps = self._sweeps(about.means, self._in_turn)
+    def gram(self, statistics: ClassStatistics) -> Array:
+        sweeps = self._sweeps(statistics.means, self._in_turn)
         is_whole = self.X.itemsize == 1 and self.weights is None
         has_large_classes = len(self.X) >= _BYTE_GRAM_CLASS_ROWS * self.n_classes
         if is_whole and has_large_classes and not sweeps.short_rows:
-            return self._symmetric_gram(partial(self._byte_gram, about))
+            return self._symmetric_gram(partial(self._byte_gram, statistics))
         return self._symmetric_gram(sweeps.gram)
 
-    def float32_gram(self, about: ClassStatistics) -> Array:
-        sweeps = self._sweeps(about.means, self._in_turn)
+    def float32_gram(self, statistics: ClassStatistics) -> Array:
+        sweeps = self._sweeps(statistics.means, self._in_turn)
         if sweeps.short_rows:
             return self._symmetric_gram(sweeps.gram)
-        return self._symmetric_gram(partial(sweeps.float32_gram, *_typical_sizes(about)))
+        return self._symmetric_gram(partial(sweeps.float32_gram, *_typical_sizes(statistics)))
 
-    def power_sums(self, scale: Array, by_class: bool, about: ClassStatistics) -> Array:
-        return self._sweeps(about.means, self._summing_order).power_sums(scale, by_class)
+    def power_sums(self, scale: Array, by_class: bool, statistics: ClassStatistics) -> Array:
+        return self._sweeps(statistics.means, self._summing_order).power_sums(scale, by_class)
 
-    def fourth_moment(self, scale: Array, about: ClassStatistics) -> float:
-        return self._sweeps(about.means, self._in_turn).fourth_moment(scale)
+    def fourth_moment(self, scale: Array, statistics: ClassStatistics) -> float:
+        return self._sweeps(statistics.means, self._in_turn).fourth_moment(scale)
 
-    def sample(self, count: int, draw: int, about: ClassStatistics) -> Array:
+    def sample(self, count: int, draw: int, statistics: ClassStatistics) -> Array:
         chosen = self.active
         if count < len(chosen):
             # A fixed shuffle rather than a stride, which could fall in step with the data.
             shuffled = np.random.default_rng(0).permutation(chosen)
             chosen = np.sort(shuffled[draw * count : (draw + 1) * count])
-        rows = self._sweeps(about.means, chosen).copy()
+        rows = self._sweeps(statistics.means, chosen).copy()
         weights = np.ones(len(chosen)) if self.weights is None else self.weights[chosen]
         rows *= np.sqrt(weights / weights.sum())[:, None]
         return rows
 
-    def centred(self, about: ClassStatistics) -> tuple[Array, Array, Array]:
-        return self._sweeps(about.means, self._in_turn).copy(), *self._active_labels()
+    def centred(self, statistics: ClassStatistics) -> tuple[Array, Array, Array]:
+        return self._sweeps(statistics.means, self._in_turn).copy(), *self._active_labels()
 
     def scores(self, block: Array, centre: Array) -> Array:
         sweeps = self._unlabelled_sweeps(centre)
@@ -127,29 +127,33 @@ class DenseRows(LocalRows):
     def _unlabelled_sweeps(self, centre: Array) -> DenseSweeps:
         return DenseSweeps(self.X, self._in_turn, None, None, centre[None], threads.count())
 
-    def _byte_gram(self, about: ClassStatistics, n_threads: int) -> Array:
+    def _byte_gram(self, statistics: ClassStatistics, n_threads: int) -> Array:
         """Sums exactly about the middle of the type's range, and then moves to the class means.
 
         Whole numbers vary by at least their mean's fraction, so the last step loses at most a bit.
         """
-        middle = np.full_like(about.means, 128 if self.X.dtype.kind == "u" else 0)
-        whole, counts = about.means.round(), self.class_sizes()[0][:, None]
+        middle = np.full_like(statistics.means, 128 if self.X.dtype.kind == "u" else 0)
+        whole, counts = statistics.means.round(), self.class_sizes()[0][:, None]
         sums = self._sweeps(whole, self._in_turn).moments()[0]
         gram = self._sweeps(middle, self._in_turn).byte_gram(n_threads)
-        shift, fraction = whole - middle, about.means - whole
+        shift, fraction = whole - middle, statistics.means - whole
         for step, midway in ((shift, counts / 2 * shift), (fraction, -counts / 2 * fraction)):
             subtract_symmetrised(gram, sums + midway, np.ascontiguousarray(step))
         return gram
 
-    def _column_product(self, sweeps: DenseSweeps, block: Array, about: ClassStatistics) -> Array:
-        offsets = about.means - about.mean
-        product, totals = sweeps.column_product(block, about.mean, threads.matmul(offsets, block))
+    def _column_product(
+        self, sweeps: DenseSweeps, block: Array, statistics: ClassStatistics
+    ) -> Array:
+        offsets = statistics.means - statistics.mean
+        product, totals = sweeps.column_product(
+            block, statistics.mean, threads.matmul(offsets, block)
+        )
         left_over = self.active[self.active >= len(self.codes) // _COLUMN_UNIT * _COLUMN_UNIT]
-        product += self._sweeps(about.means, left_over).panel_product(block)
+        product += self._sweeps(statistics.means, left_over).panel_product(block)
         return product - threads.matmul(offsets.T, totals)
 
 
-def _typical_sizes(about: ClassStatistics) -> tuple[Array, float]:
+def _typical_sizes(statistics: ClassStatistics) -> tuple[Array, float]:
     """Returns each column's spread as a power of two, which scales exactly, and a mean weight."""
-    spreads = np.sqrt(np.abs(about.squares)) / np.sqrt(about.total_weight)
-    return np.ldexp(1.0, np.frexp(spreads)[1]), about.total_weight / about.counts.sum()
+    spreads = np.sqrt(np.abs(statistics.squares)) / np.sqrt(statistics.total_weight)
+    return np.ldexp(1.0, np.frexp(spreads)[1]), statistics.total_weight / statistics.counts.sum()

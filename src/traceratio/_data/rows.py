@@ -51,7 +51,7 @@ class Fold:
 
 
 class Rows(ABC):
-    """Weighted, labelled rows. Below, d is a row less its class's mean in `about`.
+    """Weighted, labelled rows. Below, d is a row less its class's mean in `statistics`.
 
     Callers are inside `threads.own_pool()`. No method changes or copies X unless it says so.
     """
@@ -75,22 +75,22 @@ class Rows(ABC):
         """Returns the class means and the variances."""
 
     @abstractmethod
-    def product(self, block: Array, about: ClassStatistics) -> Array:
+    def product(self, block: Array, statistics: ClassStatistics) -> Array:
         """Returns the weighted sum of d d' block."""
 
     @abstractmethod
-    def gram(self, about: ClassStatistics) -> Array:
+    def gram(self, statistics: ClassStatistics) -> Array:
         """Returns the weighted sum of d d', in column-major order."""
 
     @abstractmethod
-    def power_sums(self, scale: Array, by_class: bool, about: ClassStatistics) -> Array:
+    def power_sums(self, scale: Array, by_class: bool, statistics: ClassStatistics) -> Array:
         """Returns the weighted sums of the powers 2, 3 and 4 of scale * d, column by column.
 
         The result's shape is (g, 3, p) if `by_class`, and otherwise (1, 3, p).
         """
 
     @abstractmethod
-    def fourth_moment(self, scale: Array, about: ClassStatistics) -> float:
+    def fourth_moment(self, scale: Array, statistics: ClassStatistics) -> float:
         """Returns the weighted sum of t_i t_j over i != j, with t = scale * d**2."""
 
     @abstractmethod
@@ -118,19 +118,19 @@ class Rows(ABC):
         """Returns (x - centre)' block for each row with weight, with their codes and weights."""
 
     @abstractmethod
-    def centred(self, about: ClassStatistics) -> tuple[Array, Array, Array]:
+    def centred(self, statistics: ClassStatistics) -> tuple[Array, Array, Array]:
         """Returns a dense copy of d for each row with weight, with their codes and weights."""
 
-    def centred_in(self, units: Array, about: ClassStatistics) -> tuple[Any, Array, Array]:
+    def centred_in(self, units: Array, statistics: ClassStatistics) -> tuple[Any, Array, Array]:
         """Returns `centred` with each column multiplied by its unit. Sparse rows stay sparse."""
-        rows, codes, weights = self.centred(about)
+        rows, codes, weights = self.centred(statistics)
         return rows if (units == 1).all() else np.multiply(rows, units, out=rows), codes, weights
 
-    def float32_gram(self, about: ClassStatistics) -> Array:
+    def float32_gram(self, statistics: ClassStatistics) -> Array:
         """Returns `gram`, perhaps with errors of float32 relative to its diagonal."""
-        return self.gram(about)
+        return self.gram(statistics)
 
-    def sample(self, count: int, draw: int, about: ClassStatistics) -> Array:
+    def sample(self, count: int, draw: int, statistics: ClassStatistics) -> Array:
         """Returns up to `count` rows Y with Y'Y near S_W. Different draws share no row."""
         raise NotImplementedError
 
@@ -156,9 +156,9 @@ class LocalRows(Rows):
     def combination(self, scores: Array, centre: Array) -> Array:
         """Applies the transpose of `scores`."""
 
-    def recentred(self, about: ClassStatistics) -> tuple["LocalRows", Array]:
+    def recentred(self, statistics: ClassStatistics) -> tuple["LocalRows", Array]:
         """Returns unlabelled rows and a centre with which `scores` loses no digits."""
-        return self, about.mean
+        return self, statistics.mean
 
     @cached_property
     def active(self) -> Array:

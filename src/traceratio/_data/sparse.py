@@ -67,35 +67,37 @@ class SparseRows(LocalRows):
         moments = self._sweeps().moments()
         return ClassStatistics(*self.class_sizes(), *moments, self.precision, self.has_fractions)
 
-    def product(self, block: Array, about: ClassStatistics) -> Array:
-        rows, means = self.safely_centred(about)
+    def product(self, block: Array, statistics: ClassStatistics) -> Array:
+        rows, means = self.safely_centred(statistics)
         product, totals = rows._sweeps().product(block, matmul(means, block))
         result = matmul(means.T, -totals)
         result += product
         return result
 
-    def gram(self, about: ClassStatistics) -> Array:
-        rows, means = self.safely_centred(about)
+    def gram(self, statistics: ClassStatistics) -> Array:
+        rows, means = self.safely_centred(statistics)
         sweeps = rows._sweeps()
         gram = self._symmetric_gram(sweeps.gram)
-        # These rows' own class sums, which differ from those of `about` in one block of many.
+        # These rows' own class sums, which differ from those of `statistics` in one block of many.
         cross = sweeps.class_sums()[0] - self.class_sizes()[1][:, None] / 2 * means
         gram -= matmul(np.vstack([cross, means]).T, np.vstack([means, cross]))
         return gram
 
-    def power_sums(self, scale: Array, by_class: bool, about: ClassStatistics) -> Array:
-        return self._sweeps().power_sums(about.means, scale, by_class)
+    def power_sums(self, scale: Array, by_class: bool, statistics: ClassStatistics) -> Array:
+        return self._sweeps().power_sums(statistics.means, scale, by_class)
 
-    def fourth_moment(self, scale: Array, about: ClassStatistics) -> float:
-        rows, means = self.safely_centred(about)
+    def fourth_moment(self, scale: Array, statistics: ClassStatistics) -> float:
+        rows, means = self.safely_centred(statistics)
         return rows._sweeps().fourth_moment(means, scale)
 
-    def centred(self, about: ClassStatistics) -> tuple[Array, Array, Array]:
+    def centred(self, statistics: ClassStatistics) -> tuple[Array, Array, Array]:
         codes, weights = self._active_labels()
-        return ImplicitRows(self.X[self.active], about.means, codes).toarray(), codes, weights
+        return ImplicitRows(self.X[self.active], statistics.means, codes).toarray(), codes, weights
 
-    def centred_in(self, units: Array, about: ClassStatistics) -> tuple[ImplicitRows, Array, Array]:
-        (rows, means), (codes, weights) = self.safely_centred(about), self._active_labels()
+    def centred_in(
+        self, units: Array, statistics: ClassStatistics
+    ) -> tuple[ImplicitRows, Array, Array]:
+        (rows, means), (codes, weights) = self.safely_centred(statistics), self._active_labels()
         X = rows.X[self.active]
         X.data = X.data * units[X.indices]
         return ImplicitRows(X, means * units, codes), codes, weights
@@ -107,8 +109,8 @@ class SparseRows(LocalRows):
     def combination(self, scores: Array, centre: Array) -> Array:
         return self.X.T @ scores - np.outer(centre, scores.sum(axis=0))
 
-    def recentred(self, about: ClassStatistics) -> tuple[LocalRows, Array]:
-        rows, means = self.safely_centred(about)
+    def recentred(self, statistics: ClassStatistics) -> tuple[LocalRows, Array]:
+        rows, means = self.safely_centred(statistics)
         return rows, means[0]
 
     def transposed(self) -> Any:
@@ -176,18 +178,18 @@ class SparseRows(LocalRows):
     def _sweeps(self) -> SparseSweeps:
         return SparseSweeps(self.X, self.codes, self.weights, self.n_classes, threads.count())
 
-    def safely_centred(self, about: ClassStatistics) -> tuple["SparseRows", Array]:
+    def safely_centred(self, statistics: ClassStatistics) -> tuple["SparseRows", Array]:
         """Returns rows, and the means that are still to be taken from them.
 
         A mean can dwarf the spread only where a class stores the column in all its rows. Those
         entries are then centred outright, in a copy of the values, so that nothing cancels.
         """
-        if about.near_origin:
-            return self, about.means
-        if self._recentred is None or self._recentred[0] is not about:
-            taken = np.where(self._sweeps().class_sums()[1], about.means, 0)
+        if statistics.near_origin:
+            return self, statistics.means
+        if self._recentred is None or self._recentred[0] is not statistics:
+            taken = np.where(self._sweeps().class_sums()[1], statistics.means, 0)
             X = scipy.sparse.csr_array(self.X)
             X.data = X.data - taken[np.repeat(self.codes, np.diff(X.indptr)), X.indices]
             rows = dataclasses.replace(self, X=X, shared_transpose=[])
-            self._recentred = about, rows, about.means - taken
+            self._recentred = statistics, rows, statistics.means - taken
         return self._recentred[1:]

@@ -10,7 +10,7 @@ from sklearn.exceptions import DataConversionWarning
 from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._data import Rows, evaluated, labelled_rows, naming_columns, settled
+from .._data import Rows, gather_predictions, labelled_rows, naming_columns, resolve_chunks
 from .._data.labels import as_labels, class_codes, require_discrete, sorted_classes, united_classes
 from .._data.validation import as_data, is_dask
 from .._linalg import Array
@@ -102,7 +102,7 @@ class LinearClassifierMixin:
         float
             The share of the rows that get their true label, from 0 to 1.
         """
-        predicted, y, sample_weight = evaluated(self.predict, X, y, sample_weight)
+        predicted, y, sample_weight = gather_predictions(self.predict, X, y, sample_weight)
         # scikit-learn refuses some labels that `fit` takes, so it is given their codes.
         codes = _common_codes(as_labels(y, len(predicted)), predicted)
         return accuracy_score(*codes, sample_weight=sample_weight)
@@ -150,7 +150,7 @@ class LinearClassifierMixin:
         if is_dask(X):
             from .._data.dask.rows import lazy_map
 
-            X = settled(X)
+            X = resolve_chunks(X)
             self._check_features(X, reset=False)
             return lazy_map(function, X)
         data = as_data(X)

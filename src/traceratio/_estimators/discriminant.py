@@ -17,7 +17,7 @@ from sklearn.base import (
 )
 from sklearn.exceptions import NotFittedError
 
-from .._data import naming_columns, settled
+from .._data import naming_columns, resolve_chunks
 from .._data.labels import require_classes
 from .._data.sparse import SparseRows
 from .._fitting.fit import FITTED, fitted_attributes, with_empty_columns
@@ -30,7 +30,7 @@ from .._fitting.target import Targets
 from .._linalg import Array
 from .._operators.within import Precompute, WithinScatter
 from .._runtime import threads
-from .._solvers.problem import METHODS, Options
+from .._solvers.problem import METHODS, Criterion, Options
 from .classifier import LinearClassifierMixin
 from .predict import LinearModel, projected
 
@@ -50,9 +50,9 @@ class Discriminant(
     TransformerMixin,
     BaseEstimator,
 ):
-    """Everything but the criterion, which `_pencil` chooses."""
+    """Everything but the criterion, which a subclass names."""
 
-    _pencil: ClassVar[bool]
+    _criterion: ClassVar[Criterion]
     # Groups that a search or a pipeline routes reach `fit` without being asked for.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
 
@@ -92,7 +92,7 @@ class Discriminant(
         self
             The fitted estimator.
         """
-        settings, X, splits = self._settings(), settled(X), None
+        settings, X, splits = self._settings(), resolve_chunks(X), None
         with threads.own_pool(), naming_columns(X):
             rows, classes = self._rows(X, y, sample_weight, sample_weight is not None)
             n_features, used = rows.n_features, None
@@ -137,7 +137,7 @@ class Discriminant(
         self
             The estimator, which now also holds this batch.
         """
-        settings, X = self._settings(), settled(X)
+        settings, X = self._settings(), resolve_chunks(X)
         if not self.precompute:
             raise ValueError(
                 "partial_fit keeps a p x p matrix, which precompute=False forbids. "
@@ -233,7 +233,9 @@ class Discriminant(
         return LinearModel(np.asarray(self.coef_), np.asarray(self.intercept_), rule)
 
     def _settings(self) -> Settings:
-        methods = tuple(m for m in METHODS if not (self._pencil and m == "krylov-schur"))
+        methods = tuple(
+            m for m in METHODS if not (self._criterion == "fisher" and m == "krylov-schur")
+        )
         if self.method not in methods:
             raise ValueError(f"method must be one of {methods}, not {self.method!r}.")
         options = Options(
@@ -241,7 +243,7 @@ class Discriminant(
             seed=self.random_state,
         )  # fmt: skip
         settings = Settings(
-            self._pencil, self.n_components, self.shrinkage, self.shrinkage_target, self.alpha,
+            self._criterion, self.n_components, self.shrinkage, self.shrinkage_target, self.alpha,
             self.priors, self.precompute, options,
         )  # fmt: skip
         if self.alpha is not None:

@@ -101,7 +101,7 @@ class FisherLDA(Discriminant, metaclass=Public):
     (178, 2)
     """
 
-    _pencil = True
+    _criterion = "fisher"
 
 
 @dataclass(eq=False, repr=False)
@@ -194,7 +194,7 @@ class TraceRatioLDA(Discriminant, metaclass=Public):
     True
     """
 
-    _pencil = False
+    _criterion = "trace_ratio"
 
     _: KW_ONLY
     shrinkage: float | str | None = "cv"

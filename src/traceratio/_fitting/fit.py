@@ -56,14 +56,14 @@ def fitted_attributes(
 
     rank = min(statistics.n_classes - 1, data.size)
     is_cheap = isinstance(selection.reduction, GramReduction) or rank <= max(ALL_COMPONENTS, 2 * k)
-    finds_all = settings.pencil and is_cheap
+    finds_all = settings.is_fisher and is_cheap
     try:
         solved = selection.reduction.components(
             choice.shrinkage, rank if finds_all else k, settings.options
         )
     except SingularError as error:
         raise _too_little_shrinkage(selection, choice.shrinkage) from error
-    components = solved.leading(k) if settings.pencil else solved
+    components = solved.leading(k) if settings.is_fisher else solved
     _check(components, statistics, settings)
 
     rule, centroids = gaussian_rule(
@@ -130,7 +130,7 @@ def _selected(
         targets.named(settings.target_name) if settings.alpha is None else Target("identity", 1.0)
     )
     if (
-        settings.pencil
+        settings.is_fisher
         and settings.search == "cv"
         and not settings.shrinkage_target
         and choice.loss < np.inf
@@ -168,7 +168,7 @@ def _check(components: Components, statistics: ClassStatistics, settings: Settin
             stacklevel=4,
         )
     # Fisher's ties are among directions that separate nothing, or that separate equally well.
-    is_unique = components.is_unique or settings.pencil or components.has_null_directions
+    is_unique = components.is_unique or settings.is_fisher or components.has_null_directions
     if not (is_unique or settings.is_user_specified):
         # A shrinkage on the scale of the largest column makes a plain gap look small.
         variances = statistics.total_variances

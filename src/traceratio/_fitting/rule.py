@@ -79,7 +79,7 @@ def textbook_weights(
     """Returns the weights of S_W and of the target in the covariance that the rule uses."""
     n_rows = statistics.effective_count
     unbiased = n_rows / max(n_rows - statistics.n_classes, 1)
-    if settings.pencil or settings.alpha is not None or not 0 < shrinkage < 1:
+    if settings.is_fisher or settings.alpha is not None or not 0 < shrinkage < 1:
         return unbiased, 1.0
     # Choosing orthonormal directions takes far more shrinkage than estimating a k x k
     # covariance does. The rule keeps only as much as the ratio p / n calls for.

@@ -10,7 +10,7 @@ from .._data.validation import as_priors
 from .._linalg import Array
 from .._operators.shrinkage import check_shrinkage
 from .._operators.within import Precompute, check_precompute
-from .._solvers.problem import Options, check_count
+from .._solvers.problem import Criterion, Options, check_count
 
 TARGETS = ("identity", "diagonal", "kurtosis")
 
@@ -19,8 +19,7 @@ TARGETS = ("identity", "diagonal", "kurtosis")
 class Settings:
     """The parameters that `FisherLDA` explains. `options` holds those that go to the solver."""
 
-    pencil: bool
-    """Whether the criterion is Fisher's, rather than the trace ratio."""
+    criterion: Criterion
     n_components: int | None
     shrinkage: float | str | None
     shrinkage_target: str | None
@@ -39,6 +38,10 @@ class Settings:
             raise ValueError(
                 f"shrinkage_target must be None or one of {TARGETS}, not {self.shrinkage_target!r}."
             )
+
+    @property
+    def is_fisher(self) -> bool:
+        return self.criterion == "fisher"
 
     @property
     def search(self) -> str | None:
@@ -69,7 +72,7 @@ class Settings:
             raise ValueError(
                 f"n_components={k} must not exceed the number of features, {n_features}."
             )
-        if self.pencil and k > rank:
+        if self.is_fisher and k > rank:
             raise ValueError(
                 f"n_components={k} is more than FisherLDA can give. The between-class scatter has "
                 f"rank at most n_classes - 1 = {rank}, so further directions would be arbitrary. "

@@ -12,7 +12,7 @@ from .._data.validation import as_real_array, is_dask
 from .._linalg import Array
 from .._runtime import threads
 from .._runtime.caching import cached_property
-from .operator import SPARSE_SLOWDOWN, Unshifted, rows_flops
+from .operator import SPARSE_SLOWDOWN, SymmetricMatrix, rows_flops
 from .shrinkage import check_shrinkage, estimated_shrinkage, regularised, with_fixed_shrinkage
 from .user_input import symmetric_csr
 from .within import WithinScatter, pass_flops
@@ -90,7 +90,7 @@ def graph_scatter(
         return regularised(unshifted, estimated_shrinkage(spread), target)
 
 
-class GraphScatter(Unshifted):
+class GraphScatter(SymmetricMatrix):
     """X'LX / n for the Laplacian L of the edge weights W."""
 
     has_rows = True

@@ -40,7 +40,7 @@ def rows_flops(n_entries: int, width: int) -> float:
     return n_entries * (READ_FLOPS + 6 * width)
 
 
-class Unshifted(ABC):
+class SymmetricMatrix(ABC):
     """A symmetric matrix in whatever form, before regularisation. Only `apply` is required."""
 
     size: int
@@ -127,7 +127,7 @@ class Unshifted(ABC):
         return DenseMatrix(matrix, self.semidefinite, self.max_rank(), self.precision)
 
 
-class DenseMatrix(Unshifted):
+class DenseMatrix(SymmetricMatrix):
     """An exactly symmetric float64 array."""
 
     def __init__(
@@ -174,7 +174,7 @@ class Operator(LinearOperator):
 
     def __init__(
         self,
-        unshifted: Unshifted | None = None,
+        unshifted: SymmetricMatrix | None = None,
         scale: float = 1.0,
         shift: float | Array = 0.0,
         factor: Array | None = None,
@@ -187,7 +187,7 @@ class Operator(LinearOperator):
         super().__init__(np.float64, (self.size, self.size))
         self.unshifted, self.scale, self.shift = unshifted, scale, shift
         self.factor, self.factor_rank = factor, factor_rank
-        self.floor = float(shift.min() if isinstance(shift, np.ndarray) else shift)
+        self.min_shift = float(shift.min() if isinstance(shift, np.ndarray) else shift)
         """A lower bound on the eigenvalues, if the unshifted part is semidefinite."""
         self.is_shifted = bool(shift.any() if isinstance(shift, np.ndarray) else shift)
 

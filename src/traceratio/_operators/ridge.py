@@ -22,7 +22,7 @@ _MOST_CANCELLATION = 1e6
 
 def ridge_solve(
     rows: SparseRows,
-    about: ClassStatistics,
+    statistics: ClassStatistics,
     block: Array,
     added: Array | float,
     shifts: Array,
@@ -35,15 +35,19 @@ def ridge_solve(
     Returns the solutions, and the number of passes over X that each took. Loose solves stay on
     the columns' side, since the rows' magnifies the error that they leave.
     """
-    (codes, weights), variances = rows.labels(), about.within_variances
-    rows, weights = rows.safely_centred(about)[0], weights / about.total_weight
-    if not is_loose and np.ndim(added) == 0 and np.count_nonzero(variances) > _WIDE * about.n_rows:
+    (codes, weights), variances = rows.labels(), statistics.within_variances
+    rows, weights = rows.safely_centred(statistics)[0], weights / statistics.total_weight
+    if (
+        not is_loose
+        and np.ndim(added) == 0
+        and np.count_nonzero(variances) > _WIDE * statistics.n_rows
+    ):
         total_shifts = shifts + added
         if variances.max() < _MOST_CANCELLATION * total_shifts.min():
             return _on_rows(rows, weights, block, total_shifts, tolerances, max_steps)
     # Jacobi's preconditioner tames the common columns. With fewer rows than columns it would also
     # spread S_W's many zero eigenvalues, unless it stops at a typical nonzero one.
-    typical = variances.clip(max=np.quantile(variances, _USUAL_COLUMNS)).sum() / about.n_rows
+    typical = variances.clip(max=np.quantile(variances, _USUAL_COLUMNS)).sum() / statistics.n_rows
     return conjugate_gradients.solve(
         rows.X.astype(np.float64, copy=False),
         rows.transposed(),

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._data import ClassStatistics
 from .._linalg import Array
-from .operator import Operator, Unshifted
+from .operator import Operator, SymmetricMatrix
 from .within import WithinScatter
 
 LEAST_SHRINKAGE = 1e-6
@@ -32,13 +32,13 @@ def check_shrinkage(alpha: Any, shrinkage: Any, names: tuple[str, ...]) -> None:
             )
 
 
-def regularised(matrix: Unshifted, shrinkage: float, target: float | Array) -> Operator:
+def regularised(matrix: SymmetricMatrix, shrinkage: float, target: float | Array) -> Operator:
     """Returns (1 - shrinkage) * matrix + shrinkage * diag(target)."""
     return Operator(matrix, 1 - float(shrinkage), float(shrinkage) * target)
 
 
 def with_fixed_shrinkage(
-    matrix: Unshifted, alpha: float | None, shrinkage: float | None
+    matrix: SymmetricMatrix, alpha: float | None, shrinkage: float | None
 ) -> Operator:
     """Shrinks toward I by `alpha`, or toward the matrix's mean diagonal entry by `shrinkage`."""
     if not shrinkage:

@@ -10,7 +10,14 @@ from .._core.linalg import asymmetry
 from .._data.validation import as_csr, as_real_array, precision_of, stored_precision
 from .._linalg import EPS, Array
 from .._runtime import threads
-from .operator import SPARSE_SLOWDOWN, DenseMatrix, Operator, Unshifted, matrix_flops, rows_flops
+from .operator import (
+    SPARSE_SLOWDOWN,
+    DenseMatrix,
+    Operator,
+    SymmetricMatrix,
+    matrix_flops,
+    rows_flops,
+)
 
 # The user's own code is taken to cost as much as a matrix up to this size; larger has structure.
 _LARGEST_UNSTRUCTURED = 2000
@@ -56,7 +63,7 @@ def not_finite(name: str) -> ValueError:
     )
 
 
-class SparseMatrix(Unshifted):
+class SparseMatrix(SymmetricMatrix):
     """An exactly symmetric float64 matrix in CSR form."""
 
     def __init__(self, matrix: Any, precision: float = EPS) -> None:
@@ -78,7 +85,7 @@ class SparseMatrix(Unshifted):
         return self.matrix.toarray().T
 
 
-class UserOperator(Unshifted):
+class UserOperator(SymmetricMatrix):
     """A LinearOperator, which may keep, change or reuse the arrays that pass through it."""
 
     is_users = True

@@ -18,7 +18,7 @@ from .operator import (
     SPARSE_SLOWDOWN,
     DenseMatrix,
     Operator,
-    Unshifted,
+    SymmetricMatrix,
     rows_flops,
 )
 
@@ -52,7 +52,7 @@ def gram_flops(storage: Storage) -> float:
     return pass_flops(storage, 4) + n_pairs + storage.n_blocks * writing
 
 
-class WithinScatter(Unshifted):
+class WithinScatter(SymmetricMatrix):
     """S_W of some rows. Without `rows`, it must be given as `matrix`."""
 
     semidefinite = True

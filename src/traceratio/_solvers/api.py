@@ -12,7 +12,7 @@ from .._data.validation import as_csr, as_real_array
 from .._linalg import Array
 from .._operators.user_input import UserOperator, as_operator
 from .checks import warn_about_null_directions
-from .problem import Options, Problem, check_count, check_real
+from .problem import Criterion, Options, Problem, check_count, check_real
 from .result import Result, checkpoint_of, warn_about
 from .solve import solve
 
@@ -140,7 +140,7 @@ def trace_ratio(
     >>> round(tr.trace_ratio(A, B, 2, orthogonal_to=[1, 0, 0]).rho, 4)
     1.3333
     """
-    problem = _problem(A, B, k, metric, largest, orthogonal_to, pencil=False)
+    problem = _problem(A, B, k, metric, largest, orthogonal_to, "trace_ratio")
     if rho0 is None and isinstance(v0, Result):
         rho0 = v0.rho
     if rho0 is not None:
@@ -263,7 +263,7 @@ def fisher(
     >>> tr.fisher(S.between, S.within, 2).eigenvalues.round(3).tolist()
     [32.192, 0.285]
     """
-    problem = _problem(A, B, k, None, largest, orthogonal_to, pencil=True)
+    problem = _problem(A, B, k, None, largest, orthogonal_to, "fisher")
     options = Options(
         method, rtol, atol, min_dim, max_dim, block_size, None, None,
         _as_preconditioner(preconditioner, problem.size), max_iter, callback, progress, rng,
@@ -291,14 +291,14 @@ def _solve_and_warn(problem: Problem, options: Options, v0: Any) -> Result:
 
 
 def _problem(
-    A: Any, B: Any, k: Any, metric: Any, largest: Any, orthogonal_to: Any, pencil: bool
+    A: Any, B: Any, k: Any, metric: Any, largest: Any, orthogonal_to: Any, criterion: Criterion
 ) -> Problem:
     check_count("k", k)
     if not isinstance(largest, bool | np.bool_):
         raise TypeError(f"largest must be True or False, not {largest!r}.")
     C = None if metric is None else as_operator(metric, "metric")
     problem = Problem(
-        as_operator(A, "A"), as_operator(B, "B"), int(k), C, pencil, 1 if largest else -1
+        as_operator(A, "A"), as_operator(B, "B"), int(k), C, criterion, 1 if largest else -1
     )
     for name, operator in zip(problem.names, problem.operators, strict=True):
         if operator.size != problem.size:

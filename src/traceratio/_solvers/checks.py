@@ -37,9 +37,9 @@ def check_matrices(problem: Problem) -> None:
 
 def _check(problem: Problem, nullity_of: Callable[[Problem, Operator, str], int]) -> None:
     for name, operator in zip(problem.names[1:], problem.operators[1:], strict=True):
-        if not (operator.semidefinite and operator.floor > 0):
+        if not (operator.semidefinite and operator.min_shift > 0):
             nullity = nullity_of(problem, operator, name)
-            if nullity > (problem.k - 1 if name == "B" and not problem.pencil else 0):
+            if nullity > (problem.k - 1 if name == "B" and not problem.is_fisher else 0):
                 raise degenerate(problem, name, f"has a null space of dimension at least {nullity}")
 
 
@@ -67,7 +67,7 @@ def degenerate(problem: Problem, name: str, evidence: str) -> ValueError:
             f"The metric must be positive definite, but it {evidence}. "
             "Add a small multiple of the identity."
         )
-    if problem.pencil:
+    if problem.is_fisher:
         return SingularError(
             f"B is singular, but fisher needs it positive definite: it {evidence}. {_REGULARISE}"
         )
@@ -146,7 +146,7 @@ def _null_columns(problem: Problem, result: Result) -> list[int]:
         excesses = np.abs(result.eigenvalues - (shift * V.T**2).sum(axis=1)).tolist()
     if max(A.precision, B.precision) <= EPS:
         # Without a shift, a denominator that vanishes on the whole answer was refused.
-        if (problem.k == 1 or problem.pencil) and not (A.is_shifted or B.is_shifted):
+        if (problem.k == 1 or problem.is_fisher) and not (A.is_shifted or B.is_shifted):
             return []
         if min(excesses) > _NEAR_SHARE * max(gap, *map(abs, values)) + residual:
             return []
@@ -158,7 +158,7 @@ def _null_columns(problem: Problem, result: Result) -> list[int]:
     variances = np.abs(a) + weight * b
     # The errors that remain in the vectors count as noise, beside those in the data.
     error = residual * residual / max(gap, residual, TINY)
-    error *= 1 + weight / abs((gap if problem.pencil else rho) or weight)
+    error *= 1 + weight / abs((gap if problem.is_fisher else rho) or weight)
     noise = error + plain_A.noise(a) + weight * plain_B.noise(b)
     allowed = null_levels(variances, noise) @ V**2 * max(1, abs(rho) / weight) + residual
     candidates = np.flatnonzero(excesses <= allowed)

@@ -9,7 +9,7 @@ import numpy as np
 from .._linalg import EPS, Array, inner_products
 from .._linalg.coordinates import Complement
 from .._linalg.span import span_of
-from .._operators.operator import DenseMatrix, Operator, Unshifted
+from .._operators.operator import DenseMatrix, Operator, SymmetricMatrix
 from .._runtime.caching import cached_property
 from .problem import Options, Problem
 
@@ -37,7 +37,7 @@ def standardised(problem: Problem, options: Options) -> Equivalent | None:
     """
     is_ours = options.loose or options.rtol is None
     is_ours = is_ours and not options.atol and options.method != "subspace"
-    if not (problem.pencil and is_ours and options.preconditioner in (None, "auto")):
+    if not (problem.is_fisher and is_ours and options.preconditioner in (None, "auto")):
         return None
     diagonal = problem.B.diagonal()
     if diagonal is None or not 0 < WIDE_VARIANCE_RATIO * diagonal.min() < diagonal.max():
@@ -45,7 +45,7 @@ def standardised(problem: Problem, options: Options) -> Equivalent | None:
     return _in_units(problem, diagonal[:, None] ** -0.5)
 
 
-def narrowed(problem: Problem, options: Options) -> Equivalent | None:
+def cap_variance_gaps(problem: Problem, options: Options) -> Equivalent | None:
     """Returns the trace ratio with its largest features scaled down, or None if there is no need.
 
     Beyond a wide gap in the variances, as beside a column of Unix times, an iteration's rounding
@@ -155,10 +155,10 @@ def _rescaled(operator: Operator, units: Array) -> Operator:
     return result.formed() if operator.is_explicit else result
 
 
-class _Scaled(Unshifted):
+class _Scaled(SymmetricMatrix):
     """D S D for the diagonal matrix D of `units`."""
 
-    def __init__(self, S: Unshifted, units: Array) -> None:
+    def __init__(self, S: SymmetricMatrix, units: Array) -> None:
         self.S, self.units, self.size, self.precision = S, units, S.size, S.precision
         self.semidefinite, self.is_users = S.semidefinite, S.is_users
         self.has_rows, self.may_form = S.has_rows, S.may_form

@@ -25,9 +25,9 @@ _TIED_SHARE = 1e-9
 class Tolerance(NamedTuple):
     """What the options ask of a residual, and what rounding allows."""
 
-    target: float
+    requested: float
     """The residual norm asked for."""
-    floor: float
+    rounding_level: float
     """The residual norm below which rounding may stop all progress."""
     acceptable: float
     """The residual norm that counts as converged once progress has stopped."""
@@ -54,7 +54,7 @@ def tolerance_of(
     The tolerance is relative to V'AV and rho V'BV, not to A and B: the optimum often lies where
     B is many orders of magnitude below its norm.
     """
-    if problem.pencil:
+    if problem.is_fisher:
         scale, denominator = numerator, 1.0
         magnitude = norms[0] + scale * norms[1]
     else:
@@ -63,16 +63,22 @@ def tolerance_of(
         if problem.C is not None:
             magnitude += scale * norms[2]
     rtol = DEFAULT_RTOL if options.rtol is None else options.rtol
-    target = max(options.atol, rtol * scale / max(longest, problem.longest))
-    floor = ROUNDING * magnitude * longest
+    requested = max(options.atol, rtol * scale / max(longest, problem.max_vector_norm))
+    rounding_level = ROUNDING * magnitude * longest
     is_harmless = ROUNDING * norms[1] * longest**2 <= _HARMLESS_SHARE * denominator
-    resolution = max(_TIED_SHARE * scale, floor * longest if is_harmless else 0)
+    resolution = max(_TIED_SHARE * scale, rounding_level * longest if is_harmless else 0)
     if options.rtol is None and is_harmless:
-        return Tolerance(target, floor, max(target, floor), resolution, norms[1] * longest)
-    return Tolerance(target, floor, target, resolution, 0)
+        return Tolerance(
+            requested,
+            rounding_level,
+            max(requested, rounding_level),
+            resolution,
+            norms[1] * longest,
+        )
+    return Tolerance(requested, rounding_level, requested, resolution, 0)
 
 
-class Solution(NamedTuple):
+class Iterate(NamedTuple):
     """An answer in terms of sign * A."""
 
     vectors: Array
@@ -84,10 +90,10 @@ class Solution(NamedTuple):
     status: Status = Status.CONVERGED
     checkpoint: Checkpoint | None = None
 
-    def unconverged(self, reason: Status | None) -> "Solution":
+    def unconverged(self, reason: Status | None) -> "Iterate":
         return self._replace(status=reason or Status.STAGNATED)
 
-    def in_place_of(self, other: "Solution") -> "Solution":
+    def in_place_of(self, other: "Iterate") -> "Iterate":
         """Returns this answer with what was learnt of the other, to an equivalent problem."""
         return other._replace(
             vectors=self.vectors,
@@ -101,14 +107,14 @@ def longest_column(vectors: Array) -> float:
     return math.sqrt(np.einsum("jk,jk->k", vectors, vectors).max())
 
 
-def evaluate(problem: Problem, V: Array, images: list[Array]) -> Solution:
+def evaluate(problem: Problem, V: Array, images: list[Array]) -> Iterate:
     """Returns the ratio, the canonical vectors and the true residual of the subspace V."""
     V, AV, BV, *CV = map(np.asfortranarray, (V, *images))
-    if problem.pencil:
+    if problem.is_fisher:
         form = canonical_form(V, AV, None, BV, threads.count())
     else:
         form = canonical_form(V, AV, BV, CV[0] if CV else V, threads.count())
     if form is None:
         finite = [np.isfinite(image).all() for image in images]
         raise not_finite(problem.names[np.argmin(finite)])
-    return Solution(*form)
+    return Iterate(*form)

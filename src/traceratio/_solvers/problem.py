@@ -5,17 +5,18 @@ import math
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from .._linalg import Array
 from .._linalg.factorisations import orthonormal_basis
-from .._operators.operator import Operator, Unshifted, rows_flops
+from .._operators.operator import Operator, SymmetricMatrix, rows_flops
 from .._runtime.caching import cached_property
 from .._runtime.threads import matmul
 from .result import Checkpoint
 
+Criterion = Literal["fisher", "trace_ratio"]
 METHODS = ("auto", "accelerated", "dense", "subspace", "krylov-schur")
 
 
@@ -23,7 +24,7 @@ METHODS = ("auto", "accelerated", "dense", "subspace", "krylov-schur")
 class Problem:
     """Maximise tr(V' sign A V) / tr(V'BV) over p x k matrices V with V'CV = I.
 
-    With `pencil` it is Fisher's problem: the k leading eigenpairs of (sign A, B). The columns of
+    If `criterion` is "fisher", find the k leading eigenpairs of (sign A, B) instead. The columns of
     `orthogonal_to` may have any rank, and V is kept orthogonal to them.
     """
 
@@ -31,9 +32,13 @@ class Problem:
     B: Operator
     k: int
     C: Operator | None = None
-    pencil: bool = False
+    criterion: Criterion = "trace_ratio"
     sign: int = 1
     orthogonal_to: Array | None = None
+
+    @property
+    def is_fisher(self) -> bool:
+        return self.criterion == "fisher"
 
     @property
     def size(self) -> int:
@@ -59,7 +64,7 @@ class Problem:
         return (self.A, self.B) if self.C is None else (self.A, self.B, self.C)
 
     @property
-    def unshifted(self) -> list[Unshifted]:
+    def unshifted(self) -> list[SymmetricMatrix]:
         """The p x p parts of the operators that have one."""
         return [op.unshifted for op in self.operators if op.unshifted is not None]
 
@@ -70,7 +75,7 @@ class Problem:
     @property
     def has_metric(self) -> bool:
         """Whether the vectors are normalised by an operator, which is then the last one."""
-        return self.pencil or self.C is not None
+        return self.is_fisher or self.C is not None
 
     @property
     def is_explicit(self) -> bool:
@@ -85,7 +90,7 @@ class Problem:
     def is_low_rank_pencil(self) -> bool:
         """Whether the k eigenvectors lie in the span of B^-1 H."""
         H = self.low_rank_factor
-        return self.pencil and H is not None and self.k <= H.shape[1]
+        return self.is_fisher and H is not None and self.k <= H.shape[1]
 
     @property
     def to_precondition(self) -> Operator:
@@ -93,7 +98,7 @@ class Problem:
         return self.B if self.sign > 0 else self.A
 
     @cached_property
-    def longest(self) -> float:
+    def max_vector_norm(self) -> float:
         """How long a normalised vector may be, as far as the diagonal of the metric shows."""
         diagonal = self.operators[-1].diagonal() if self.has_metric else None
         if diagonal is None:
@@ -125,12 +130,12 @@ class Problem:
         Q = self.excluded
         return block if Q is None else block - matmul(Q, matmul(Q.T, block))
 
-    def ceiling(self, rho: float) -> float:
+    def next_eigenvalue_bound(self, rho: float) -> float:
         """Returns an upper bound on eigenvalue k + 1, which is finite if A has rank k or less."""
         is_known = self.low_rank_factor is not None and self.A.factor_rank <= self.k
         if not is_known or not self.B.semidefinite or rho < 0:
             return math.inf
-        return 0 if self.has_metric else -rho * self.B.floor
+        return 0 if self.has_metric else -rho * self.B.min_shift
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,13 @@ counted in flops and never timed, so the same call always takes the same route.
 import math
 from typing import Literal
 
-from .._operators.operator import FLOAT32_SHARE, READ_FLOPS, Unshifted, matrix_flops, rows_flops
+from .._operators.operator import (
+    FLOAT32_SHARE,
+    READ_FLOPS,
+    SymmetricMatrix,
+    matrix_flops,
+    rows_flops,
+)
 from .._runtime import resources
 from .checks import check_matrices
 from .coordinates import n_spanning
@@ -67,9 +73,9 @@ def first_stage(problem: Problem, options: Options, allow_float32: bool = True) 
         if is_ridge_regression(problem, options) and _LONG_RUN * ridge_step < dense:
             return "matrix-free"
         refining = _refining(problem, options, sizes) if allow_float32 else math.inf
-        if problem.pencil and refining < min(iterating, dense):
+        if problem.is_fisher and refining < min(iterating, dense):
             return "refined"
-        if not problem.pencil and refining < min(forming, n_iter * (as_given - once_formed)):
+        if not problem.is_fisher and refining < min(forming, n_iter * (as_given - once_formed)):
             return "refined"
         if dense < iterating:
             return "dense"
@@ -81,7 +87,11 @@ def suits_conjugate_gradients(problem: Problem, options: Options) -> bool:
     B, is_low_rank = problem.B, problem.low_rank_factor is not None
     is_sparse = B.unshifted is not None and B.unshifted.has_sparse_rows and B.factor is None
     return (
-        is_low_rank and is_sparse and B.floor > 0 and B.scale > 0 and options.preconditions_itself
+        is_low_rank
+        and is_sparse
+        and B.min_shift > 0
+        and B.scale > 0
+        and options.preconditions_itself
     )
 
 
@@ -89,13 +99,13 @@ def is_ridge_regression(problem: Problem, options: Options) -> bool:
     """Whether to find all of Fisher's eigenpairs from B^-1 H, by conjugate gradients alone."""
     rank, is_cold = problem.A.factor_rank, options.v0 is None and problem.excluded is None
     is_worth_it = problem.k <= rank <= max(ALL_COMPONENTS, 2 * problem.k)
-    is_open = problem.pencil and options.method == "auto" and is_cold and is_worth_it
+    is_open = problem.is_fisher and options.method == "auto" and is_cold and is_worth_it
     return is_open and suits_conjugate_gradients(problem, options)
 
 
 def stage_after_float32(problem: Problem, options: Options) -> Stage:
     """A pencil that is too ill-conditioned for float32 would iterate badly too."""
-    if problem.pencil and _dense(problem) < math.inf:
+    if problem.is_fisher and _dense(problem) < math.inf:
         return "dense"
     return first_stage(problem, options, allow_float32=False)
 
@@ -215,11 +225,11 @@ def _expected_iterations(problem: Problem, options: Options, sizes: Sizes) -> fl
     return _SHORT_RUN if S is not None and S.has_rows and not _is_correlated(S) else _USUAL_RUN
 
 
-def _is_correlated(S: Unshifted) -> bool:
+def _is_correlated(S: SymmetricMatrix) -> bool:
     return (S.correlation or 1) > _UNCORRELATED
 
 
-def _is_at_hand(S: Unshifted | None) -> bool:
+def _is_at_hand(S: SymmetricMatrix | None) -> bool:
     return S is not None and min(S.forming_flops(), S.float32_flops()) == 0
 
 
@@ -269,7 +279,7 @@ def _factorised(problem: Problem, iteration: float) -> float:
     """This counts the short run that follows. The trace ratio's shifts need two or more factors."""
     if not resources.matrices_fit(2, problem.size):
         return math.inf
-    return (1 if problem.pencil else 2) * _cholesky(problem.size) + _SHORT_RUN * iteration
+    return (1 if problem.is_fisher else 2) * _cholesky(problem.size) + _SHORT_RUN * iteration
 
 
 def _refining(problem: Problem, options: Options, sizes: Sizes) -> float:
@@ -278,14 +288,14 @@ def _refining(problem: Problem, options: Options, sizes: Sizes) -> float:
     is_plain = problem.C is None and B.factor is None and problem.excluded is None
     if not is_plain or problem.low_rank_factor is None or B.unshifted is None:
         return math.inf
-    if problem.pencil and not problem.k <= A.factor_rank < size:
+    if problem.is_fisher and not problem.k <= A.factor_rank < size:
         return math.inf
     if (flops := B.unshifted.float32_flops()) == math.inf or not options.preconditions_itself:
         return math.inf
     diagonal = B.diagonal()
     if diagonal is None or not (B.scale and diagonal.all() and resources.matrices_fit(3, size)):
         return math.inf
-    if problem.pencil:
+    if problem.is_fisher:
         width = A.factor_rank
         one_pass = problem.product_flops(width) + step_flops(size, width, width)
         return flops + FLOAT32_SHARE * _cholesky(size) + 2 * one_pass
@@ -322,7 +332,7 @@ def _dense_solve(problem: Problem, size: int) -> float:
         return (
             _cholesky(size) + matrix_flops(size, width + problem.k) + eigen_flops(width, problem.k)
         )
-    n_steps = 1 if problem.pencil or problem.k == size else _NEWTON_STEPS
+    n_steps = 1 if problem.is_fisher or problem.k == size else _NEWTON_STEPS
     return n_steps * eigen_flops(size, problem.k) + 4 * problem.has_metric * _cholesky(size)
 
 

@@ -9,7 +9,7 @@ from . import coordinates
 from .checks import check_ranks
 from .direct.dense import solve_dense
 from .direct.refinement import float32_pencil, float32_problem, refined_pencil, refined_ratio
-from .iterate import Solution, evaluate
+from .iterate import Iterate, evaluate
 from .iterative.davidson import davidson
 from .iterative.krylov_schur import newton_krylov_schur
 from .iterative.preconditioners import ConjugateGradients
@@ -50,9 +50,9 @@ def solve(problem: Problem, options: Options) -> tuple[Result, bool]:
     return result, not solution.eigengap <= solution.tolerance.resolution
 
 
-def _solve_narrowed(problem: Problem, options: Options, monitor: Monitor) -> Solution:
+def _solve_narrowed(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
     """An iteration first tries without any wide gap in the variances. Direct routes need not."""
-    narrow = None if problem.is_explicit else coordinates.narrowed(problem, options)
+    narrow = None if problem.is_explicit else coordinates.cap_variance_gaps(problem, options)
     if narrow is not None and first_stage(problem, options) not in ("dense", "reduced"):
         monitor.enter(options.method, "standardised")
         v0 = None if options.v0 is None else narrow.lower(options.v0)
@@ -65,7 +65,7 @@ def _solve_narrowed(problem: Problem, options: Options, monitor: Monitor) -> Sol
     return _dispatch(problem, options, monitor)
 
 
-def _dispatch(problem: Problem, options: Options, monitor: Monitor) -> Solution:
+def _dispatch(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
     """A special route may fall short, and then hands over to the general ones."""
     stage = first_stage(problem, options)
     if stage == "refined":
@@ -78,12 +78,12 @@ def _dispatch(problem: Problem, options: Options, monitor: Monitor) -> Solution:
     return _follow(Route(problem, options, monitor, stage), options, monitor)
 
 
-def _follow(route: Route, options: Options, monitor: Monitor) -> Solution:
+def _follow(route: Route, options: Options, monitor: Monitor) -> Iterate:
     """Iterates unless the route is direct, or until it steps up to a direct stage."""
     if not route.is_direct:
         iterate = newton_krylov_schur if options.method == "krylov-schur" else davidson
         outcome = iterate(route, options, monitor)
-        if isinstance(outcome, Solution):
+        if isinstance(outcome, Iterate):
             return outcome
         options = replace(options, method="dense", rho0=outcome)
     problem = route.problem
@@ -99,7 +99,7 @@ def _follow(route: Route, options: Options, monitor: Monitor) -> Solution:
     return _solve_in(coordinates.complement(problem), problem, options, monitor, method=solve_dense)
 
 
-def _solve_ridge(problem: Problem, options: Options, monitor: Monitor) -> Solution | None:
+def _solve_ridge(problem: Problem, options: Options, monitor: Monitor) -> Iterate | None:
     monitor.enter("accelerated", "matrix-free")
     monitor.enter("accelerated", "conjugate gradients")
     diagonal = problem.B.diagonal()
@@ -108,22 +108,22 @@ def _solve_ridge(problem: Problem, options: Options, monitor: Monitor) -> Soluti
     return refined_pencil(problem, inverse, float(diagonal.max()), options, monitor)
 
 
-def _solve_refined(problem: Problem, options: Options, monitor: Monitor) -> Solution | None:
+def _solve_refined(problem: Problem, options: Options, monitor: Monitor) -> Iterate | None:
     monitor.enter("dense", "refined")
     if (approximate := float32_problem(problem)) is None:
         return None
-    if problem.pencil:
+    if problem.is_fisher:
         return float32_pencil(problem, approximate.B, options, monitor)
     route = Route(approximate, options, monitor, first_stage(approximate, options))
 
-    def solve_nearby(nearby: Problem, options: Options) -> Solution:
+    def solve_nearby(nearby: Problem, options: Options) -> Iterate:
         route.problem = nearby  # which the same stage and preconditioner still serve
         return _follow(route, options, monitor)
 
     return refined_ratio(problem, approximate, options, monitor, solve_nearby)
 
 
-def _solve_reduced(problem: Problem, options: Options, monitor: Monitor) -> Solution:
+def _solve_reduced(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
     """A span found through a Gram matrix can cost digits, so a given tolerance is checked again."""
     solution = _solve_in(coordinates.reduced(problem), problem, options, monitor)
     is_short = options.rtol is not None and not solution.tolerance.admits(solution.residual_norm)
@@ -137,8 +137,8 @@ def _solve_in(
     problem: Problem,
     options: Options,
     monitor: Monitor,
-    method: Callable[[Problem, Options, Monitor], Solution] = _dispatch,
-) -> Solution:
+    method: Callable[[Problem, Options, Monitor], Iterate] = _dispatch,
+) -> Iterate:
     """Solves an equivalent problem, and measures its answer on the one given."""
     v0 = None if options.v0 is None else other.lower(options.v0)
     # The user's preconditioner acts on the original coordinates.
@@ -150,10 +150,10 @@ def _solve_in(
     return evaluate(problem, vectors, problem.images(vectors)).in_place_of(found)
 
 
-def _result(problem: Problem, solution: Solution, monitor: Monitor) -> Result:
+def _result(problem: Problem, solution: Iterate, monitor: Monitor) -> Result:
     result = Result(
         vectors=solution.vectors,
-        rho=None if problem.pencil else problem.sign * solution.rho,
+        rho=None if problem.is_fisher else problem.sign * solution.rho,
         eigenvalues=problem.sign * solution.eigenvalues,
         residual_norm=solution.residual_norm,
         eigengap=solution.eigengap,

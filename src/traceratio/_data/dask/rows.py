@@ -84,22 +84,24 @@ class DaskRows(Rows):
     def statistics(self) -> ClassStatistics:
         return _compute_tree(self._tasks("statistics"), ClassStatistics.merged)
 
-    def product(self, block: Array, about: ClassStatistics) -> Array:
-        return _compute_tree(self._tasks("product", block, _bare(about)), operator.add)
+    def product(self, block: Array, statistics: ClassStatistics) -> Array:
+        return _compute_tree(self._tasks("product", block, _bare(statistics)), operator.add)
 
-    def gram(self, about: ClassStatistics) -> Array:
-        gram = _compute_tree(self._tasks("gram", _bare(about)), operator.add)
+    def gram(self, statistics: ClassStatistics) -> Array:
+        gram = _compute_tree(self._tasks("gram", _bare(statistics)), operator.add)
         return np.require(gram, requirements=["F", "W"])
 
-    def float32_gram(self, about: ClassStatistics) -> Array:
-        gram = _compute_tree(self._tasks("float32_gram", _bare(about)), operator.add)
+    def float32_gram(self, statistics: ClassStatistics) -> Array:
+        gram = _compute_tree(self._tasks("float32_gram", _bare(statistics)), operator.add)
         return np.require(gram, requirements=["F", "W"])
 
-    def power_sums(self, scale: Array, by_class: bool, about: ClassStatistics) -> Array:
-        return _compute_tree(self._tasks("power_sums", scale, by_class, _bare(about)), operator.add)
+    def power_sums(self, scale: Array, by_class: bool, statistics: ClassStatistics) -> Array:
+        return _compute_tree(
+            self._tasks("power_sums", scale, by_class, _bare(statistics)), operator.add
+        )
 
-    def fourth_moment(self, scale: Array, about: ClassStatistics) -> float:
-        return _compute_tree(self._tasks("fourth_moment", scale, _bare(about)), operator.add)
+    def fourth_moment(self, scale: Array, statistics: ClassStatistics) -> float:
+        return _compute_tree(self._tasks("fourth_moment", scale, _bare(statistics)), operator.add)
 
     def fourth_powers(self, scale: Array, centre: Array) -> float:
         return _compute_tree(self._tasks("fourth_powers", scale, centre), operator.add)
@@ -114,8 +116,8 @@ class DaskRows(Rows):
     def projected(self, block: Array, centre: Array) -> tuple[Array, Array, Array]:
         return _compute_tree(self._tasks("projected", block, centre), _stacked)
 
-    def centred(self, about: ClassStatistics) -> tuple[Array, Array, Array]:
-        return _compute_tree(self._tasks("centred", _bare(about)), _stacked)
+    def centred(self, statistics: ClassStatistics) -> tuple[Array, Array, Array]:
+        return _compute_tree(self._tasks("centred", _bare(statistics)), _stacked)
 
     def split(self, fold: Fold) -> tuple[Rows, Rows]:
         classes = dask.delayed(self.classes)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.special
 from sklearn import discriminant_analysis
 
-from ..._data import ClassStatistics, Rows, naming_columns, settled
+from ..._data import ClassStatistics, Rows, naming_columns, resolve_chunks
 from ..._data.frames import column_dtypes
 from ..._data.validation import as_priors, is_dask
 from ..._linalg import Array
@@ -122,7 +122,7 @@ class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited, metaclass=Pu
             raise NotImplementedError(
                 "shrinkage not supported with 'svd' solver. Use solver='lsqr' or 'eigen'."
             )
-        X = settled(X)
+        X = resolve_chunks(X)
         with threads.own_pool(), naming_columns(X):
             rows, classes = self._rows(X, y, None)
             classes = _checked_classes(rows, classes)
@@ -206,23 +206,23 @@ class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited, metaclass=Pu
 
     def _fitted(self, rows: Rows, is_single: bool) -> Fitted:
         """Returns the fitted attributes, in the types that scikit-learn gives them."""
-        about, n_classes = rows.statistics(), rows.n_classes
-        about.require_in_range()
-        priors, most = _checked_priors(self.priors, about), min(n_classes - 1, rows.n_features)
+        statistics, n_classes = rows.statistics(), rows.n_classes
+        statistics.require_in_range()
+        priors, most = _checked_priors(self.priors, statistics), min(n_classes - 1, rows.n_features)
         if (k := self.n_components or most) > most:
             raise ValueError(
                 "n_components cannot be larger than min(n_features, n_classes - 1). "
                 f"Here that is {most}."
             )
-        if about.counts.min() == 1 and (self.solver != "svd" or self.store_covariance):
+        if statistics.counts.min() == 1 and (self.solver != "svd" or self.store_covariance):
             message = "Only one sample available in a class, so its covariance is zero."
             warnings.warn(message, stacklevel=3)
         if self.solver == "svd":
-            fitted = by_svd(rows, about, priors, k, self.tol, self.store_covariance)
+            fitted = by_svd(rows, statistics, priors, k, self.tol, self.store_covariance)
         else:
             wanted = k if self.solver == "eigen" else None
-            fitted = by_covariance(rows, about, priors, self.shrinkage, wanted)
-        fitted |= {"priors_": priors, "means_": about.means}
+            fitted = by_covariance(rows, statistics, priors, self.shrinkage, wanted)
+        fitted |= {"priors_": priors, "means_": statistics.means}
         # What scikit-learn derives from `covariance_` is always in double precision.
         single = {"priors_", "means_"}
         if self.solver == "svd":
@@ -316,15 +316,15 @@ def _checked_classes(rows: Rows, classes: Array) -> Array:
     return np.array(classes.tolist()) if isinstance(classes[0], str) else classes
 
 
-def _checked_priors(given: Any, about: ClassStatistics) -> Array:
+def _checked_priors(given: Any, statistics: ClassStatistics) -> Array:
     if given is None:
-        return about.counts / about.total_weight
+        return statistics.counts / statistics.total_weight
     priors = as_priors(given)
     if (priors < 0).any():
         raise ValueError(f"priors must be non-negative, not {given}.")
-    if priors.shape != about.counts.shape or not 0 < priors.sum() < np.inf:
+    if priors.shape != statistics.counts.shape or not 0 < priors.sum() < np.inf:
         raise ValueError(
-            f"priors needs a finite number for each of the {len(about.counts)} classes, "
+            f"priors needs a finite number for each of the {len(statistics.counts)} classes, "
             f"not all zero, but it is {given}."
         )
     if abs(priors.sum() - 1) > _PRIOR_SUM_TOLERANCE:

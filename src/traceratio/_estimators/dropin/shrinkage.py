@@ -34,16 +34,16 @@ class WithinCovariance(NamedTuple):
         """Whether all classes have one weight, so that the sum is a multiple of S_W."""
         return _is_uniform(self.weights)
 
-    def matrix(self, rows: Rows, about: ClassStatistics, pooled: Array | None) -> Array:
+    def matrix(self, rows: Rows, statistics: ClassStatistics, pooled: Array | None) -> Array:
         """Forms the covariance. `pooled` is S_W, if it is at hand."""
         if self.sums is not None:
             matrix = self.sums[0].copy().T
         elif not self.is_uniform:
-            matrix = rows.weighted_by_class(self.weights).gram(about)
+            matrix = rows.weighted_by_class(self.weights).gram(statistics)
         elif pooled is None:
-            matrix = self.weights[0] * rows.gram(about)
+            matrix = self.weights[0] * rows.gram(statistics)
         else:
-            matrix = self.weights[0] * about.total_weight * pooled
+            matrix = self.weights[0] * statistics.total_weight * pooled
         matrix[np.diag_indices(len(matrix))] += self.diagonal
         return matrix
 
@@ -59,25 +59,25 @@ class _Estimate(NamedTuple):
 
 
 def within_covariance(
-    rows: Rows, about: ClassStatistics, priors: Array, shrinkage: Any
+    rows: Rows, statistics: ClassStatistics, priors: Array, shrinkage: Any
 ) -> WithinCovariance:
     """Shrinks each class's covariance, and averages them by the priors."""
-    weights, diagonal = priors / about.counts, np.zeros(rows.n_features)
+    weights, diagonal = priors / statistics.counts, np.zeros(rows.n_features)
     if shrinkage == "auto":
-        is_tall = about.counts.min() >= rows.n_features
+        is_tall = statistics.counts.min() >= rows.n_features
         sums = np.zeros((2, rows.n_features, rows.n_features)) if is_tall else None
-        for code, (estimate, target, scatter) in _class_estimates(rows, about):
+        for code, (estimate, target, scatter) in _class_estimates(rows, statistics):
             weights[code] *= 1 - estimate
             diagonal += priors[code] * estimate * target
             if sums is not None and scatter is not None:
                 for total, weight in zip(
-                    sums, (weights[code], 1 / about.total_weight), strict=True
+                    sums, (weights[code], 1 / statistics.total_weight), strict=True
                 ):
                     blas.daxpy(scatter.ravel("K"), total.ravel(), a=weight)
         return WithinCovariance(weights, diagonal, sums)
     if shrinkage:
         if _is_uniform(weights):
-            trace = weights[0] * about.squares.sum()
+            trace = weights[0] * statistics.squares.sum()
         else:
             trace = rows.weighted_by_class(weights).statistics().squares.sum()
         weights *= 1 - shrinkage
@@ -86,51 +86,51 @@ def within_covariance(
 
 
 def total_shrinkage(
-    rows: Rows, about: ClassStatistics, shrinkage: Any, pooled: Array | None
+    rows: Rows, statistics: ClassStatistics, shrinkage: Any, pooled: Array | None
 ) -> tuple[float, Array]:
     """Returns the total covariance's shrinkage and target. `pooled` is S_W, if it is formed."""
-    variances, count = about.total_variances, int(about.counts.sum())
+    variances, count = statistics.total_variances, int(statistics.counts.sum())
     if shrinkage != "auto":
         return float(shrinkage or 0), np.full(len(variances), variances.mean())
     if pooled is None:
-        centred, codes = _dense_copy(rows, about, count)
-        centred += about.offsets[codes]
-        return _from_rows(centred, about.mean)[:2]
-    scatter = count * (pooled + inner_products(about.between_factor.T))
-    return _from_scatter(scatter, rows.fourth_powers, about.mean, count)[:2]
+        centred, codes = _dense_copy(rows, statistics, count)
+        centred += statistics.offsets[codes]
+        return _from_rows(centred, statistics.mean)[:2]
+    scatter = count * (pooled + inner_products(statistics.between_factor.T))
+    return _from_scatter(scatter, rows.fourth_powers, statistics.mean, count)[:2]
 
 
 def _is_uniform(weights: Array) -> bool:
     return bool(np.ptp(weights) <= 4 * EPS * weights[0])
 
 
-def _class_estimates(rows: Rows, about: ClassStatistics) -> Iterator[tuple[int, _Estimate]]:
+def _class_estimates(rows: Rows, statistics: ClassStatistics) -> Iterator[tuple[int, _Estimate]]:
     """Yields each class's code and estimate. Only small classes are copied, a batch at a time."""
-    counts = about.counts
+    counts = statistics.counts
     most = int(max(_BATCH_SHARE * counts.sum(), _MIN_BATCH_ENTRIES / rows.n_features, 1))
     is_small = counts <= max(most, rows.n_features)
     for code in np.flatnonzero(~is_small):
         own = rows.weighted_by_class((np.arange(len(counts)) == code).astype(float))
-        scatter, mean = own.gram(about), about.means[code]
+        scatter, mean = own.gram(statistics), statistics.means[code]
         yield int(code), _from_scatter(scatter, own.fourth_powers, mean, counts[code])
     batches = np.where(is_small, np.cumsum(counts * is_small) // most, -1)
     for batch in np.unique(batches[is_small]):
         members = batches == batch
         own = rows.weighted_by_class(members.astype(float))
-        centred, codes = _dense_copy(own, about, int(counts[members].sum()))
+        centred, codes = _dense_copy(own, statistics, int(counts[members].sum()))
         places = np.split(np.argsort(codes, kind="stable"), np.cumsum(counts[members])[:-1])
         for code, own_places in zip(np.flatnonzero(members), places, strict=True):
-            yield int(code), _from_rows(centred[own_places], about.means[code])
+            yield int(code), _from_rows(centred[own_places], statistics.means[code])
 
 
-def _dense_copy(rows: Rows, about: ClassStatistics, count: int) -> tuple[Array, Array]:
+def _dense_copy(rows: Rows, statistics: ClassStatistics, count: int) -> tuple[Array, Array]:
     """Returns d and the class code for the `count` rows that have weight, if they fit."""
     require_memory(
         8 * _CENTRING_COPIES * count * rows.n_features,
         f"shrinkage='auto' on a dense copy of {count:,} x {rows.n_features:,}",
         "Give shrinkage a number, or use FisherLDA.",
     )
-    return rows.centred(about)[:2]
+    return rows.centred(statistics)[:2]
 
 
 def _from_rows(centred: Array, mean: Array) -> _Estimate:

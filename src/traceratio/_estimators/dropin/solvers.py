@@ -43,18 +43,21 @@ _MAX_FULL_SPECTRUM = 100
 
 
 def by_svd(
-    rows: Rows, about: ClassStatistics, priors: Array, k: int, tol: float, stores: bool
+    rows: Rows, statistics: ClassStatistics, priors: Array, k: int, tol: float, stores: bool
 ) -> Fitted:
     """Fits "svd": whitens the standardised S_W, then takes the principal axes of the means."""
-    count, varies = about.total_weight, about.within_variances > 0
+    count, varies = statistics.total_weight, statistics.within_variances > 0
     if not varies.any():
         raise _no_spread()
-    units = 1 / np.sqrt(np.where(varies, about.within_variances, np.inf))
-    centre = priors @ about.means
-    offsets, covariance = about.means - centre, within_covariance(rows, about, priors, None)
+    units = 1 / np.sqrt(np.where(varies, statistics.within_variances, np.inf))
+    centre = priors @ statistics.means
+    offsets, covariance = (
+        statistics.means - centre,
+        within_covariance(rows, statistics, priors, None),
+    )
     fitted: Fitted = {}
     if _works_in_span(rows, is_shrunk=False):
-        span, codes, deferred = _span(rows, about, np.where(varies, units, 1))
+        span, codes, deferred = _span(rows, statistics, np.where(varies, units, 1))
         whitener = root_whitener(span.coordinates / np.sqrt(count), least=tol**2)
         means = span.lower((offsets * units).T).T
         if stores:
@@ -63,7 +66,7 @@ def by_svd(
         def lift(vectors: Array, /) -> Array:
             return span.lift(vectors) * units[:, None]
     else:
-        pooled = rows.gram(about) / count
+        pooled = rows.gram(statistics) / count
         correlations = pooled if varies.all() else pooled.T[np.ix_(varies, varies)].T
         correlations = correlations * units[varies]
         correlations *= units[varies, None]
@@ -75,11 +78,11 @@ def by_svd(
             return lifted
 
         def exact(vectors: Array) -> Array:
-            return (rows.product(lift(vectors), about) * units[:, None])[varies] / count
+            return (rows.product(lift(vectors), statistics) * units[:, None])[varies] / count
 
         whitener = correlation_whitener(correlations, tol**2, exact)
         if stores:
-            fitted["covariance_"] = covariance.matrix(rows, about, pooled)
+            fitted["covariance_"] = covariance.matrix(rows, statistics, pooled)
     if not whitener.size:
         raise _no_spread()
     whitened = matmul(means, whitener)
@@ -101,16 +104,20 @@ def by_svd(
 
 
 def by_covariance(
-    rows: Rows, about: ClassStatistics, priors: Array, shrinkage: Any, k: int | None
+    rows: Rows, statistics: ClassStatistics, priors: Array, shrinkage: Any, k: int | None
 ) -> Fitted:
     """Fits "eigen" with k components, or "lsqr" if k is None."""
-    covariance = within_covariance(rows, about, priors, shrinkage)
+    covariance = within_covariance(rows, statistics, priors, shrinkage)
     is_shrunk = bool(covariance.diagonal.all())
-    if k is not None and not is_shrunk and (about.counts - 1)[priors > 0].sum() < rows.n_features:
+    if (
+        k is not None
+        and not is_shrunk
+        and (statistics.counts - 1)[priors > 0].sum() < rows.n_features
+    ):
         raise singular_covariance()
     solve = _in_span if _works_in_span(rows, is_shrunk) else _in_columns
-    coef, fitted = solve(rows, about, covariance, shrinkage, k)
-    intercept = np.log(priors) - np.einsum("cj,cj->c", coef, about.means) / 2
+    coef, fitted = solve(rows, statistics, covariance, shrinkage, k)
+    intercept = np.log(priors) - np.einsum("cj,cj->c", coef, statistics.means) / 2
     return fitted | {"coef_": coef, "intercept_": intercept}
 
 
@@ -128,23 +135,29 @@ def _works_in_span(rows: Rows, is_shrunk: bool) -> bool:
 
 
 def _in_columns(
-    rows: Rows, about: ClassStatistics, covariance: WithinCovariance, shrinkage: Any, k: int | None
+    rows: Rows,
+    statistics: ClassStatistics,
+    covariance: WithinCovariance,
+    shrinkage: Any,
+    k: int | None,
 ) -> tuple[Array, Fitted]:
     """Returns the coefficients and the other attributes, from the p x p covariance."""
     pooled = None
     if k is not None:
         pooled = (
-            rows.gram(about) / about.total_weight if covariance.sums is None else covariance.sums[1]
+            rows.gram(statistics) / statistics.total_weight
+            if covariance.sums is None
+            else covariance.sums[1]
         )
-    within = covariance.matrix(rows, about, pooled)
+    within = covariance.matrix(rows, statistics, pooled)
     whitener = least_squares_whitener(within) if k is None else cholesky_whitener(within)
     if whitener is None:
         raise singular_covariance()
-    coef, fitted = _solved(whitener, about.means.T).T, dict[str, Any](covariance_=within)
+    coef, fitted = _solved(whitener, statistics.means.T).T, dict[str, Any](covariance_=within)
     if k is None or pooled is None:
         return coef, fitted
-    total, target = total_shrinkage(rows, about, shrinkage, pooled)
-    between = (1 - total) * inner_products(about.between_factor.T)
+    total, target = total_shrinkage(rows, statistics, shrinkage, pooled)
+    between = (1 - total) * inner_products(statistics.between_factor.T)
     is_low_rank = not shrinkage and covariance.is_uniform
     if not is_low_rank:
         between += (1 - total) * pooled - within
@@ -154,14 +167,18 @@ def _in_columns(
         fitted["scalings_"] = signed(vectors)
         return coef, fitted | {"explained_variance_ratio_": variance_ratios(values, k)}
     if is_low_rank:
-        values, axes = singular_pairs(matmul(about.between_factor.T, whitener))
+        values, axes = singular_pairs(matmul(statistics.between_factor.T, whitener))
         fitted["_leading"] = signed(matmul(whitener, axes[:, :k]))
         fitted["explained_variance_ratio_"] = variance_ratios(values**2, k)
     return coef, fitted | {"_deferred": {"within": within, "between": between}}
 
 
 def _in_span(
-    rows: Rows, about: ClassStatistics, covariance: WithinCovariance, shrinkage: Any, k: int | None
+    rows: Rows,
+    statistics: ClassStatistics,
+    covariance: WithinCovariance,
+    shrinkage: Any,
+    k: int | None,
 ) -> tuple[Array, Fitted]:
     """Returns the coefficients and the other attributes, from the span of the rows.
 
@@ -171,10 +188,10 @@ def _in_span(
     units = 1 / np.sqrt(covariance.diagonal) if is_shrunk else np.ones(size)
     # Under a fixed shrinkage, the total covariance is a multiple of I outside the span too.
     spans_means = k is not None and shrinkage != "auto"
-    span, codes, deferred = _span(rows, about, units, spans_means)
+    span, codes, deferred = _span(rows, statistics, units, spans_means)
     small, factor = np.split(span.coordinates, [len(codes)])
     deferred["within"], fitted = _unformed(covariance, codes), dict[str, Any](_deferred=deferred)
-    root, means = small * np.sqrt(covariance.weights[codes])[:, None], (about.means * units).T
+    root, means = small * np.sqrt(covariance.weights[codes])[:, None], (statistics.means * units).T
     inside = span.lower(means)
     if not is_shrunk:
         return span.lift(_solved(root_whitener(root, share=EPS), inside)).T, fitted
@@ -185,10 +202,10 @@ def _in_span(
     coef = (means + span.lift(_solved(whitener, inside) - inside)).T * units
     if k is None:
         return coef, fitted
-    total, target = total_shrinkage(rows, about, shrinkage, None)
+    total, target = total_shrinkage(rows, statistics, shrinkage, None)
     weights = ((1 - total) / len(codes) - covariance.weights)[codes]
     diagonal, kept = total * target - covariance.diagonal, np.sqrt(1 - total)
-    deferred["between"] = weights, kept * about.between_factor.T, diagonal
+    deferred["between"] = weights, kept * statistics.between_factor.T, diagonal
     if spans_means and 0 < k < len(within):
         outside = diagonal[0] / covariance.diagonal[0]
         values, vectors = leading_pairs(
@@ -203,16 +220,16 @@ def _in_span(
 
 
 def _span(
-    rows: Rows, about: ClassStatistics, units: Array, with_means: bool = False
+    rows: Rows, statistics: ClassStatistics, units: Array, with_means: bool = False
 ) -> tuple[Span, Array, Deferred]:
     """Returns the span of the centred rows, their class codes, and the rows packed for storing."""
-    centred, codes, _ = rows.centred_in(units, about)
+    centred, codes, _ = rows.centred_in(units, statistics)
     span = span_of(
         centred,
-        *[about.between_factor.T * units] * with_means,
-        max_rank=len(codes) - (1 if with_means else len(about.counts)),
+        *[statistics.between_factor.T * units] * with_means,
+        max_rank=len(codes) - (1 if with_means else len(statistics.counts)),
         # Rounding in the class means leaves a trace in the centred rows.
-        noise=8 * EPS * np.linalg.norm(about.mean * units * (about.within_variances > 0)),
+        noise=8 * EPS * np.linalg.norm(statistics.mean * units * (statistics.within_variances > 0)),
         # Its QR factorisation, for ill-conditioned rows, holds three dense copies of them.
         may_copy=resources.fits_in_memory(
             3 * 8 * len(codes) * len(units), resources.OPTIONAL_SHARE

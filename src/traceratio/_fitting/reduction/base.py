@@ -13,7 +13,7 @@ from ..._data import Rows
 from ..._data.rows import Fold
 from ..._linalg import Array
 from ..._operators.within import WithinScatter
-from ..._solvers.problem import Options
+from ..._solvers.problem import Criterion, Options
 from ..._solvers.result import Result
 
 # Up to this ratio of variances, rounding in the largest leaves the smallest several digits.
@@ -113,8 +113,13 @@ class Reduction(ABC):
     """A training set, restricted to the directions in which it varies."""
 
     data: WithinScatter
+    criterion: Criterion
     max_components: int
     """The number of those directions, or a bound on it."""
+
+    @property
+    def is_fisher(self) -> bool:
+        return self.criterion == "fisher"
 
     @abstractmethod
     def components(self, shrinkage: float, k: int, options: Options) -> Components:

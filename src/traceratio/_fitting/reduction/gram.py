@@ -18,7 +18,7 @@ from ..._operators.shrinkage import squared_norm
 from ..._operators.within import WithinScatter
 from ..._runtime.caching import cached_property
 from ..._runtime.threads import matmul
-from ..._solvers.problem import Options, Problem
+from ..._solvers.problem import Criterion, Options, Problem
 from ..._solvers.solve import solve
 from ..target import Target
 from .base import Components, ReducedScatter, ReducedSplit, Reduction, Split
@@ -42,7 +42,7 @@ class GramReduction(Reduction):
     """All the rows in coordinates that hold them exactly, so that a fold needs no further pass."""
 
     data: WithinScatter
-    pencil: bool
+    criterion: Criterion
     target: Target
     within: Array
     means: Array
@@ -61,7 +61,7 @@ class GramReduction(Reduction):
     @cached_property
     def scatter(self) -> ReducedScatter:
         target, size = self.target.values, len(self.within)
-        if not self.target.is_flat and self.pencil:
+        if not self.target.is_flat and self.is_fisher:
             target = 1.0
         elif not self.target.is_flat:
             axes = np.array_split(
@@ -84,12 +84,12 @@ class GramReduction(Reduction):
             B = Operator(DenseMatrix(scale * self.within + shift, semidefinite=True))
         else:
             B = Operator(within, scale, shift)
-        result, is_unique = solve(Problem(A, B, k, pencil=self.pencil), options)
+        result, is_unique = solve(Problem(A, B, k, criterion=self.criterion), options)
         vectors = self.lift(result.vectors)
         V = result.vectors * fix_signs(vectors)
         target_part = matmul(V.T, np.dot(shift, V))
         within_part = (
-            np.eye(k) - target_part if self.pencil else scale * matmul(V.T, within.apply(V))
+            np.eye(k) - target_part if self.is_fisher else scale * matmul(V.T, within.apply(V))
         )
         return Components(replace(result, vectors=vectors), within_part, target_part, is_unique)
 
@@ -132,7 +132,7 @@ class GramReduction(Reduction):
         if self.in_float64 is not None or shifts.min() > _LEAST_SHIFT * variances.max():
             return shrinkages > 0
         null = np.linalg.qr(null_space(self.within))[0]
-        if self.pencil and not self.target.is_flat:
+        if self.is_fisher and not self.target.is_flat:
             variances = variances.clip(1)  # a column that is constant within classes counts too
         least = _LEAST_SHIFT * np.einsum("j,jk,jk->", variances, null, null)
         return shifts >= min(least, shifts.max())
@@ -141,7 +141,7 @@ class GramReduction(Reduction):
         """Returns the reduction on the orthogonal complement of these independent directions."""
         complement = Complement(directions)
         # In the data's own units, standardised vectors would keep a part that adds to no score.
-        is_standardised = self.pencil and not self.target.is_flat
+        is_standardised = self.is_fisher and not self.target.is_flat
         null_basis = np.linalg.qr(self.lift(directions if is_standardised else directions[:, :0]))[
             0
         ]
@@ -178,7 +178,7 @@ class GramReduction(Reduction):
 
 
 def by_columns(
-    matrix: Array, data: WithinScatter, pencil: bool, target: Target, units: Array
+    matrix: Array, data: WithinScatter, criterion: Criterion, target: Target, units: Array
 ) -> GramReduction:
     """Reduces to the columns times their units, given S_W as `matrix`. A unit of zero drops one."""
     kept: Array | slice = slice(None) if units.all() else np.flatnonzero(units)
@@ -208,12 +208,12 @@ def by_columns(
         within *= scale
     means = lower(data.statistics.offsets)
     return GramReduction(
-        data, pencil, target, np.asfortranarray(within), means, lift, lower, sample
+        data, criterion, target, np.asfortranarray(within), means, lift, lower, sample
     )
 
 
 def by_rows(
-    data: WithinScatter, pencil: bool, target: Target, units: Array, may_copy: bool
+    data: WithinScatter, criterion: Criterion, target: Target, units: Array, may_copy: bool
 ) -> GramReduction:
     """Reduces to the span of the rows. `may_copy` allows QR where a Gram matrix loses too much."""
     rows, statistics = data.rows, data.statistics
@@ -241,4 +241,4 @@ def by_rows(
             held = selection[rows.labels()[1] > 0]
         return Sample(small[held], codes[held], weights[held])
 
-    return GramReduction(data, pencil, target, within, means, lift, lower, sample)
+    return GramReduction(data, criterion, target, within, means, lift, lower, sample)

@@ -15,7 +15,7 @@ from ..._operators.within import WithinScatter, between_operator
 from ..._runtime.caching import cached_property
 from ..._runtime.threads import matmul
 from ..._solvers.checks import SingularError
-from ..._solvers.problem import Options, Problem
+from ..._solvers.problem import Criterion, Options, Problem
 from ..._solvers.solve import solve
 from ..target import Target
 from .base import Components, ReducedScatter, ReducedSplit, Reduction, Split
@@ -44,13 +44,13 @@ class KrylovReduction(Reduction):
     def __init__(
         self,
         data: WithinScatter,
-        pencil: bool,
+        criterion: Criterion,
         target: Target,
         units: Array,
         gram: Callable[[], Reduction] | None = None,
         max_passes: float = np.inf,
     ) -> None:
-        self.pencil, self.gram, self.max_passes = pencil, gram, max_passes
+        self.criterion, self.gram, self.max_passes = criterion, gram, max_passes
         self.data, self.target, self.varying = data, target.values, units > 0
         self._least_variance = data.statistics.least_variance
         self._lift: Callable[[Array], Array] = lambda vectors: vectors * (units > 0)[:, None]
@@ -59,7 +59,7 @@ class KrylovReduction(Reduction):
         self.max_components = min(int(self.varying.sum()), data.statistics.n_rows - 1)
 
     def _compress(self, rows: SparseRows, target: Target, units: Array) -> None:
-        is_standardised = self.pencil and not target.is_flat
+        is_standardised = self.is_fisher and not target.is_flat
         rows, basis = rows.compressed(units, may_merge=is_standardised or target.is_flat)
         self.data = WithinScatter(rows.statistics(), rows, self.data.may_form)
         self.varying, self._lift = np.ones(rows.n_features, bool), basis.dot
@@ -78,7 +78,7 @@ class KrylovReduction(Reduction):
         statistics = rows.statistics()
         if not statistics.n_rows or not statistics.total_variances[self.varying].any():
             return None
-        is_standardised = self.pencil and isinstance(self.target, np.ndarray)
+        is_standardised = self.is_fisher and isinstance(self.target, np.ndarray)
         units = self.varying / np.sqrt(self.target if is_standardised else 1)
         target = 1.0 if is_standardised else self.target
         space = KrylovSpace(WithinScatter(statistics, rows), units, target)
@@ -101,10 +101,10 @@ class KrylovReduction(Reduction):
         may_use_gram = self.gram is not None and options.method == "auto" and not options.max_iter
         max_passes = self.max_passes if may_use_gram else np.inf
         # Fisher's components with any shrinkage have no part along a null direction.
-        may_be_null = not (self.pencil and shrinkage)
+        may_be_null = not (self.is_fisher and shrinkage)
         try:
             limited = replace(options, callback=lambda now: now.n_passes > max_passes)
-            found = self._solve(self.pencil, shrinkage, self.target, k, limited)
+            found = self._solve(self.criterion, shrinkage, self.target, k, limited)
             is_slow = not found.result.converged and found.result.n_passes > max_passes
             if not (is_slow or (may_be_null and self._null_directions(found, shrinkage).size)):
                 return self._lifted(found)
@@ -115,13 +115,13 @@ class KrylovReduction(Reduction):
             return self.gram().components(shrinkage, k, options)
         null = self._null_space(k, options)
         k = min(k, int(self.varying.sum()) - null.shape[1])
-        found = self._solve(self.pencil, shrinkage, self.target, k, options, null)
+        found = self._solve(self.criterion, shrinkage, self.target, k, options, null)
         has_null_directions = bool(self._null_directions(found, shrinkage).size)
         return replace(self._lifted(found), has_null_directions=has_null_directions)
 
     def _solve(
         self,
-        pencil: bool,
+        criterion: Criterion,
         shrinkage: float,
         target: float | Array,
         k: int,
@@ -132,13 +132,19 @@ class KrylovReduction(Reduction):
         if not self.varying.all():
             # B is made so large on the constant columns that none of them can be chosen.
             variances = data.statistics.total_variances
-            penalty = np.max(shift) + (variances.max() if pencil else variances.sum())
+            penalty = np.max(shift) + (
+                variances.max() if criterion == "fisher" else variances.sum()
+            )
             shift = np.where(self.varying, shift, penalty)
         A, B = self._between, Operator(data, scale, shift)
-        result, is_unique = solve(Problem(A, B, k, pencil=pencil, orthogonal_to=excluded), options)
+        result, is_unique = solve(
+            Problem(A, B, k, criterion=criterion, orthogonal_to=excluded), options
+        )
         V = result.vectors if self.varying.all() else result.vectors * self.varying[:, None]
         target_part = inner_products(np.sqrt(np.reshape(shift, (-1, 1))) * V)
-        within_part = np.eye(k) - target_part if pencil else scale * matmul(V.T, data.apply(V))
+        within_part = (
+            np.eye(k) - target_part if criterion == "fisher" else scale * matmul(V.T, data.apply(V))
+        )
         return Components(result, within_part, target_part, is_unique)
 
     @cached_property
@@ -175,7 +181,7 @@ class KrylovReduction(Reduction):
             return null
         while null.shape[1] < min(_MOST_NULL_DIRECTIONS, size - 1):
             count = min(k + statistics.n_classes + null.shape[1], size - null.shape[1])
-            found = self._solve(False, _SEEKING_SHRINKAGE, target, count, options, null)
+            found = self._solve("trace_ratio", _SEEKING_SHRINKAGE, target, count, options, null)
             if not (more := self._null_directions(found, _SEEKING_SHRINKAGE)).size:
                 break
             null = np.linalg.qr(np.hstack([null, more]))[0]

@@ -60,14 +60,14 @@ def without_null_directions(
     # Shrinkage keeps Fisher's components out of them. With fewer rows than columns, a diagonal
     # target's part outside their span must stay: it makes predictions independent of the units.
     is_needed = not settings.fixed_shrinkage if settings.is_user_specified else is_tall
-    if settings.pencil and not is_needed:
+    if settings.is_fisher and not is_needed:
         return reduction
     if not (counted is None and is_tall and is_clearly_definite(reduction.within)):
         noise = (statistics.rounding_variances * units**2)[units > 0]
         if (null := null_space(_total_scatter(reduction, counted), noise)).size:
             reduction = reduction.without(null)
     is_rounded = np.max(statistics.precision) > EPS
-    if is_rounded and not settings.pencil and (null := _noise_directions(reduction)).size:
+    if is_rounded and not settings.is_fisher and (null := _noise_directions(reduction)).size:
         reduction = reduction.without(null)
     return reduction
 

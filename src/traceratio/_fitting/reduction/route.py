@@ -13,6 +13,7 @@ from ..._linalg.factorisations import Cholesky
 from ..._operators.operator import FLOAT32_SHARE
 from ..._operators.within import WithinScatter, gram_flops, pass_flops
 from ..._runtime import resources
+from ..._solvers.problem import Criterion
 from ..settings import Settings
 from ..target import Target
 from .base import Reduction
@@ -39,35 +40,37 @@ _LEAST_IN_FLOAT32 = 1e-4, 1e-5
 
 def reduction_of(data: WithinScatter, settings: Settings, target: Target, k: int) -> Reduction:
     """Returns the Gram reduction where that is cheap or needed, and else the Krylov reduction."""
-    statistics, pencil = data.statistics, settings.pencil
+    statistics, criterion = data.statistics, settings.criterion
     counted = counted_classes(data, settings)
     varying = varying_columns(statistics, counted)
-    is_standardised = pencil and not target.is_flat
+    is_standardised = settings.is_fisher and not target.is_flat
     units = varying / np.sqrt(target.values if is_standardised else 1)
     side = "columns" if data.rows is None else _gram_side(data.rows.storage, settings, varying)
 
     def gram() -> GramReduction:
         if side == "rows":
-            return by_rows(data, pencil, target, units, _copies_fit(3, data))
-        reduction = by_columns(data.formed.matrix, data, pencil, target, units)
+            return by_rows(data, criterion, target, units, _copies_fit(3, data))
+        reduction = by_columns(data.formed.matrix, data, criterion, target, units)
         return without_null_directions(reduction, settings, counted, units)
 
     if data.rows is None or settings.precompute is True:
         return gram()
     if side is None:
-        return KrylovReduction(data, pencil, target, units)
+        return KrylovReduction(data, criterion, target, units)
     # Further components lie where the rows vary least, next to the null directions.
     has_further = side == "rows" and k >= statistics.n_classes
     if not has_further and not _is_worth_forming(data, settings, side, k):
         # The search is over by the time that a slow solve gives way.
         may_give_way = side == "rows" and settings.precompute
-        max_passes = _gram_cost(data.rows.storage, side, pencil, 1, k) if may_give_way else math.inf
-        return KrylovReduction(data, pencil, target, units, gram, max_passes)
+        max_passes = (
+            _gram_cost(data.rows.storage, side, criterion, 1, k) if may_give_way else math.inf
+        )
+        return KrylovReduction(data, criterion, target, units, gram, max_passes)
     if side == "columns" and counted is None and _suits_float32(data, settings):
-        on_rows = KrylovReduction(data.with_float32(), pencil, target, units, gram)
+        on_rows = KrylovReduction(data.with_float32(), criterion, target, units, gram)
         if not settings.search:
             return on_rows
-        reduction = by_columns(data.in_float32.matrix, data, pencil, target, units)
+        reduction = by_columns(data.in_float32.matrix, data, criterion, target, units)
         if Cholesky.in_single(
             reduction.within, -_LEAST_IN_FLOAT32[1] * reduction.within.diagonal()
         ):
@@ -97,9 +100,9 @@ def _gram_side(storage: Storage, settings: Settings, varying: Array) -> Side | N
     return "columns" if may_form() and gram_flops(storage) < math.inf else None
 
 
-def _gram_cost(storage: Storage, side: Side, pencil: bool, n_solves: int, k: int) -> float:
+def _gram_cost(storage: Storage, side: Side, criterion: Criterion, n_solves: int, k: int) -> float:
     """Returns the cost of the Gram matrix and of so many solves with it, in passes."""
-    n_choleskys = n_solves * (1 if pencil else _RATIO_FACTORS)
+    n_choleskys = n_solves * (1 if criterion == "fisher" else _RATIO_FACTORS)
     if side == "columns":
         flops = gram_flops(storage) + n_choleskys * storage.n_columns**3 / 2
     else:
@@ -112,7 +115,7 @@ def _is_worth_forming(data: WithinScatter, settings: Settings, side: Side, k: in
     """Whether the Gram reduction beats a matrix-free fit."""
     assert data.rows is not None
     storage, n_solves = data.rows.storage, _SEARCH_SOLVES if settings.search else 1
-    cost = _gram_cost(storage, side, settings.pencil, n_solves, k)
+    cost = _gram_cost(storage, side, settings.criterion, n_solves, k)
     if not settings.precompute:
         return False
     # Without shrinkage, only the matrix can tell where B is singular.
@@ -120,7 +123,7 @@ def _is_worth_forming(data: WithinScatter, settings: Settings, side: Side, k: in
         return True
     if cost * pass_flops(storage, k + 1) < _SMALL_FLOPS:
         return True
-    cost /= (_SEARCH_COST if settings.search else 1) * (1 if settings.pencil else 2)
+    cost /= (_SEARCH_COST if settings.search else 1) * (1 if settings.is_fisher else 2)
     if storage.kind != "sparse" and storage.n_rows < 2 * storage.n_columns:
         cost /= 4  # with few rows for the columns, S_W is ill-conditioned whatever they hold
     if not _FEW_PASSES < cost < _MANY_PASSES:
@@ -136,7 +139,7 @@ def _suits_float32(data: WithinScatter, settings: Settings) -> bool:
         if settings.search
         else (settings.fixed_shrinkage >= _LEAST_IN_FLOAT32[0])
     )
-    if not (settings.pencil and is_resolved and settings.options.method == "auto"):
+    if not (settings.is_fisher and is_resolved and settings.options.method == "auto"):
         return False
     refining = data.product_flops(statistics.n_classes - 1) / FLOAT32_SHARE
     return statistics.n_rows > data.size and data.float32_flops() + refining < data.forming_flops()

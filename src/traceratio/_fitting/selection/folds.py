@@ -120,12 +120,12 @@ class CrossValidation(Validator):
         splits: list[Split],
         n_folds: int,
         shrinkages: Array,
-        pencil: bool,
+        is_fisher: bool,
         k: int,
         covariance_weights: Callable[[float], tuple[float, float]],
     ) -> None:
         """The folds are reduced for these falling shrinkages, and again if smaller ones come."""
-        self._reduction, self._pencil, self._k = reduction, pencil, k
+        self._reduction, self._is_fisher, self._k = reduction, is_fisher, k
         self._splits, self._spare = splits[:n_folds], splits[n_folds:]
         self._covariance_weights = covariance_weights
         self._reduce_folds(shrinkages)
@@ -137,7 +137,7 @@ class CrossValidation(Validator):
         for fold, labels in self._folds:
             training, means = fold.training, fold.training.means
             scorer = compiled.Margins(len(shrinkages), labels.codes, len(means))
-            if self._pencil or isinstance(training.target, np.ndarray):
+            if self._is_fisher or isinstance(training.target, np.ndarray):
                 step = 1 + SCORES_AT_A_TIME // len(means)
                 for index, shrinkage in enumerate(shrinkages.tolist()):
                     slopes = self._slopes(training, shrinkage)
@@ -152,7 +152,7 @@ class CrossValidation(Validator):
     def class_scores(self, shrinkage: float, n_rows: int) -> list[ClassScores]:
         self._reach(shrinkage)
         # Only Fisher's rule can be had from a reduction for one shrinkage.
-        spare = self._reduced(self._spare if self._pencil else [], np.array([shrinkage]))
+        spare = self._reduced(self._spare if self._is_fisher else [], np.array([shrinkage]))
         batches = []
         for fold, labels in itertools.chain(self._folds, spare):
             means, slopes = fold.training.means, self._slopes(fold.training, shrinkage)
@@ -223,7 +223,7 @@ class CrossValidation(Validator):
     def _slopes(self, training: ReducedScatter, shrinkage: float) -> Array:
         """Returns the rule's weights for each class."""
         variances, means, target = training.within, training.means, training.target
-        if self._pencil:
+        if self._is_fisher:
             scale = 1 / np.sqrt((1 - shrinkage) * variances + shrinkage * target)
             centroids = means * scale
             if self._k < min(len(means) - 1, len(variances)):

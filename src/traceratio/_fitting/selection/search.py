@@ -196,7 +196,7 @@ class Selection:
         """
         reduction, settings, statistics = self.reduction, self.settings, self.data.statistics
         folds = functools.partial(
-            CrossValidation, reduction, shrinkages=grid, pencil=settings.pencil, k=self.k,
+            CrossValidation, reduction, shrinkages=grid, is_fisher=settings.is_fisher, k=self.k,
             covariance_weights=self._validated_weights,
         )  # fmt: skip
         if self.splits is not None:
@@ -246,7 +246,7 @@ class Selection:
         """Fits the rule to the held-out rows, which may move the shrinkage to suit it."""
         statistics, shrinkage = self.data.statistics, float(scores.shrinkages[index])
         n_rows = self._budget.rows_to_correct()
-        if n_rows and self.settings.pencil and statistics.n_rows < _TALL * self.data.size:
+        if n_rows and self.settings.is_fisher and statistics.n_rows < _TALL * self.data.size:
             shrinkage = self._for_the_regression(validator, grid, scores, index)
             if shrinkage not in scores.shrinkages:
                 scores = scores.merged(self._scores(validator, np.array([shrinkage])))
@@ -281,7 +281,7 @@ class Selection:
     @property
     def _has_fishers_rule(self) -> bool:
         """With one component, the trace ratio's is Fisher's."""
-        return self.settings.pencil or (self.k == 1 and self.target.is_flat)
+        return self.settings.is_fisher or (self.k == 1 and self.target.is_flat)
 
     @property
     def _is_large(self) -> bool:

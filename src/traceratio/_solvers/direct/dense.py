@@ -16,7 +16,7 @@ from ..._runtime import threads
 from ..._runtime.threads import matmul
 from ..checks import check_matrices, degenerate, metric_factor
 from ..coordinates import WIDE_VARIANCE_RATIO
-from ..iterate import ROUNDING, Solution, Tolerance, evaluate, longest_column, tolerance_of
+from ..iterate import ROUNDING, Iterate, Tolerance, evaluate, longest_column, tolerance_of
 from ..iterative.search_space import best_ratio
 from ..monitor import Monitor
 from ..problem import Options, Problem
@@ -36,11 +36,11 @@ _STABLE_ERROR = 32 * EPS
 _MEANINGLESS_SHARE = 0.02
 
 
-def solve_dense(problem: Problem, options: Options, monitor: Monitor) -> Solution:
+def solve_dense(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
     """Solves an explicit problem that excludes no direction."""
-    if problem.pencil:
-        pencil = _low_rank_pencil if problem.is_low_rank_pencil else _full_pencil
-        return pencil(problem, options, monitor)
+    if problem.is_fisher:
+        method = _low_rank_pencil if problem.is_low_rank_pencil else _full_pencil
+        return method(problem, options, monitor)
     check_matrices(problem)
     if problem.k == problem.size and not problem.has_metric:
         return _whole_space(problem, options, monitor)
@@ -74,7 +74,7 @@ class _Newton:
         count = min(problem.k + 1, problem.size)
         self.ritz = DenseProblem(problem.size, problem.k, count, self.order is not None)
 
-    def run(self, guess: float | None) -> Solution:
+    def run(self, guess: float | None) -> Iterate:
         """Runs Algorithm 1. The arithmetic of its lines 6 and 7 is in `_core/projected.pyx`."""
         # Lines 1 to 4, with the whole space for the random one. Its ratio is a lower bound.
         bound = float(self.H.trace() / self.K.trace())
@@ -93,15 +93,15 @@ class _Newton:
             self.monitor.defer(interrupt, has_iterate=n_steps > 0)
             return self._solution().unconverged(Status.STOPPED)
 
-    def _check(self, old_rho: float, is_first: bool) -> Solution | None:
+    def _check(self, old_rho: float, is_first: bool) -> Iterate | None:
         """Returns the solution if the run is over."""
         ritz, solution = self.ritz, None if self.factor is None else self._solution()
         tolerance = self._tolerance(1.0 if solution is None else longest_column(solution.vectors))
         residual = (solution or ritz).residual_norm
-        reason = self.monitor.record(ritz.rho, residual, tolerance.target)
+        reason = self.monitor.record(ritz.rho, residual, tolerance.requested)
         # Only the first step may go down, from a guess above the optimum.
         is_settled = (abs(ritz.step) if is_first else ritz.step) <= ROUNDING * abs(old_rho)
-        if not (is_settled or reason or residual <= tolerance.target):
+        if not (is_settled or reason or residual <= tolerance.requested):
             return None
         solution = (solution or self._solution())._replace(tolerance=tolerance)
         if is_settled:
@@ -139,7 +139,7 @@ class _Newton:
         scales = self.ritz.numerator_norm, self.ritz.denominator_norm, self.ritz.rho
         return tolerance_of(self.problem, self.options, self.norms, longest, *scales)
 
-    def _is_small(self, solution: Solution, noise_in_rho: float) -> bool:
+    def _is_small(self, solution: Iterate, noise_in_rho: float) -> bool:
         """Tests the residual once rho has settled. By default each feature has its own units."""
         problem, V = self.problem, solution.vectors
         if solution.tolerance.admits(solution.residual_norm, noise_in_rho):
@@ -151,12 +151,12 @@ class _Newton:
             residuals = AV - solution.rho * BV - V * solution.eigenvalues
             if (
                 _standard_norm(problem, residuals, self.ritz.denominator)
-                <= solution.tolerance.target
+                <= solution.tolerance.requested
             ):
                 return True
         return _is_exact_to_rounding(problem, solution, noise_in_rho)
 
-    def _by_shift_invert(self, solution: Solution) -> Solution:
+    def _by_shift_invert(self, solution: Iterate) -> Iterate:
         """Removes the errors that the standard form of an ill-conditioned metric brings."""
         problem = self.problem
         if problem.C is None:
@@ -169,7 +169,7 @@ class _Newton:
         improved = evaluate(problem, V, problem.images(V)).in_place_of(solution)
         return min(solution, improved, key=lambda candidate: candidate.residual_norm)
 
-    def _leads(self, solution: Solution) -> bool:
+    def _leads(self, solution: Iterate) -> bool:
         """Whether the vectors, which were found at the old rho, also lead at the new one."""
         ceiling = self.ritz.next_value  # eigenvalues only fall as rho rises
         if self.ritz.step < 0:
@@ -177,7 +177,7 @@ class _Newton:
         margin = solution.eigenvalues[-1] - ceiling
         return self.options.loose or margin >= solution.eigengap / 2 > 0
 
-    def _solution(self) -> Solution:
+    def _solution(self) -> Iterate:
         k, values = self.problem.k, self.ritz.values
         vectors = self.ritz.vectors[:, :k]
         if self.factor is not None:
@@ -188,18 +188,18 @@ class _Newton:
         return evaluate(self.problem, vectors, self.problem.images(vectors))._replace(eigengap=gap)
 
 
-def _whole_space(problem: Problem, options: Options, monitor: Monitor) -> Solution:
+def _whole_space(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
     """With k = p there is no subspace to find, only its canonical basis."""
     A, B = problem.sign * problem.A.as_matrix(), problem.B.as_matrix()
     solution = evaluate(problem, np.eye(problem.size, order="F"), [A, B])
     norms = frobenius(A), frobenius(B)
     tolerance = tolerance_of(problem, options, norms, 1.0, *norms, solution.rho)
     monitor.count_pass(problem.k)
-    reason = monitor.record(solution.rho, solution.residual_norm, tolerance.target)
+    reason = monitor.record(solution.rho, solution.residual_norm, tolerance.requested)
     return solution if tolerance.admits(solution.residual_norm) else solution.unconverged(reason)
 
 
-def _low_rank_pencil(problem: Problem, options: Options, monitor: Monitor) -> Solution:
+def _low_rank_pencil(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
     """With A = H H' and B = L L', the eigenpairs come from the singular pairs of L^-1 H."""
     H, B = problem.A.factor, problem.B.as_matrix(writable=True)
     assert H is not None
@@ -211,7 +211,7 @@ def _low_rank_pencil(problem: Problem, options: Options, monitor: Monitor) -> So
     return _checked(problem, options, monitor, norms, vectors, values)
 
 
-def _full_pencil(problem: Problem, options: Options, monitor: Monitor) -> Solution:
+def _full_pencil(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
     k, count = problem.k, min(problem.k + 1, problem.size)
     A, B = problem.A.as_matrix(), problem.B.as_matrix(writable=True)
     A, norms = A if problem.sign > 0 else -A, (frobenius(A), frobenius(B))
@@ -271,7 +271,7 @@ def _checked(
     norms: tuple[float, float],
     vectors: Array,
     values: Array,
-) -> Solution:
+) -> Iterate:
     """Tests eigenpairs on fresh products. `values` go on to eigenvalue k + 1, if there is one."""
 
     def tolerance_at(vectors: Array, values: Array) -> Tolerance:
@@ -284,7 +284,9 @@ def _checked(
     AV, BV = problem.images(vectors)
     values, tolerance = values[:k], tolerance_at(vectors, values[:k])
     residual = pencil_residual(AV, BV, values, threads.count())
-    if not residual <= min(tolerance.target, tolerance.floor):  # Rayleigh-Ritz may do better
+    if not residual <= min(
+        tolerance.requested, tolerance.rounding_level
+    ):  # Rayleigh-Ritz may do better
         improved = evaluate(problem, vectors, [AV, BV])
         if not residual < improved.residual_norm:
             vectors, values, residual = (
@@ -293,9 +295,9 @@ def _checked(
                 improved.residual_norm,
             )
             tolerance = tolerance_at(vectors, values)
-    reason = monitor.record(float(values.sum()), residual, tolerance.target)
+    reason = monitor.record(float(values.sum()), residual, tolerance.requested)
     gap = max(float(values[-1] - following), 0.0)
-    solution = Solution(vectors, 0.0, values, residual, gap, tolerance)
+    solution = Iterate(vectors, 0.0, values, residual, gap, tolerance)
     if tolerance.admits(residual) or (
         options.rtol is None and _is_exact_to_rounding(problem, solution)
     ):
@@ -303,7 +305,7 @@ def _checked(
     return solution.unconverged(reason)
 
 
-def _is_exact_to_rounding(problem: Problem, solution: Solution, noise_in_rho: float = 0) -> bool:
+def _is_exact_to_rounding(problem: Problem, solution: Iterate, noise_in_rho: float = 0) -> bool:
     """Whether it solves the problem as rounding might change it, each feature in its own units."""
     V, theta, rho = solution.vectors, solution.eigenvalues, solution.rho
     images = problem.images(V)

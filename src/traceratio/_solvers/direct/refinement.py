@@ -14,10 +14,10 @@ from scipy.linalg import blas
 from ..._core.canonical import pencil_residual
 from ..._linalg import EPS32, Array, frobenius
 from ..._linalg.factorisations import Cholesky, cholesky
-from ..._operators.operator import Operator, Unshifted
+from ..._operators.operator import Operator, SymmetricMatrix
 from ..._runtime import threads
 from ..._runtime.threads import matmul
-from ..iterate import DEFAULT_RTOL, Solution, evaluate, longest_column, tolerance_of
+from ..iterate import DEFAULT_RTOL, Iterate, evaluate, longest_column, tolerance_of
 from ..monitor import Monitor
 from ..problem import Options, Problem
 from ..result import Status
@@ -42,7 +42,7 @@ def float32_problem(problem: Problem) -> Problem | None:
 
 def float32_pencil(
     problem: Problem, approximate: Operator, options: Options, monitor: Monitor
-) -> Solution | None:
+) -> Iterate | None:
     """Solves Fisher's problem with one float32 Cholesky factor, or returns None."""
     B = problem.B
     assert approximate.unshifted is not None
@@ -66,7 +66,7 @@ def refined_pencil(
     norm_of_B: float,
     options: Options,
     monitor: Monitor,
-) -> Solution | None:
+) -> Iterate | None:
     """Refines a basis of B^-1 H, which holds every nonzero eigenpair of (H H', B).
 
     `inverse` takes a block, and the relative residual that would finish the job. Returns None if
@@ -89,11 +89,11 @@ def refined_pencil(
         residual = pencil_residual(AV, BV, values, threads.count())
         scale = frobenius(values[:k])
         tolerance = tolerance_of(problem, options, norms, longest_column(V[:, :k]), scale)
-        reason = monitor.record(float(values[:k].sum()), residual, tolerance.target)
+        reason = monitor.record(float(values[:k].sum()), residual, tolerance.requested)
         has_stalled = not residual < _LEAST_PROGRESS * previous
         # As many positive eigenvalues as A's rank allows leave none to be missed.
         is_complete = values[-1] > residual * longest_column(V)
-        is_small = residual <= (tolerance.acceptable if has_stalled else tolerance.target)
+        is_small = residual <= (tolerance.acceptable if has_stalled else tolerance.requested)
         if (is_small and is_complete) or reason:
             gap = values[k - 1] - (values[k] if k < len(values) else 0)
             solution = evaluate(problem, V[:, :k], [AV[:, :k], BV[:, :k]])
@@ -101,7 +101,9 @@ def refined_pencil(
             return solution if is_small and is_complete else solution.unconverged(reason)
         if has_stalled or not values[-1] > 0:
             return None
-        wanted = _SAFETY * min(max(tolerance.target, tolerance.floor) / residual, _LEAST_PROGRESS)
+        wanted = _SAFETY * min(
+            max(tolerance.requested, tolerance.rounding_level) / residual, _LEAST_PROGRESS
+        )
         V, previous = V + inverse(AV / values - BV, wanted), residual
 
 
@@ -110,8 +112,8 @@ def refined_ratio(
     approximate: Problem,
     options: Options,
     monitor: Monitor,
-    solve: Callable[[Problem, Options], Solution],
-) -> Solution | None:
+    solve: Callable[[Problem, Options], Iterate],
+) -> Iterate | None:
     """Solves by defect correction: each pass makes the approximate B exact on the answer so far.
 
     That squares the answer's error. Returns None if float32 does not get there.
@@ -126,9 +128,9 @@ def refined_ratio(
         residual, tolerance = solution.residual_norm, solution.tolerance
         if inner.status in (Status.STOPPED, Status.MAX_ITER):
             return solution.unconverged(inner.status)
-        reason = monitor.record(solution.rho, residual, tolerance.target)
+        reason = monitor.record(solution.rho, residual, tolerance.requested)
         has_stalled = not residual < _LEAST_PROGRESS * previous
-        is_small = residual <= (tolerance.acceptable if has_stalled else tolerance.target)
+        is_small = residual <= (tolerance.acceptable if has_stalled else tolerance.requested)
         if is_small and _is_maximal(problem, approximate.B, solution):
             return solution._replace(status=Status.CONVERGED)
         if reason:
@@ -145,19 +147,19 @@ def refined_ratio(
             rho0=solution.rho,
             loose=True,
             rtol=0,
-            atol=tolerance.target / 2,
+            atol=tolerance.requested / 2,
         )
         inner = solve(replace(problem, B=B), warm)
 
 
-def _is_maximal(problem: Problem, approximate: Operator, solution: Solution) -> bool:
+def _is_maximal(problem: Problem, approximate: Operator, solution: Iterate) -> bool:
     """Whether a Cholesky factor proves that at most k eigenvalues lie above the k-th found.
 
     With the float32 matrix's errors taken off, theta_k - A + rho B can only shrink. If adding a
     matrix of rank k makes it definite, it had at most k negative eigenvalues.
     """
     theta, rho, H = solution.eigenvalues, solution.rho, problem.A.factor
-    if theta[-1] - solution.residual_norm > problem.ceiling(rho):
+    if theta[-1] - solution.residual_norm > problem.next_eigenvalue_bound(rho):
         return True
     assert H is not None and approximate.unshifted is not None
     matrix = rho * approximate.scale * approximate.unshifted.formed.matrix
@@ -176,12 +178,12 @@ def _float32_error(size: int) -> float:
     return 4 * EPS32 * (math.sqrt(size) + 8)
 
 
-class _Corrected(Unshifted):
+class _Corrected(SymmetricMatrix):
     """S + V F' + F V', the nearest symmetric matrix to S that adds `defects` to S V."""
 
     semidefinite = True
 
-    def __init__(self, S: Unshifted, V: Array, defects: Array) -> None:
+    def __init__(self, S: SymmetricMatrix, V: Array, defects: Array) -> None:
         """V has orthonormal columns."""
         self.S, self.V, self.size = S, V, S.size
         self.F = defects - matmul(V, matmul(V.T, defects)) / 2

@@ -23,7 +23,7 @@ import numpy as np
 
 from ..._linalg import Array
 from ..._runtime.threads import matmul
-from ..iterate import Solution
+from ..iterate import Iterate
 from ..monitor import Monitor
 from ..problem import Options
 from ..result import Status
@@ -38,7 +38,7 @@ _START_NOISE = 0.03
 _GUARD_DELAY = 10
 
 
-def davidson(route: Route, options: Options, monitor: Monitor) -> Solution | float:
+def davidson(route: Route, options: Options, monitor: Monitor) -> Iterate | float:
     """Returns the solution, or else the rho reached if the route steps up to a direct method."""
     space, corrector = SearchSpace(route.problem, route.sizes, options, monitor), route.corrector
     method = (Published if options.method == "subspace" else Accelerated)(space, corrector)
@@ -156,7 +156,7 @@ class Accelerated:
         """Returns the Ritz vectors to improve. The others stay in the space, at no cost."""
         ritz = self.space.ritz
         k, norms = ritz.k, ritz.residual_norms
-        thresholds = np.full(len(norms), ritz.tolerance.target / math.sqrt(k))
+        thresholds = np.full(len(norms), ritz.tolerance.requested / math.sqrt(k))
         distances = ritz.theta[k - 1] - ritz.theta[k : len(norms)]
         settled = 0.5 * GUARD_SHARE * distances / ritz.lengths[k : len(norms)]
         thresholds[k:] = np.maximum(thresholds[k:], settled)

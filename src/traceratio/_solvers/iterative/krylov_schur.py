@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._linalg import Array
 from ..._runtime.threads import matmul
-from ..iterate import Solution
+from ..iterate import Iterate
 from ..monitor import Monitor
 from ..problem import Options
 from ..result import Status
@@ -21,10 +21,10 @@ _IDLE_RESTARTS, _LEAST_GAIN, _NEAR_FLOOR = 20, 0.9, 1e3
 _SETTLED_STEPS = 3
 
 
-def newton_krylov_schur(route: Route, options: Options, monitor: Monitor) -> Solution:
+def newton_krylov_schur(route: Route, options: Options, monitor: Monitor) -> Iterate:
     space = SearchSpace(route.problem, route.sizes, options, monitor)
     rho = _first_rho(space, options)  # lines 1 to 4
-    last: Solution | None = None
+    last: Iterate | None = None
     n_settled = 0
     while True:  # line 5
         try:
@@ -34,14 +34,14 @@ def newton_krylov_schur(route: Route, options: Options, monitor: Monitor) -> Sol
                 solution = space.solution()
             is_settled, last = last is not None and solution.rho <= rho, solution
             tolerance = solution.tolerance
-            reason = monitor.record(solution.rho, solution.residual_norm, tolerance.target)
+            reason = monitor.record(solution.rho, solution.residual_norm, tolerance.requested)
         except KeyboardInterrupt as interrupt:
             monitor.defer(interrupt, has_iterate=last is not None)
             assert last is not None
             return last.unconverged(Status.STOPPED)
         # Line 8 tests the residual, and the eigenvalues' sum, which is zero at the optimum.
         eigenvalue_sum = abs(solution.rho - rho) * space.ritz.denominator
-        if max(solution.residual_norm, eigenvalue_sum) <= tolerance.target:
+        if max(solution.residual_norm, eigenvalue_sum) <= tolerance.requested:
             return solution
         if is_settled and tolerance.admits(solution.residual_norm, solution.rho - rho):
             return solution
@@ -60,7 +60,7 @@ def _first_rho(space: SearchSpace, options: Options) -> float:
     return space.ritz.rho
 
 
-def _start(space: SearchSpace, last: Solution | None) -> Array:
+def _start(space: SearchSpace, last: Iterate | None) -> Array:
     noise = space.random(space.sizes.block)
     if last is None:
         return noise
@@ -80,9 +80,9 @@ def _leading_eigenvectors(space: SearchSpace, rho: float, block: Array) -> bool:
         ritz, idle = space.ritz, idle + 1
         if ritz.residual_norm < _LEAST_GAIN * best:
             best, idle = ritz.residual_norm, 0
-        if ritz.residual_norm <= ritz.tolerance.target / 2 or ritz.is_exact:
+        if ritz.residual_norm <= ritz.tolerance.requested / 2 or ritz.is_exact:
             return True
-        if idle > _IDLE_RESTARTS and best <= _NEAR_FLOOR * ritz.tolerance.floor:
+        if idle > _IDLE_RESTARTS and best <= _NEAR_FLOOR * ritz.tolerance.rounding_level:
             return True
         # The next block must be orthogonal to all of the basis, also the part about to go.
         for _ in range(2):
@@ -104,4 +104,4 @@ def _gains_from(space: SearchSpace, rho: float, vectors: Array) -> bool:
         space.extract_at(rho)
     # Mixing them in for a negligible gain would only raise the residual.
     gain, tolerance = space.ritz.theta[:k].sum() - before, space.ritz.tolerance
-    return bool(gain > max(NEGLIGIBLE_SHARE * tolerance.target, tolerance.floor))
+    return bool(gain > max(NEGLIGIBLE_SHARE * tolerance.requested, tolerance.rounding_level))

@@ -18,7 +18,7 @@ from scipy.linalg import blas
 from ..._data.sparse import SparseRows
 from ..._linalg import EPS32, TINY, Array, rank_cut
 from ..._linalg.factorisations import Cholesky
-from ..._operators.operator import Operator, Unshifted
+from ..._operators.operator import Operator, SymmetricMatrix
 from ..._operators.ridge import ridge_solve
 from ..._operators.within import WithinScatter
 from ..._runtime import resources, threads
@@ -57,7 +57,7 @@ class Corrector:
     """
 
     def __init__(self, problem: Problem, options: Options) -> None:
-        self._pencil, self._sign, S = problem.pencil, problem.sign, problem.to_precondition
+        self._is_fisher, self._sign, S = problem.is_fisher, problem.sign, problem.to_precondition
         self._preconditioner: Preconditioner | None = None
         self._variances: Array | None = None
         self._diagonals: tuple[Array, Array] | None = None
@@ -76,8 +76,8 @@ class Corrector:
         if not (problem.has_metric or problem.A.is_low_rank or a is None or b is None):
             self._diagonals = problem.sign * a, b
         elif self._variances is not None:
-            above_floor = _positive(diagonal - S.floor, ROUNDING * S.floor)
-            self.use(partial(_by_diagonal, above_floor, S.floor))
+            above_floor = _positive(diagonal - S.min_shift, ROUNDING * S.min_shift)
+            self.use(partial(_by_diagonal, above_floor, S.min_shift))
 
     def use(self, preconditioner: Preconditioner) -> None:
         self._preconditioner, self._diagonals = preconditioner, None
@@ -87,7 +87,7 @@ class Corrector:
         residuals, k = ritz.residuals[:, columns], ritz.k
         if self._diagonals is not None:
             return residuals / _shifted_diagonals(ritz, columns, *self._diagonals)
-        if self._pencil or self._variances is None:
+        if self._is_fisher or self._variances is None:
             return self.unshifted(residuals)
         if self._preconditioner is None or (self._sign > 0 and ritz.rho <= 0):
             return residuals
@@ -112,7 +112,7 @@ class Corrector:
         return block if self._variances is None else block / self._variances[:, None] ** power
 
 
-def _by_users(operator: Unshifted, residuals: Array, shifts: Array) -> Array:
+def _by_users(operator: SymmetricMatrix, residuals: Array, shifts: Array) -> Array:
     corrections = operator.apply(residuals)
     if not np.isfinite(corrections).all():
         raise ValueError(
@@ -156,8 +156,8 @@ class ConjugateGradients:
             rows,
             self._within.statistics,
             block,
-            (S.shift - S.floor) / S.scale,
-            _net_shifts(S.floor, shifts) / S.scale,
+            (S.shift - S.min_shift) / S.scale,
+            _net_shifts(S.min_shift, shifts) / S.scale,
             reduction * np.sqrt(np.einsum("jc,jc->c", block, block)),
             max_steps,
             is_loose=max_steps < _MOST_STEPS,
@@ -177,7 +177,7 @@ class _FactorsByShift(ABC):
         diagonal = S.unshifted.diagonal()
         assert diagonal is not None
         self.S, self.unshifted, self.diagonal = S, S.unshifted, _positive(diagonal)
-        self.uneven_shift = (S.shift - S.floor) / S.scale
+        self.uneven_shift = (S.shift - S.min_shift) / S.scale
         self.reach, self.most = math.log(reach), most
         self.factors: dict[float, Any] = {}
         """The keys are the logarithms of the shifts."""
@@ -190,7 +190,7 @@ class _FactorsByShift(ABC):
     def solve(self, factors: Any, block: Array) -> Array: ...
 
     def __call__(self, residuals: Array, shifts: Array) -> Array:
-        net = _net_shifts(self.S.floor, shifts) / self.S.scale
+        net = _net_shifts(self.S.min_shift, shifts) / self.S.scale
         wanted = np.log(np.maximum(net, self.least_shift))
         corrections = residuals / (self.diagonal + self.uneven_shift + np.exp(wanted)[:, None]).T
         is_small = wanted < math.log(_MILD_SHIFT * self.diagonal.mean())
@@ -263,7 +263,7 @@ class Sketched(_FactorsByShift):
         return (block - threads.matmul(self.factor, weights)) / diagonal
 
 
-def sketch_rank(S: Unshifted) -> int:
+def sketch_rank(S: SymmetricMatrix) -> int:
     """Returns 0 where there can be no sketch. It draws on a third of the rows at the most."""
     return min(_MOST_RANK, S.size // 4, S.n_rows() // (3 * ROWS_PER_RANK))
 

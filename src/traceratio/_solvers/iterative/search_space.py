@@ -13,7 +13,7 @@ from ..._operators.user_input import not_finite, require_symmetric
 from ..._runtime import threads
 from ..._runtime.resources import require_memory
 from ..checks import indefinite, vanishing
-from ..iterate import Solution, Tolerance, evaluate, tolerance_of
+from ..iterate import Iterate, Tolerance, evaluate, tolerance_of
 from ..monitor import Monitor
 from ..problem import Options, Problem
 from ..result import Checkpoint
@@ -224,7 +224,7 @@ class SearchSpace:
             raise vanishing(problem, problem.names[-1])
         self.ritz = ritz = self._measure()
         self._rho = ritz.rho
-        self._inner_tolerance = NEGLIGIBLE_SHARE * ritz.tolerance.target * ritz.longest
+        self._inner_tolerance = NEGLIGIBLE_SHARE * ritz.tolerance.requested * ritz.longest
 
     def extract_at(self, rho: float) -> None:
         """Finds the Ritz pairs of A - rho B for a fixed rho."""
@@ -255,11 +255,11 @@ class SearchSpace:
         if sizes != self.sizes:
             self.rebuild(sizes)
 
-    def solution(self, allow_products: bool = True) -> Solution:
+    def solution(self, allow_products: bool = True) -> Iterate:
         """Returns the iterate, on fresh products unless the cached ones cannot have drifted."""
         basis, ritz, operators = self._basis, self.ritz, self.problem.operators
         vectors = basis.ritz_vectors(self.k)
-        drift = ritz.tolerance.floor * math.sqrt(1 + self._n_restarts)
+        drift = ritz.tolerance.rounding_level * math.sqrt(1 + self._n_restarts)
         may_differ = drift > DRIFT_SHARE * ritz.residual_norm
         if allow_products and (may_differ or any(operator.is_users for operator in operators)):
             images = self._multiply(vectors)
@@ -291,7 +291,13 @@ class SearchSpace:
 
     def _kind(self) -> list[int]:
         problem, is_published = self.problem, self._options.method == "subspace"
-        return [problem.k, problem.dimension, len(problem.operators), problem.pencil, is_published]
+        return [
+            problem.k,
+            problem.dimension,
+            len(problem.operators),
+            problem.is_fisher,
+            is_published,
+        ]
 
     def _allocate(self, sizes: Sizes) -> None:
         """The memory is for the basis, its images, and a dozen projected matrices."""
@@ -304,7 +310,7 @@ class SearchSpace:
             capacity,
             problem.k,
             sizes.tracked,
-            problem.pencil,
+            problem.is_fisher,
             problem.C is not None,
             threads.count(),
             problem.excluded,
@@ -322,7 +328,7 @@ class SearchSpace:
             lengths = np.linalg.norm(projected.vectors, axis=0)
             longest = float(lengths[:k].max())
         denominator = traded = mean = 1.0
-        if not problem.pencil:
+        if not problem.is_fisher:
             denominator, mean = projected.denominator, projected.denominator / k
             traded = denominator - projected.weakest_denominator + projected.guard_denominator
         if not mean > _DOUBTFUL_SHARE * norms[1] * longest**2:
@@ -334,7 +340,7 @@ class SearchSpace:
             k=k,
             rho=projected.rho,
             theta=theta,
-            objective=float(theta[:k].sum()) if problem.pencil else projected.rho,
+            objective=float(theta[:k].sum()) if problem.is_fisher else projected.rho,
             gap=max(float(theta[k - 1] - theta[k]), 0.0) if len(theta) > k else gap,
             lengths=lengths,
             longest=longest,
@@ -349,7 +355,7 @@ class SearchSpace:
         )
 
     def _starting_rho(self) -> float:
-        if self.problem.pencil:
+        if self.problem.is_fisher:
             return 0.0
         if self._rho is not None:
             return self._rho
@@ -366,7 +372,7 @@ class SearchSpace:
         B = self.problem.B
         self._require_semidefinite()
         if denominator > 0:
-            if B.is_explicit or (B.semidefinite and B.floor > 0):
+            if B.is_explicit or (B.semidefinite and B.min_shift > 0):
                 return
             if (variances := B.diagonal()) is not None:
                 levels = null_levels(variances, _INEXACT_SHARE * variances)

@@ -3,7 +3,7 @@
 import math
 
 from ..._linalg import EPS, TINY
-from ..iterate import Solution
+from ..iterate import Iterate
 from ..monitor import Monitor
 from ..problem import Options
 from .search_space import DRIFT_SHARE, RitzPairs, SearchSpace
@@ -56,18 +56,18 @@ class ConvergenceTest:
         ritz = self._space.ritz
         stalled = self._wanted.idle >= _IDLE_TO_ACCEPT or ritz.is_exact
         return ritz.residual_norm <= (
-            ritz.tolerance.acceptable if stalled else ritz.tolerance.target
+            ritz.tolerance.acceptable if stalled else ritz.tolerance.requested
         )
 
     def start_probe(self) -> None:
         self.probe_steps, self._probed_objective = 0, self._space.ritz.objective
         self._guard = _Trend()
 
-    def check(self) -> Solution | None:
+    def check(self) -> Iterate | None:
         """Records the iteration, and returns the solution if the run is over."""
         space, ritz = self._space, self._space.ritz
         self._note_progress(ritz)
-        reason = self._monitor.record(ritz.objective, ritz.residual_norm, ritz.tolerance.target)
+        reason = self._monitor.record(ritz.objective, ritz.residual_norm, ritz.tolerance.requested)
         if self.is_stationary and self._is_maximal(ritz):
             solution = space.solution()
             if ritz.tolerance.admits(solution.residual_norm, solution.rho - ritz.rho):
@@ -84,16 +84,16 @@ class ConvergenceTest:
     def excess(self) -> float:
         """Returns the factor by which the residual that holds up the run has still to fall."""
         ritz = self._space.ritz
-        residual, target = ritz.residual_norm, ritz.tolerance.target
+        residual, target = ritz.residual_norm, ritz.tolerance.requested
         if self.is_stationary and ritz.has_guard:
             residual, target = ritz.residual_norms[ritz.k], self._guard_target(ritz)
-        return float(residual / max(target, DRIFT_SHARE * ritz.tolerance.floor, TINY))
+        return float(residual / max(target, DRIFT_SHARE * ritz.tolerance.rounding_level, TINY))
 
     def _is_maximal(self, ritz: RitzPairs) -> bool:
         if ritz.is_exact or not (self._is_guarded or self.needs_probe):
             return True
         margin = ritz.residual_norm * ritz.longest
-        if ritz.theta[ritz.k - 1] - margin > self._problem.ceiling(ritz.rho):
+        if ritz.theta[ritz.k - 1] - margin > self._problem.next_eigenvalue_bound(ritz.rho):
             return True
         if not ritz.has_guard or (self.needs_probe and not self.probe_steps):
             return False
@@ -105,14 +105,14 @@ class ConvergenceTest:
             share = min(share, self._amplification(ritz) * _PROBE_RISK / math.sqrt(problem.size))
         # In a metric, a long vector leaves only a small trace in the residual of a short one.
         length = ritz.lengths[ritz.k]
-        longest = max(length, ritz.longest, problem.longest)
+        longest = max(length, ritz.longest, problem.max_vector_norm)
         settled = share * ritz.gap * length / longest**2
         # Trading the last vector for the guard may shrink the denominator, and a small gain in
         # the eigenvalue would then be a large one in rho.
-        converged = tolerance.target * length / longest
+        converged = tolerance.requested * length / longest
         converged *= min(1, ritz.traded_denominator / ritz.denominator)
         if self._guard.idle >= _IDLE_TO_ACCEPT:
-            converged = max(converged, min(tolerance.floor, tolerance.acceptable))
+            converged = max(converged, min(tolerance.rounding_level, tolerance.acceptable))
         return float(max(settled, converged))
 
     def _amplification(self, ritz: RitzPairs) -> float:
@@ -138,7 +138,7 @@ class ConvergenceTest:
         if ritz.is_exact or self.wants_probe:
             return ritz.is_exact
         trend = self._guard if self.is_stationary else self._wanted
-        if trend.residual <= _FLOOR_FACTOR * ritz.tolerance.floor:
+        if trend.residual <= _FLOOR_FACTOR * ritz.tolerance.rounding_level:
             return trend.idle > max(_IDLE_AT_FLOOR, self.n_iter // 4)
         return trend.idle > max(_IDLE_ABOVE_FLOOR, self.n_iter // 2)
 
