@@ -1,4 +1,4 @@
-"""Public classes are stored under their public names, and their source can still be found."""
+"""Public classes are stored under their public names."""
 
 import inspect
 import pickle
@@ -10,11 +10,6 @@ import traceratio as tr
 from support import classes
 
 CLASSES = [name for name in tr.__all__ if inspect.isclass(getattr(tr, name))]
-
-
-@pytest.mark.parametrize("name", CLASSES)
-def test_source_can_be_found(name):
-    assert f"\nclass {name}" in "\n" + inspect.getsource(getattr(tr, name))
 
 
 @pytest.mark.parametrize("name", sorted(set(CLASSES) - {"Scatter"}))

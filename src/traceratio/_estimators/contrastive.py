@@ -10,7 +10,6 @@ from sklearn.utils import ClassifierTags
 from .. import covariance, trace_ratio
 from .._data import naming_columns
 from .._linalg import Array, rank_cut
-from .._public import Public
 from .row_space import row_space
 from .transformer import COUNT, SHRINKAGE, LinearTransformer
 
@@ -20,7 +19,7 @@ _SAMPLED_ROWS = 256
 _NOISE_QUANTILE = 0.25
 
 
-class ContrastivePCA(LinearTransformer, metaclass=Public):
+class ContrastivePCA(LinearTransformer):
     """The directions in which target rows vary most, relative to background rows.
 
     PCA finds the strongest variation, even if a control group shares it. This finds the
@@ -70,6 +69,8 @@ class ContrastivePCA(LinearTransformer, metaclass=Public):
     >>> int(model.components_.argmax())
     3
     """
+
+    __module__ = "traceratio"
 
     _parameter_constraints: ClassVar = {"n_components": COUNT, "shrinkage": SHRINKAGE}
 

@@ -2,12 +2,11 @@
 
 from dataclasses import KW_ONLY, dataclass
 
-from .._public import Public
 from .discriminant import Discriminant
 
 
 @dataclass(eq=False, repr=False)
-class FisherLDA(Discriminant, metaclass=Public):
+class FisherLDA(Discriminant):
     """Fisher's linear discriminant analysis, as a transformer and a classifier.
 
     It finds the directions, called components, along which the class means lie furthest apart
@@ -101,11 +100,13 @@ class FisherLDA(Discriminant, metaclass=Public):
     (178, 2)
     """
 
+    __module__ = "traceratio"
+
     _criterion = "fisher"
 
 
 @dataclass(eq=False, repr=False)
-class TraceRatioLDA(Discriminant, metaclass=Public):
+class TraceRatioLDA(Discriminant):
     """The orthonormal components that maximise the ratio of between to within-class variance.
 
     The projection keeps the data's units, and may have more components than there are classes.
@@ -193,6 +194,8 @@ class TraceRatioLDA(Discriminant, metaclass=Public):
     >>> bool(tr.TraceRatioLDA(n_components=12).fit(X, y).score(X, y) > 0.9)
     True
     """
+
+    __module__ = "traceratio"
 
     _criterion = "trace_ratio"
 

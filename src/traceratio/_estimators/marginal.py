@@ -9,7 +9,6 @@ from .. import covariance, fisher, graph_scatter, trace_ratio
 from .._data import naming_columns
 from .._data.labels import require_classes, require_discrete
 from .._linalg import Array
-from .._public import Public
 from .neighbors import neighbor_graphs
 from .row_space import row_space
 from .transformer import COUNT, SHRINKAGE, LinearTransformer
@@ -21,7 +20,7 @@ _FISHER_ODDS, _ORTHONORMAL_ODDS = 1.0, 9.0
 _NEGLIGIBLE = 1e-12
 
 
-class MarginalFisher(LinearTransformer, metaclass=Public):
+class MarginalFisher(LinearTransformer):
     """A projection that keeps each row near its own class's neighbours and far from the others'.
 
     This is the marginal Fisher analysis of Yan et al. One graph joins each row to its
@@ -75,6 +74,8 @@ class MarginalFisher(LinearTransformer, metaclass=Public):
     >>> tr.MarginalFisher(n_components=20).fit_transform(X, y).shape
     (1797, 20)
     """
+
+    __module__ = "traceratio"
 
     _parameter_constraints: ClassVar = {
         "n_components": COUNT,

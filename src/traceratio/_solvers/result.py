@@ -8,18 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._linalg import Array
-from .._public import Public, PublicEnum
 
 
-class ConvergenceWarning(UserWarning, metaclass=Public):
+class ConvergenceWarning(UserWarning):
     """A solver stopped before it reached the tolerance."""
 
+    __module__ = "traceratio"
 
-class EigengapWarning(UserWarning, metaclass=Public):
+
+class EigengapWarning(UserWarning):
     """The optimum is right, but more than one subspace attains it."""
 
+    __module__ = "traceratio"
 
-class Status(enum.Enum, metaclass=PublicEnum):
+
+class Status(enum.Enum):
     """Why a solver stopped.
 
     Attributes
@@ -33,6 +36,8 @@ class Status(enum.Enum, metaclass=PublicEnum):
     STOPPED
         The callback asked it to.
     """
+
+    __module__ = "traceratio"
 
     CONVERGED = "converged"
     MAX_ITER = "max_iter"
@@ -53,7 +58,7 @@ class Checkpoint(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(metaclass=Public):
+class Result:
     """The outcome of `trace_ratio` or `fisher`. It cannot be changed, and it can be pickled.
 
     If the run did not converge, pass the result as `v0` to resume it. Such a result also holds
@@ -97,6 +102,8 @@ class Result(metaclass=Public):
         One record for each iteration, with the fields `n_iter`, `rho`, `residual_norm`,
         `n_matvec` and `n_passes`. For `fisher`, its `rho` is the sum of the eigenvalues.
     """
+
+    __module__ = "traceratio"
 
     vectors: Array
     rho: float | None

@@ -13,7 +13,6 @@ from ..._data import ClassStatistics, Rows, naming_columns, resolve_chunks
 from ..._data.frames import column_dtypes
 from ..._data.validation import as_priors, is_dask
 from ..._linalg import Array
-from ..._public import Public
 from ..._runtime import threads
 from ..classifier import LinearClassifierMixin
 from ..predict import LinearModel, projected
@@ -29,7 +28,7 @@ _FITTED = (
 _PRIOR_SUM_TOLERANCE = 1e-5
 
 
-class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited, metaclass=Public):
+class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited):
     """A faster replacement for scikit-learn's linear discriminant analysis.
 
     It models each class as a Gaussian with its own mean and a shared covariance. The parameters,
@@ -96,6 +95,8 @@ class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited, metaclass=Pu
     >>> LinearDiscriminantAnalysis().fit(X, y).score(X, y)
     0.98
     """
+
+    __module__ = "traceratio"
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the model. A call that is refused changes nothing.
