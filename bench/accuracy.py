@@ -1,9 +1,15 @@
 """Held-out accuracy and log loss of both defaults on real data, beside scikit-learn.
 
-python bench/accuracy.py [tables] [text]
+python bench/accuracy.py [tables] [listed] [text]
+python bench/accuracy.py beside OTHER
+
+The second compares both defaults with those of the release that is installed in the folder OTHER.
 """
 
 import functools
+import json
+import os
+import subprocess
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -76,15 +82,25 @@ WIDEST_LSQR = 1500
 ACCURACY_MARGIN, LOSS_MARGIN = 0.02, 0.05
 
 
+def listed_loaders() -> dict[str, Callable[[], datasets.Labelled]]:
+    """The tables of tables.txt, which were picked by a rule."""
+    names = datasets.listed_tables()
+    return {name: functools.partial(datasets.listed_table, name) for name in names}
+
+
+def tested(model: Any, X: Any, y: np.ndarray) -> tuple[float, float]:
+    """Returns the accuracy, and the log loss if the model gives probabilities."""
+    loss, is_known = np.nan, np.isin(y, model.classes_)
+    if hasattr(model, "predict_proba"):
+        loss = log_loss(y[is_known], model.predict_proba(X[is_known]), labels=model.classes_)
+    return model.score(X, y), loss
+
+
 def held_out(make: Callable[[], Any], X: np.ndarray, y: np.ndarray) -> tuple[float, float]:
     """Over four stratified folds, three times where there are under 500 rows."""
     splits = RepeatedStratifiedKFold(n_splits=4, n_repeats=3 if len(y) < 500 else 1, random_state=0)
-    figures = []
-    for train, test in splits.split(X, y):
-        model, loss = make().fit(X[train], y[train]), np.nan
-        if hasattr(model, "predict_proba"):
-            loss = log_loss(y[test], model.predict_proba(X[test]), labels=model.classes_)
-        figures.append((model.score(X[test], y[test]), loss))
+    X = np.asarray(X, float)
+    figures = [tested(make().fit(X[a], y[a]), X[b], y[b]) for a, b in splits.split(X, y)]
     return tuple(np.mean(figures, axis=0))
 
 
@@ -102,12 +118,12 @@ def line(name: str, figures: np.ndarray) -> str:
     return f"| {name} | {' | '.join(cells)} |"
 
 
-def tables() -> None:
+def tables(loaders: dict[str, Callable[[], datasets.Labelled]]) -> None:
     print(f"| data | {' | '.join(MODELS)} |\n{'|---' * (1 + len(MODELS))}|")
     results = {}
-    for name, load in LOADERS.items():
+    for name, load in loaders.items():
         X, y = load()
-        results[name] = figures_of(np.asarray(X, float), y)
+        results[name] = figures_of(X, y)
         print(line(f"{name}, {len(X):,} x {X.shape[1]:,}", results[name]), flush=True)
     table = np.array(list(results.values()))
     print(line("mean", table.mean(axis=0)))
@@ -166,6 +182,48 @@ def text() -> None:
     print(line("mean", np.mean(results, axis=0)))
 
 
+def own_figures(make: Callable[[], Any], group: str) -> dict[str, tuple[float, float]]:
+    """Returns one estimator's accuracy and log loss on each set of a group."""
+    if group == "text":
+        return {name: tested(make().fit(X, y), *test) for name, X, y, *test in text_splits()}
+    loaders = LOADERS if group == "tables" else listed_loaders()
+    return {name: held_out(make, *load()) for name, load in loaders.items()}
+
+
+def compare(title: str, before: dict[str, Any], now: dict[str, Any]) -> None:
+    """Prints the mean change in a group, and the worst."""
+    old, new = (np.array([figures[name] for name in now]) for figures in (before, now))
+    names, changes = list(now), new - old
+    worst_accuracy, worst_loss = changes[:, 0].argmin(), changes[:, 1].argmax()
+    print(
+        f"{title}: accuracy {old[:, 0].mean():.4f} to {new[:, 0].mean():.4f}, "
+        f"log loss {old[:, 1].mean():.4f} to {new[:, 1].mean():.4f}; at worst "
+        f"{changes[worst_accuracy, 0]:+.3f} on {names[worst_accuracy]} and "
+        f"{changes[worst_loss, 1]:+.3f} on {names[worst_loss]}",
+        flush=True,
+    )
+
+
+def beside(other: str) -> None:
+    first_on_path = os.pathsep.join(filter(None, [other, os.environ.get("PYTHONPATH")]))
+    for name in ("FisherLDA", "TraceRatioLDA"):
+        for group in ("tables", "listed", "text"):
+            command = [sys.executable, __file__, "json", name, group]
+            before = subprocess.check_output(
+                command, env=os.environ | {"PYTHONPATH": first_on_path}
+            )
+            compare(f"{name}, {group}", json.loads(before), own_figures(MODELS[name], group))
+
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["tables", "text"]:
-        {"tables": tables, "text": text}[part]()
+    match sys.argv[1:]:
+        case ["beside", other]:
+            beside(other)
+        case ["json", name, group]:
+            print(json.dumps(own_figures(MODELS[name], group)))
+        case parts:
+            for part in parts or ["tables", "listed", "text"]:
+                if part == "text":
+                    text()
+                else:
+                    tables({"tables": lambda: LOADERS, "listed": listed_loaders}[part]())

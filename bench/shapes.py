@@ -5,9 +5,10 @@ import scipy.linalg
 import scipy.sparse
 from scipy.linalg.blas import dgemm, dsyrk
 
-# Rows, columns, classes.
+# Rows, columns, classes. The everyday shapes are those of most tables and of decoding studies.
+EVERYDAY = [(150, 4, 3), (240, 64, 2), (1_000, 64, 2), (500, 128, 4), (2_000, 100, 5)]
 SHAPES = [
-    (150, 4, 3), (200, 30, 2), (300, 300, 2),
+    *EVERYDAY, (200, 30, 2), (300, 300, 2),
     (60, 5_000, 4), (200, 20_000, 5), (1_000, 10_000, 10),
     (2_000, 2_000, 10), (5_000, 500, 10), (10_000, 2_000, 50),
     (1_000_000, 20, 5), (200_000, 200, 10), (100_000, 512, 1_000), (50_000, 256, 5_000),

@@ -111,3 +111,23 @@ def test_sparse_rows_stay_sparse(precompute):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 1000 * 80_000 / 3
+
+
+@pytest.mark.parametrize("shape", [(40, 200), (200, 12)])
+@pytest.mark.parametrize("target", ["diagonal", "kurtosis"])
+@pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array])
+def test_ratio_keeps_to_the_span_of_the_rows_with_any_target(shape, target, store, rng):
+    X, y = classes(*shape)
+    X = np.c_[X, X[:, :3] + X[:, 3:6]] * np.exp(rng.normal(size=shape[1] + 3))
+    wanted, found = (
+        tr.TraceRatioLDA(shrinkage=0.5, shrinkage_target=target, precompute=way).fit(store(X), y)
+        for way in ("auto", False)
+    )
+    assert found.result_.rho == pytest.approx(wanted.result_.rho, 1e-6)
+    assert_allclose(found.components_ @ scipy.linalg.null_space(X - X.mean(axis=0)), 0, atol=1e-5)
+
+
+def test_ratio_says_when_the_span_of_the_rows_is_too_large_to_keep_to():
+    X, y = datasets.sparse_counts(4200, 20_000, 20, 3)
+    with pytest.warns(UserWarning, match='do not vary.*shrinkage_target="identity"'):
+        tr.TraceRatioLDA(shrinkage=0.5, shrinkage_target="diagonal").fit(X, y)

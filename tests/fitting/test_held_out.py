@@ -6,21 +6,22 @@ import scipy.optimize
 import scipy.sparse
 import scipy.special
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.special import log_softmax
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import KFold, TimeSeriesSplit
 
 import reference
 import traceratio as tr
 from support import classes, every_estimator
+from traceratio._core.calibration import fit_rule
 from traceratio._core.margins import Margins, calibrate
 from traceratio._core.ratio_path import RatioPath
-from traceratio._core.softmax import log_loss
 from traceratio._data import labelled_rows
 from traceratio._data.rows import Fold
 from traceratio._fitting.reduction.route import reduction_of
-from traceratio._fitting.selection.folds import CrossValidation, users_splits
+from traceratio._fitting.selection.copies import Copies, find_copies
+from traceratio._fitting.selection.folds import CrossValidation
 from traceratio._fitting.selection.leave_one_out import LeaveOneOut
+from traceratio._fitting.selection.splits import users_splits
 from traceratio._fitting.target import Target
 from traceratio._operators.within import WithinScatter
 from traceratio._runtime import threads
@@ -40,10 +41,19 @@ def reduced(model, X, y, weights, target, k):
     return reduction_of(data, model._settings(), target, k)
 
 
-def leave_one_out(X, y, weights, target, k):
-    model = tr.FisherLDA()
-    reduction = reduced(model, X, y, weights, target, k)
-    return LeaveOneOut(reduction, k, len(y), model._settings().options)
+def leave_one_out(X, y, weights, target, k, n_shrinkages=100):
+    reduction = reduced(tr.FisherLDA(), X, y, weights, target, k)
+    copies = find_copies(reduction.data.rows, reduction.data.statistics)
+    rng = np.random.default_rng(0)
+    return LeaveOneOut(reduction, k, copies, n_shrinkages, len(y), len(y), rng)
+
+
+def cross_validation(reduction, cv, X, k, shrinkages):
+    rows, rng = reduction.data.rows, np.random.default_rng(0)
+    splits = users_splits(cv, X, rows, np.arange(rows.n_classes), None, rng)
+    return CrossValidation(
+        reduction, k, Copies(), splits, len(splits), 0, shrinkages, lambda _: (1.0, 1.0)
+    )
 
 
 def moments(X, y, weights):
@@ -54,19 +64,18 @@ def moments(X, y, weights):
 @pytest.mark.parametrize("shape", [(40, 6), (24, 50)])
 @pytest.mark.parametrize("weighting", ["none", "real", "repeats"])
 @pytest.mark.parametrize("diagonal", [True, False])
-@pytest.mark.parametrize("shrinkages", [SHRINKAGES, SHRINKAGES[::2]], ids=["all", "few"])
-def test_leave_one_out_is_refitting_without_the_row(shape, weighting, diagonal, shrinkages, rng):
+def test_leave_one_out_is_refitting_without_the_row(shape, weighting, diagonal, rng):
     (X, y), n = classes(*shape), shape[0]
     weights = {"real": rng.uniform(0.2, 3, n), "repeats": rng.integers(1, 4, n) * 1.0}
     weights = weights.get(weighting, np.ones(n))
     variances = moments(X, y, weights)[1].diagonal() / weights.sum()
     target = variances if diagonal else float(variances.mean())
-    (batch,) = leave_one_out(X, y, weights, target, 3).margins(shrinkages)
+    (batch,) = leave_one_out(X, y, weights, target, 3).margins(SHRINKAGES)
     for row in range(n):
         fewer = weights.copy()
         fewer[row] -= 1 if weighting == "repeats" and shape[1] < 10 else weights[row]
         means, within = moments(X, y, fewer)
-        for shrinkage, margins in zip(shrinkages, batch.margins, strict=True):
+        for shrinkage, margins in zip(SHRINKAGES, batch.margins, strict=True):
             B = (1 - shrinkage) * within / weights.sum() + shrinkage * target * np.eye(shape[1])
             scores = -np.sum((X[row] - means).T * np.linalg.solve(B, (X[row] - means).T), 0) / 2
             wanted = np.delete(scores - scores[y[row]], y[row])
@@ -85,7 +94,7 @@ def test_leave_one_out_keeps_to_the_leading_components(n_classes):
 @pytest.mark.parametrize("shape", [(40, 6), (24, 50)])
 def test_left_out_regression_is_ridge_regression_without_the_row(shape):
     (X, y), n = classes(*shape), shape[0]
-    (batch,) = leave_one_out(X, y, None, 1.0, 3).class_scores(0.25, n)
+    (batch,) = leave_one_out(X, y, None, 1.0, 3).class_scores(0.25)
     for row in range(n):
         others = np.arange(n) != row
         ridge = Ridge(n * 0.25 / 0.75).fit(X[others], np.eye(4)[y[others]])
@@ -102,16 +111,7 @@ def test_folds_score_as_real_refits_do(Estimator, shape, k, route, cv, rng):
     model = Estimator(precompute="auto" if route == "gram" else False)
     stored = scipy.sparse.csr_array(X) if route == "sparse rows" else X
     reduction = reduced(model, stored, y, weights, 1.0, k)
-    splits = users_splits(cv, X, reduction.data.rows, None, rng)
-    folds = CrossValidation(
-        reduction,
-        splits,
-        len(splits),
-        SHRINKAGES,
-        (model._criterion == "fisher"),
-        k,
-        lambda _: (1.0, 1.0),
-    )
+    folds = cross_validation(reduction, cv, X, k, SHRINKAGES)
     for batch, (train, test) in zip(folds.margins(SHRINKAGES[:3]), cv.split(X), strict=True):
         assert_array_equal(batch.labels.codes, y[test])
         means, within = moments(X[train], y[train], weights[train])
@@ -121,10 +121,8 @@ def test_folds_score_as_real_refits_do(Estimator, shape, k, route, cv, rng):
             offsets = (X[test, None] - means) @ V
             scores = -np.einsum("nci,ij,ncj->nc", offsets, np.linalg.inv(B), offsets) / 2
             wanted = np.take_along_axis(scores - scores[range(len(test)), y[test], None], rivals, 1)
-            exact = (model._criterion == "fisher") and route == "gram"
-            assert np.linalg.norm(margins - wanted) < (1e-9 if exact else 0.15) * np.linalg.norm(
-                wanted
-            )
+            error = 1e-9 if reduction.is_fisher and route == "gram" else 0.15
+            assert np.linalg.norm(margins - wanted) < error * np.linalg.norm(wanted)
 
 
 @pytest.mark.parametrize(("size", "rank", "k"), [(9, 3, 2), (80, 5, 4), (80, 20, 3), (80, 2, 6)])
@@ -181,39 +179,73 @@ def test_folds_share_out_every_class(rng):
     assert np.ptp([np.bincount(codes[marks]) for marks in held], axis=0).max() <= 1
 
 
-@pytest.mark.parametrize(("n", "g"), [(1, 2), (130, 3), (3000, 40)])
-@pytest.mark.parametrize("spread", [1, 1e4])
-def test_log_loss_and_its_gradient(n, g, spread, kernel, rng):
-    G, S = spread * rng.normal(size=(g, n)).T, rng.normal(size=(g + 1, n)).T
-    C, codes, weights = rng.normal(size=(g + 1, g)), rng.integers(g, size=n), rng.random(n)
-    probabilities = np.empty_like(G)
-    losses, by_factor, by_C = log_loss(G, S, codes, weights, 0.5, C, 2, probabilities)
-    wanted = log_softmax(0.5 * G + S @ C, axis=1)
-    errors = weights[:, None] * (np.exp(wanted) - np.eye(g)[codes])
-    assert_allclose(probabilities, np.exp(wanted), rtol=1e-13 * spread, atol=1e-40)
-    assert_allclose(losses, -wanted[range(n), codes], rtol=1e-13, atol=1e-13 * spread)
-    assert_allclose(by_C, S.T @ errors, atol=1e-12 * spread)
-    assert by_factor == pytest.approx(np.vdot(errors, G), rel=1e-12, abs=1e-12 * spread)
+def best_temperature(scores, codes, log_priors, weights):
+    margins = Margins(1, codes, len(log_priors))
+    margins.add(0, 0, scores)
+    return calibrate(margins.margins, margins.rivals, codes, log_priors, weights)[0][0]
 
 
-def test_folds_are_reduced_again_for_a_smaller_shrinkage(rng):
+@pytest.mark.parametrize(("n", "g"), [(40, 2), (130, 3), (1500, 12)])
+@pytest.mark.parametrize("case", ["both help", "equal", "opposed", "corrupt", "separable"])
+def test_fit_of_the_rule_nears_its_stated_minimum(n, g, case, kernel, rng):
+    log_priors, weights = np.log(rng.dirichlet(np.full(g, 9))), rng.uniform(0.5, 1.5, n)
+    G, S = rng.normal(size=(2, n, g))
+    true = 2 * G + S + S @ rng.normal(size=(g, g)) / np.sqrt(g)
+    codes = (true + log_priors + rng.gumbel(size=(n, g))).argmax(axis=1)
+    S = {"equal": G, "opposed": G - 0.3 * true}.get(case, S)
+    if case == "corrupt":
+        G[0] = -1e4 * np.eye(g)[codes[0]]
+    elif case == "separable":
+        G += 20 * np.eye(g)[codes]
+    G, S = 1e3 * G, 1e-3 * S
+    of_G, of_S = (best_temperature(scores, codes, log_priors, weights) for scores in (G, S))
+    spread, eps = (
+        np.sqrt(np.average(np.square(S).mean(axis=1), weights=weights)),
+        0.5 / weights.sum(),
+    )
+
+    def objective(x):
+        (a, c), D = x[:2], x[2:].reshape(g + 1, g)
+        logits = a * of_G * G + c * of_S * S + np.c_[S / spread, np.ones(n)] @ D + log_priors
+        own = scipy.special.softmax(logits, axis=1)[np.arange(n), codes]
+        loss = -weights @ np.log((1 - eps) * own + eps / g)
+        return loss + 5 * np.square(D).sum() + 2 * (a + c - 1) ** 2
+
+    factor, mapping, offsets = fit_rule(G, S, codes, weights, log_priors, 2)
+    assert factor >= 0
+
+    # The answer does not say how much of the mapping's diagonal is c, so take the best share.
+    def with_share(c):
+        D = np.vstack([(mapping - c * of_S * np.eye(g)) * spread, offsets])
+        return np.r_[factor / of_G, c, D.ravel()]
+
+    share = scipy.optimize.minimize_scalar(lambda c: objective(with_share(c)), bounds=(0, 9))
+    bounds = [(0, None)] * 2 + [(None, None)] * (g * g + g)
+    best = scipy.optimize.minimize(objective, with_share(share.x), bounds=bounds, tol=1e-7)
+    assert share.fun < best.fun + 1e-3 * n
+
+
+def test_folds_are_reduced_again_for_a_smaller_shrinkage():
     X, y = classes(300, 40)
     reduction = reduced(tr.FisherLDA(precompute=False), X, y, None, 1.0, 3)
-    splits, small = users_splits(KFold(3), X, reduction.data.rows, None, rng), np.array([1e-3])
+    small = np.array([1e-3])
     late, early = (
-        CrossValidation(reduction, splits, 1, first, True, 3, lambda _: (1.0, 1.0)).margins(small)
+        cross_validation(reduction, KFold(3), X, 3, first).margins(small)
         for first in (np.array([0.999]), small)
     )
     error = np.linalg.norm(late[0].margins - early[0].margins)
     assert error < 0.05 * np.linalg.norm(early[0].margins)
 
 
-@pytest.mark.parametrize("distance", [1, 1e6])
-def test_leave_one_out_takes_float32_only_where_it_is_enough(distance, monkeypatch):
+@pytest.mark.parametrize(("distance", "is_float32"), [(0, True), (1e6, False)])
+def test_leave_one_out_takes_float32_only_where_it_is_enough(distance, is_float32):
     X, y = classes(400, 300)
     X[y == 0] += distance
     variances = moments(X, y, np.ones(400))[1].diagonal() / 400
-    found = leave_one_out(X, y, None, variances, 3).margins(np.array([0.01]))[0].margins
-    monkeypatch.setattr("traceratio._fitting.selection.leave_one_out._FLOAT32_SIZE", np.inf)
-    wanted = leave_one_out(X, y, None, variances, 3).margins(np.array([0.01]))[0].margins
-    assert_allclose(found, wanted, rtol=1e-3, atol=1e-3 * np.abs(wanted[0, y > 0, 1:]).mean())
+    # A whole path is scored on the tridiagonal form, which is in float64.
+    found, wanted = (
+        leave_one_out(X, y, None, variances, 3, count).margins(np.array([0.01]))[0].margins[0]
+        for count in (1, 100)
+    )
+    assert_allclose(found, wanted, rtol=1e-3, atol=1e-3 * np.abs(wanted[y > 0, 1:]).mean())
+    assert (np.median(np.abs(found / wanted - 1)[y > 0, 0]) > 1e-9) == is_float32

@@ -200,7 +200,6 @@ def test_cv_takes_a_list_of_splits():
 @pytest.mark.parametrize(
     ("cv", "groups", "message"),
     [
-        (None, np.zeros(300), "at least 2 groups"),
         (None, np.arange(7), "groups has shape"),
         (GroupKFold(3), None, "groups"),
         (iter([]), None, "no splits"),

@@ -21,6 +21,74 @@ import numpy as np
 cdef double LEAST_LEFT = 1e-14
 
 
+cdef class Tridiagonal:
+    """A semidefinite matrix as Q T Q', with T tridiagonal and Q a product of reflectors.
+
+    It costs a third of the spectrum. Then the Cholesky factor of scale * T + shift * I is
+    bidiagonal, so each shrinkage costs only one pass over the rows.
+    """
+
+    cdef double[::1, :] reflectors
+    cdef double[::1] diagonal, below, factors
+    cdef blas_int size
+
+    def __init__(self, matrix):
+        if not 0 < matrix.shape[0] == matrix.shape[1]:
+            raise ValueError("The matrix must be square.")
+        check_size(len(matrix))
+        self.reflectors, self.size = np.array(matrix, np.float64, order="F"), len(matrix)
+        self.diagonal, self.below, self.factors = np.empty((3, self.size))
+        # The workspace sets the block size, and the reduction is faster with a small one.
+        cdef blas_int n_work = 16 * self.size, info
+        cdef double[::1] work = np.empty(n_work)
+        with nogil:
+            dsytrd("L", &self.size, &self.reflectors[0, 0], &self.size, &self.diagonal[0],
+                   &self.below[0], &self.factors[0], &work[0], &n_work, &info)
+            check_info(info, "dsytrd")
+
+    def rotated(self, rows):
+        """Returns rows Q, in column-major order."""
+        if not (len(rows) and rows.shape[1] == self.size):
+            raise ValueError("The rows do not match the matrix.")
+        result = np.array(rows, np.float64, order="F")
+        cdef double[::1, :] out = result
+        cdef blas_int n_rows = len(rows), n_work = 64 * max(n_rows, self.size) + 4224, info
+        cdef double[::1] work = np.empty(n_work)
+        with nogil:
+            dormtr("R", "L", "N", &n_rows, &self.size, &self.reflectors[0, 0], &self.size,
+                   &self.factors[0], &out[0, 0], &n_rows, &work[0], &n_work, &info)
+            check_info(info, "dormtr")
+        return result
+
+    def whitened(self, const double[::1, :] rotated, double scale, double shift):
+        """Returns rotated rows in coordinates in which scale * matrix + shift * I is I."""
+        if not (rotated.shape[0] and rotated.shape[1] == self.size):
+            raise ValueError("The rows do not match the matrix.")
+        result = np.empty((rotated.shape[0], self.size), order="F")
+        cdef double[::1, :] out = result
+        cdef double[::1] norms = np.empty(rotated.shape[0])
+        with nogil:
+            self.whiten(scale, shift, &rotated[0, 0], rotated.shape[0], &out[0, 0], &norms[0])
+        return result
+
+    cdef void whiten(self, double scale, double shift, const double *rows, Py_ssize_t m,
+                     double *whitened, double *norms) noexcept nogil:
+        """Solves with the Cholesky factor of scale * T + shift * I, for m rows and their norms."""
+        cdef double inverse = 0, below = 0, entry
+        cdef const double *last = rows
+        cdef Py_ssize_t i, j
+        memset(norms, 0, m * sizeof(double))
+        for j in range(self.size):
+            below = scale * self.below[j - 1] * inverse if j else 0
+            # T is semidefinite, so only rounding can take a pivot below the shift.
+            inverse = 1 / sqrt(max(scale * self.diagonal[j] + shift - below * below, shift))
+            for i in range(m):
+                entry = (rows[i] - below * last[i]) * inverse
+                whitened[i] = entry
+                norms[i] += entry * entry
+            last, rows, whitened = whitened, rows + m, whitened + m
+
+
 cdef class LeftOut(Margins):
     """Scores a stack of rows: the rows r, the means of the classes `present`, and all the means.
 
@@ -53,48 +121,50 @@ cdef class LeftOut(Margins):
 
     def add_whitened(self, Py_ssize_t shrinkage, const double[::1, :] whitened, double scale):
         """Scores one shrinkage, given the stack in coordinates in which G is I."""
+        cdef Py_ssize_t i, j
         if not (0 <= shrinkage < self.n_shrinkages and whitened.shape[0] == self.height
                 and max(self.k, 1) <= whitened.shape[1]):
             raise ValueError("The whitened rows do not match the stack.")
-        np.einsum("ij,ij->i", whitened, whitened, out=np.asarray(self.norms))
+        self.norms[:] = 0
+        for j in range(whitened.shape[1]):
+            for i in range(self.height):
+                self.norms[i] += whitened[i, j] * whitened[i, j]
         self.score(shrinkage, &whitened[0, 0], whitened.shape[1], scale)
 
-    def all_scores(self, whitened, double scale):
-        """Returns every class's log likelihood for each row, from what `add_whitened` takes."""
-        self.kept = scores = np.empty((self.n_rows, self.n_classes))
-        self.add_whitened(0, whitened, scale)
-        self.kept = None
-        return scores
-
-    def add_path(self, double[::1, :] matrix, double[::1, :] stack, const double[::1] scales,
+    def add_path(self, Tridiagonal form, const double[::1, :] rotated, const double[::1] scales,
                  const double[::1] shifts):
-        """Scores scale * matrix + shift * I for every shrinkage. Destroys `matrix` and `stack`.
-
-        In tridiagonal form, which costs a third of the spectrum, each factor is bidiagonal.
-        """
-        if not (matrix.shape[0] == matrix.shape[1] == stack.shape[1] >= max(self.k, 1)
-                and stack.shape[0] == self.height
+        """Scores scale * S_W + shift * I for every shrinkage, given the rotated stack."""
+        if not (form.size == rotated.shape[1] >= self.k and rotated.shape[0] == self.height
                 and scales.shape[0] == shifts.shape[0] == self.n_shrinkages):
             raise ValueError("The matrix or the shrinkages do not match the stack.")
-        cdef blas_int n = matrix.shape[0], m = self.height, info
-        # The workspace sets the block size, and the reduction is faster with a small one.
-        cdef blas_int lwork = 64 * max(m, n) + 4224, short_work = 16 * n
-        cdef double[::1, :] whitened = np.empty((m, n), order="F")
-        cdef double[::1] space = np.empty(3 * n + lwork)
-        cdef double *d = &space[0]
+        cdef double[::1, :] whitened = np.empty((self.height, form.size), order="F")
         cdef Py_ssize_t shrinkage
-        with nogil:
-            dsytrd("L", &n, &matrix[0, 0], &n, d, d + n, d + 2 * n, d + 3 * n, &short_work, &info)
-            check_info(info, "dsytrd")
-            dormtr("R", "L", "N", &m, &n, &matrix[0, 0], &n, d + 2 * n, &stack[0, 0], &m,
-                   d + 3 * n, &lwork, &info)
-            check_info(info, "dormtr")
         for shrinkage in range(self.n_shrinkages):
             with nogil:
-                whiten(d, d + n, n, scales[shrinkage], shifts[shrinkage], &stack[0, 0], m,
-                       &whitened[0, 0], &self.norms[0])
-            self.score(shrinkage, &whitened[0, 0], n, scales[shrinkage])
+                form.whiten(scales[shrinkage], shifts[shrinkage], &rotated[0, 0], self.height,
+                            &whitened[0, 0], &self.norms[0])
+            self.score(shrinkage, &whitened[0, 0], form.size, scales[shrinkage])
             PyErr_CheckSignals()
+
+    def all_scores(self, whitened, double scale):
+        """Returns every class's log likelihood for each row, from what `add_whitened` takes.
+
+        Also returns x'Gx and x'G m_j for each row x, of which the ridge regression is made.
+        """
+        cdef Py_ssize_t g = self.n_classes, row, j
+        self.kept = scores = np.empty((self.n_rows, g))
+        self.add_whitened(0, whitened, scale)
+        self.kept = None
+        cdef double[::1] squares = np.empty(self.n_rows)
+        cdef double[:, ::1] with_means = np.empty((self.n_rows, g))
+        cdef const double *with_row
+        for row in range(self.n_rows):
+            with_row = &self.products[row * g]
+            for j in range(g):
+                with_means[row, j] = with_row[j] + self.products[self.own_column[row] * g + j]
+            j = self.codes[row]
+            squares[row] = self.norms[row] + with_row[j] + with_means[row, j]
+        return scores, np.asarray(squares), np.asarray(with_means)
 
     cdef int score(
         self, Py_ssize_t shrinkage, const double *whitened, Py_ssize_t width, double scale
@@ -177,21 +247,3 @@ cdef class LeftOut(Margins):
         for j in range(k):
             for i in range(g):
                 scores[i] += centroids[j * g + i] * (self.projected[j] - centroids[j * g + i] / 2)
-
-
-cdef void whiten(const double *d, const double *e, Py_ssize_t n, double scale, double shift,
-                 const double *rows, Py_ssize_t m, double *whitened, double *norms) noexcept nogil:
-    """Solves with the Cholesky factor of scale * T + shift * I, for m rows and their norms."""
-    cdef double inverse = 0, below = 0, entry
-    cdef const double *last = rows
-    cdef Py_ssize_t i, j
-    memset(norms, 0, m * sizeof(double))
-    for j in range(n):
-        below = scale * e[j - 1] * inverse if j else 0
-        # T is semidefinite, so only rounding can take a pivot below the shift.
-        inverse = 1 / sqrt(max(scale * d[j] + shift - below * below, shift))
-        for i in range(m):
-            entry = (rows[i] - below * last[i]) * inverse
-            whitened[i] = entry
-            norms[i] += entry * entry
-        last, rows, whitened = whitened, rows + m, whitened + m

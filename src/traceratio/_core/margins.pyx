@@ -19,9 +19,9 @@ cdef enum:
 cdef double CAP = 8
 # A row that loses by this many median margins may be corrupt.
 cdef double OUTLIER = 10
-# A pseudo-count of half an error keeps the temperature finite on separable data. Its margin is that
-# of the row that comes this close to the boundary, in rank.
-cdef double CLOSEST = 10, PSEUDO_COUNT = 0.5
+PSEUDO_COUNT = 0.5
+# The pseudo-count's margin is that of the row that comes this close to the boundary, in rank.
+cdef double CLOSEST = 10
 # The mean margin, in log odds, that scores without any information are left with.
 cdef double LEAST_MARGIN = 1e-4
 cdef double TOLERANCE = 0.02

@@ -16,7 +16,7 @@ configure_file(
 )
 
 modules = ['kernels', 'linalg', 'eigen', 'projected', 'space', 'canonical', 'sweeps']
-modules += ['symmetric', 'margins', 'softmax', 'left_out', 'ratio_path', 'conjugate_gradients']
+modules += ['symmetric', 'margins', 'calibration', 'left_out', 'ratio_path', 'conjugate_gradients']
 foreach name : modules
   py.extension_module(
     name,

@@ -60,6 +60,8 @@ class Rows(ABC):
     n_classes: int
     may_be_copied = False
     """Whether it offers `sample`."""
+    has_fixed_order = True
+    """Whether every pass meets the rows in the same order, as `subset` needs."""
 
     @property
     @abstractmethod

@@ -23,8 +23,8 @@ from .._data.sparse import SparseRows
 from .._fitting.fit import FITTED, fitted_attributes, with_empty_columns
 from .._fitting.incremental import KEPT_FEATURES, Running, as_scatter, kept_by_fit, merged
 from .._fitting.rule import Rule
-from .._fitting.selection.folds import users_splits
 from .._fitting.selection.search import Selection, format_1_choice
+from .._fitting.selection.splits import users_splits
 from .._fitting.settings import Settings
 from .._fitting.target import Targets
 from .._linalg import Array
@@ -102,7 +102,7 @@ class Discriminant(
             data, has_rows = _among_present_classes(everything)
             require_classes(classes[has_rows])
             if settings.search and (self.cv is not None or groups is not None):
-                splits = users_splits(self.cv, X, rows, groups, settings.options.rng)
+                splits = users_splits(self.cv, X, rows, classes, groups, settings.options.rng)
             keeps = n_features <= KEPT_FEATURES
             targets = Targets(data, n_features, keeps_moments=keeps)
             fitted = fitted_attributes(data, has_rows, targets, settings, splits)

@@ -34,9 +34,10 @@ class FisherLDA(Discriminant):
         The folds on which "auto" and "cv" hold rows out, as in scikit-learn. By default rows are
         left out one at a time, or in stratified fifths where that is too slow. If `fit` is given
         `groups`, the default and an integer both mean folds of whole groups.
-    priors : array-like of shape (n_classes,), optional
+    priors : "uniform" or array-like of shape (n_classes,), optional
         How probable each class is before a row is seen, in the order of `classes_`. By default,
-        its share of the training data. They affect predictions and `xbar_`, not the components.
+        its share of the training data; "uniform" makes them equal. They affect predictions and
+        `xbar_`, not the components.
     method : {"auto", "accelerated", "dense", "subspace"}, default "auto"
         The solver. "auto" takes the fastest. "subspace" is Algorithm 3 of the paper.
     precompute : bool or "auto", default "auto"
@@ -132,9 +133,10 @@ class TraceRatioLDA(Discriminant):
         The folds on which "auto" and "cv" hold rows out, as in scikit-learn. By default they
         are stratified fifths. If `fit` is given `groups`, the default and an integer both mean
         folds of whole groups.
-    priors : array-like of shape (n_classes,), optional
+    priors : "uniform" or array-like of shape (n_classes,), optional
         How probable each class is before a row is seen, in the order of `classes_`. By default,
-        its share of the training data. They affect predictions and `xbar_`, not the components.
+        its share of the training data; "uniform" makes them equal. They affect predictions and
+        `xbar_`, not the components.
     method : {"auto", "accelerated", "dense", "subspace", "krylov-schur"}, default "auto"
         The solver. "auto" takes the fastest. The last two are the paper's Algorithms 2 and 1.
     precompute : bool or "auto", default "auto"

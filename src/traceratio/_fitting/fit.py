@@ -1,6 +1,5 @@
 """A fit from end to end: statistics, reduction, shrinkage, components and classification rule."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -11,6 +10,7 @@ import sklearn.exceptions
 from .._data import ClassStatistics
 from .._linalg import Array
 from .._operators.within import WithinScatter
+from .._runtime.warn import warn_user
 from .._solvers.checks import SingularError
 from .._solvers.result import ConvergenceWarning, warn_about
 from .._solvers.route import ALL_COMPONENTS
@@ -73,7 +73,7 @@ def fitted_attributes(
         statistics.weights / statistics.total_weight,
         choice.covariance_weights[0] * (1 - choice.shrinkage),
     )
-    rule = choice.correction.applied(rule, centroids, shares, within_weight).with_priors(
+    rule = choice.calibration.applied(rule, centroids, shares, within_weight).with_priors(
         priors, has_rows
     )
     coef, offsets = rule.linear_form()
@@ -161,11 +161,10 @@ def _check(components: Components, statistics: ClassStatistics, settings: Settin
             f"{found} directions. Ask for no more than that."
         )
     if components.has_null_directions:
-        warnings.warn(
-            "Some components lie in directions where the training data do not vary, and there "
-            "are too many of those to set aside. Use precompute=True, fewer components or more "
-            "shrinkage.",
-            stacklevel=4,
+        warn_user(
+            "Some components lie, at least in part, in directions where the training data do not "
+            "vary, and there are too many of those to set aside. Use precompute=True, or "
+            'shrinkage_target="identity" with fewer components or more shrinkage.'
         )
     # Fisher's ties are among directions that separate nothing, or that separate equally well.
     is_unique = components.is_unique or settings.is_fisher or components.has_null_directions

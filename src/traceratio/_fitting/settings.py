@@ -1,6 +1,5 @@
 """An estimator's parameters, checked on their own and against the data's sizes."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +9,7 @@ from .._data.validation import as_priors
 from .._linalg import Array
 from .._operators.shrinkage import check_shrinkage
 from .._operators.within import Precompute, check_precompute
+from .._runtime.warn import warn_user
 from .._solvers.problem import Criterion, Options, check_count
 
 TARGETS = ("identity", "diagonal", "kurtosis")
@@ -86,7 +86,7 @@ class Settings:
             return weights / weights.sum()
         priors = self._checked_priors(weights)
         if abs(priors.sum() - 1) > 1e-5:
-            warnings.warn("The priors do not sum to 1, so they are rescaled.", stacklevel=4)
+            warn_user("The priors do not sum to 1, so they are rescaled.")
         priors[weights == 0] = 0
         return priors / priors.sum()
 
@@ -97,6 +97,13 @@ class Settings:
             self._checked_priors(np.ones(n_classes))
 
     def _checked_priors(self, weights: Array) -> Array:
+        if isinstance(self.priors, str):
+            if self.priors != "uniform":
+                raise ValueError(
+                    'priors must be "uniform" or a list of numbers, in the order of the sorted '
+                    f"classes, not {self.priors!r}."
+                )
+            return (weights > 0) / np.count_nonzero(weights)
         priors = as_priors(self.priors)
         if priors.shape == (np.count_nonzero(weights),):  # the classes without weight are left out
             priors = np.bincount(np.flatnonzero(weights), priors, len(weights))

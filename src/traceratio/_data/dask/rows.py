@@ -72,6 +72,7 @@ class DaskRows(Rows):
     def __post_init__(self) -> None:
         self.n_classes = len(self.classes)
         self._n_rows = sum(block.n_rows for block in self.blocks)
+        self.has_fixed_order = not any(block.shuffled for block in self.blocks)
 
     @property
     def storage(self) -> Storage:

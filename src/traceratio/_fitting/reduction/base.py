@@ -59,18 +59,26 @@ class Split(NamedTuple):
     """Some held-out rows, and the rows to train on."""
 
     held_out: Fold | Array
-    """A stratified fold, or a mask over all the rows."""
-    training: Array | None = None
-    """A mask that goes with a mask. A fold trains on all the other rows."""
-    repeats: Array | None = None
-    """How many independent rows each held-out one is worth, if rows come in groups."""
+    """A stratified fold, which trains on all the other rows, or sorted indices."""
+    unused: Array | None = None
+    """With indices, those of all the rows that are not for training."""
+    groups: Array | None = None
+    """With indices, the group of each held-out row."""
+    n_rows: int = 0
+    """With indices, the number of all rows."""
+
+    def mask(self, indices: Array) -> Array:
+        """Marks these among all the rows."""
+        mask = np.zeros(self.n_rows, bool)
+        mask[indices] = True
+        return mask
 
     def of(self, rows: Rows) -> tuple[Rows, Rows]:
         """Returns the training rows and the held-out rows."""
         if isinstance(self.held_out, Fold):
             return rows.split(self.held_out)
-        assert self.training is not None
-        return rows.subset(self.training), rows.subset(self.held_out)
+        assert self.unused is not None
+        return rows.subset(~self.mask(self.unused)), rows.subset(self.mask(self.held_out))
 
 
 class ReducedSplit(NamedTuple):

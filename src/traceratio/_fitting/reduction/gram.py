@@ -95,7 +95,8 @@ class GramReduction(Reduction):
 
     def split(self, split: Split, shrinkages: Array) -> ReducedSplit | None:
         """Subtracts the rows that are not for training from the scatter of all."""
-        scatter, held = self.scatter, self.sample(split.held_out)
+        scatter, held_out = self.scatter, split.held_out
+        held = self.sample(held_out if isinstance(held_out, Fold) else split.mask(held_out))
         weights, counts = scatter.class_weights.copy(), self.data.statistics.counts.copy()
         within, sums = weights.sum() * self.within, np.zeros(self.means.shape)
         for rows, codes, row_weights in self._samples_outside(split, held):
@@ -168,13 +169,12 @@ class GramReduction(Reduction):
 
     def _samples_outside(self, split: Split, held: Sample) -> Iterator[Sample]:
         """Yields the rows that are not for training, a few megabytes at a time."""
-        if split.training is None:
+        if split.unused is None or np.array_equal(split.unused, split.held_out):
             yield held
             return
-        ranks = np.where(split.training, 0, np.cumsum(~split.training))
         step = 1 + _COPIED_ENTRIES // len(self.within)
-        for first in range(0, ranks.max(), step):
-            yield self.sample((first < ranks) & (ranks <= first + step))
+        for first in range(0, len(split.unused), step):
+            yield self.sample(split.mask(split.unused[first : first + step]))
 
 
 def by_columns(

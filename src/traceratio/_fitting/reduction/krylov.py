@@ -98,6 +98,12 @@ class KrylovReduction(Reduction):
 
     def components(self, shrinkage: float, k: int, options: Options) -> Components:
         k = min(k, self.max_components)
+        if not self.is_fisher and isinstance(self.target, np.ndarray) and shrinkage:
+            # A part along a null direction would lower V'TV, though no component need be null.
+            if self.data.statistics.n_rows > self.varying.sum():
+                return self._beside_null_space(shrinkage, k, options)
+            found = self._solve(self.criterion, shrinkage, self.target, k, options)
+            return replace(self._lifted(found), has_null_directions=True)
         may_use_gram = self.gram is not None and options.method == "auto" and not options.max_iter
         max_passes = self.max_passes if may_use_gram else np.inf
         # Fisher's components with any shrinkage have no part along a null direction.
@@ -113,6 +119,10 @@ class KrylovReduction(Reduction):
                 raise
         if self.gram is not None:
             return self.gram().components(shrinkage, k, options)
+        return self._beside_null_space(shrinkage, k, options)
+
+    def _beside_null_space(self, shrinkage: float, k: int, options: Options) -> Components:
+        """Returns the components that are orthogonal to the null directions that can be found."""
         null = self._null_space(k, options)
         k = min(k, int(self.varying.sum()) - null.shape[1])
         found = self._solve(self.criterion, shrinkage, self.target, k, options, null)

@@ -34,6 +34,8 @@ _WEAKLY_CORRELATED = 2
 _SEARCH_COST, _SEARCH_SOLVES = 3, 8
 # A trace ratio, and coordinates for the span of the rows, cost as much as so many Cholesky factors.
 _RATIO_FACTORS, _SPAN_FACTORS = 6, 3
+# A fit that needs the span of the rows finds it up to this size, at which that takes seconds.
+_LARGEST_SPAN = 4096
 # A matrix in float32 cannot resolve a smaller shrinkage, nor a direction of less variance.
 _LEAST_IN_FLOAT32 = 1e-4, 1e-5
 
@@ -57,9 +59,9 @@ def reduction_of(data: WithinScatter, settings: Settings, target: Target, k: int
         return gram()
     if side is None:
         return KrylovReduction(data, criterion, target, units)
-    # Further components lie where the rows vary least, next to the null directions.
-    has_further = side == "rows" and k >= statistics.n_classes
-    if not has_further and not _is_worth_forming(data, settings, side, k):
+    if not _needs_span(data, settings, target, side, k) and not _is_worth_forming(
+        data, settings, side, k
+    ):
         # The search is over by the time that a slow solve gives way.
         may_give_way = side == "rows" and settings.precompute
         max_passes = (
@@ -76,6 +78,20 @@ def reduction_of(data: WithinScatter, settings: Settings, target: Target, k: int
         ):
             return replace(reduction, in_float64=on_rows)
     return gram()
+
+
+def _needs_span(
+    data: WithinScatter, settings: Settings, target: Target, side: Side, k: int
+) -> bool:
+    """Whether the trace ratio would leave the span of the rows, unless it is solved in that span.
+
+    Components beyond the classes less one lie where the rows vary least, next to the null
+    directions. And with a target that is not flat, a part along those lowers V'TV.
+    """
+    n_rows, n_classes = data.statistics.n_rows, data.statistics.n_classes
+    if side == "rows" and k >= n_classes:
+        return True
+    return not (settings.is_fisher or target.is_flat) and min(n_rows, data.size) <= _LARGEST_SPAN
 
 
 def _gram_side(storage: Storage, settings: Settings, varying: Array) -> Side | None:

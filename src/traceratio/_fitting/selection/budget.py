@@ -1,76 +1,54 @@
-"""How many rows and folds a fit holds out. Each step may cost a few times one direct solution."""
+"""How many rows a fit holds out, and in how many folds."""
 
 import math
-from typing import NamedTuple
-
-from ..._operators.operator import READ_FLOPS
-from ..._solvers.iterative.search_space import eigen_flops
 
 N_FOLDS = 5
+"""The default number of folds."""
 
-# Held-out rows that are enough, and the fewest that are scored whatever they cost.
-_ENOUGH_ROWS, _FEWEST_ROWS = 5000, 200
-# The same for the correction, which also needs so many rows of each class.
-_ENOUGH_TO_CORRECT, _FEWEST_TO_CORRECT, _ROWS_PER_CLASS = 2500, 80, 130
-# What each step may cost, in direct solutions.
-_SHARES = {"auto": 1, "cv": 5, "folds": 8, "correction": 2.1}
-# Data count as at least this dear, since scoring small data in full takes milliseconds.
-_LEAST_FLOPS = 2.5e8
-# The next five are flops that take as long as other work. A direct solution's passes over an entry:
-_ENTRY_FLOPS = 800
-# fitting the temperature to a row's margin against one rival, of which it keeps so many:
-_RIVAL_FLOPS, _MOST_RIVALS = 1500, 32
-# one shrinkage of the trace ratio's path, for each coordinate and pair of components:
-_PATH_FLOPS = 70
-# the correction's optimiser, however few the rows:
-_OPTIMISER_FLOPS = 1.4e7
-# and one score's exponential, in each of so many evaluations of its loss.
-_SOFTMAX_FLOPS, _EVALUATIONS = 400, 21
+MOST_CALIBRATED_CLASSES = 200
+"""The rule has g^2 unknowns. With more classes than this, only its temperature is fitted."""
+
+# Rows that are enough for each search. "cv" compares accuracies, which are noisier than losses.
+_ENOUGH_ROWS = {"auto": 1000, "cv": 5000}
+# With many classes, that is only as many as for this many, but never under so many rows.
+_USUAL_CLASSES, _FEWEST_ROWS = 100, 200
+# Rows that are enough for the rule: in all, and for each class.
+_ROWS_TO_CALIBRATE, _ROWS_PER_CLASS = 2500, 130
+# Data count as having at least this many entries, since five folds of less take milliseconds.
+_LEAST_ENTRIES = 3e5
+# The trace ratio's path with k components costs as much as the spectrum of this many times k.
+_PATH_SIZE = 10
 
 
-class Budget(NamedTuple):
-    """The sizes of the data, and the name of the search."""
+def rows_to_score(search: str, n_classes: int) -> int:
+    """Returns how many held-out rows should score each shrinkage."""
+    return max(
+        _ENOUGH_ROWS[search] * _USUAL_CLASSES // max(n_classes, _USUAL_CLASSES), _FEWEST_ROWS
+    )
 
-    n_rows: int
-    n_columns: int
-    n_classes: int
-    search: str
 
-    def rows_to_score(self, size: int, n_shrinkages: int) -> int:
-        """Returns how many rows to score in a Gram reduction of this size."""
-        # The more rows to a column, the less an estimated shrinkage needs checking.
-        share = min(self.n_columns / self.n_rows, 1) ** 1.5 if self.search == "auto" else 1
-        flops = _SHARES[self.search] * max(share * self._direct_flops, _LEAST_FLOPS)
-        rivals = _RIVAL_FLOPS * min(self.n_classes, _MOST_RIVALS)
-        each = 2 * size**2 + n_shrinkages * (4 * size * (self.n_classes + READ_FLOPS) + rivals)
-        return min(max(int(flops / each), _FEWEST_ROWS), _ENOUGH_ROWS)
+def rows_to_calibrate(n_classes: int) -> int:
+    """Returns how many held-out rows the rule should be fitted to, or 0 if it is not fitted."""
+    if n_classes > MOST_CALIBRATED_CLASSES:
+        return 0
+    return max(_ROWS_TO_CALIBRATE, _ROWS_PER_CLASS * n_classes)
 
-    def gram_folds(self, size: int, n_shrinkages: int, n_spectra: int, k: int) -> tuple[int, int]:
-        """Returns how many folds the trace ratio gets in a Gram reduction, and their size."""
-        path = _PATH_FLOPS * n_shrinkages * size * min(k, size) ** 2
-        each = 2 * n_spectra * eigen_flops(size, 0) + path
-        flops = _SHARES["folds"] * max(self._direct_flops, 1.5 * _LEAST_FLOPS)
-        return self._folds(int(flops / each), self.rows_to_score(size, n_shrinkages))
 
-    def krylov_folds(self) -> tuple[int, int]:
-        """Returns the same for a Krylov reduction, where each fold costs about as much as a fit."""
-        return self._folds(math.ceil(_ENOUGH_ROWS / self.n_rows), _ENOUGH_ROWS)
+def gram_folds(n_rows: int, n_columns: int, size: int, k: int, n_spectra: int) -> int:
+    """Returns how many folds to score in a Gram reduction of this size, with k components.
 
-    def rows_to_correct(self) -> int:
-        """Returns how many rows to fit the correction to, or 0 if too few can be afforded."""
-        flops = _SHARES["correction"] * self._direct_flops - _OPTIMISER_FLOPS
-        each = _EVALUATIONS * self.n_classes * (4 * self.n_classes + _SOFTMAX_FLOPS)
-        enough = max(_ROWS_PER_CLASS * self.n_classes, _ENOUGH_TO_CORRECT)
-        count = int(min(self.n_rows, flops / each, enough))
-        return count if count >= max(_FEWEST_TO_CORRECT, 2 * self.n_classes) else 0
+    A fold takes `n_spectra` eigendecompositions. The folds may together cost a few times what the
+    Gram matrix did, which is the number of entries times `size`.
+    """
+    each = n_spectra * size**2 + (_PATH_SIZE * k) ** 2
+    affordable = round(max(n_rows * n_columns, _LEAST_ENTRIES) / each)
+    return max(1, min(affordable, _folds_holding(_ROWS_TO_CALIBRATE, n_rows)))
 
-    def _folds(self, affordable: int, n_scored: int) -> tuple[int, int]:
-        each = min(math.ceil(self.n_rows / N_FOLDS), n_scored)
-        needed = math.ceil(min(_ENOUGH_ROWS / 2, n_scored) / each)
-        return max(1, min(N_FOLDS, affordable, needed)), each
 
-    @property
-    def _direct_flops(self) -> float:
-        """The flops of Fisher's solution for dense rows of this shape."""
-        side = min(self.n_rows, self.n_columns)
-        return self.n_rows * self.n_columns * (_ENTRY_FLOPS + side) + side**3 / 2
+def krylov_folds(n_rows: int) -> int:
+    """Returns how many folds to score in a Krylov reduction, where each costs as much as a fit."""
+    return _folds_holding(_ENOUGH_ROWS["auto"], n_rows)
+
+
+def _folds_holding(wanted: int, n_rows: int) -> int:
+    return min(N_FOLDS, math.ceil(N_FOLDS * wanted / n_rows))

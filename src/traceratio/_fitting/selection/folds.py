@@ -1,135 +1,53 @@
 """Cross-validation in any reduction. One spectrum for each fold serves every shrinkage."""
 
 import itertools
-import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import scipy.linalg
-from sklearn.model_selection import check_cv
 
 from ..._core import margins as compiled
 from ..._core.ratio_path import RatioPath
-from ..._data import ClassStatistics, Rows, as_groups
-from ..._data.labels import encode_labels
-from ..._data.rows import Fold, LocalRows
-from ..._data.validation import is_dask
+from ..._data.rows import Fold
 from ..._linalg import Array, rank_cut
 from ..._runtime import threads
 from ..._runtime.threads import matmul
 from ..reduction.base import ReducedScatter, ReducedSplit, Reduction, Split
 from ..rule import SCORES_AT_A_TIME, leading_centroids, precision_matrix, regression_matrix
-from .budget import N_FOLDS
-from .scores import (
-    ClassScores,
-    Labels,
-    Margins,
-    Validator,
-    duplicate_sets,
-    mixing_weights,
-    repeats_of,
-    stratified_sample,
-)
-
-# Duplicates do little harm below this share of the rows, or with so many rows to a column.
-_FEW_DUPLICATES, _HARMLESS_ROWS = 0.1, 20
-# Of the user's folds, only a sample of this many rows in all is scored.
-_MOST_SCORED_ROWS = 10_000
-
-
-def default_splits(
-    rows: Rows, statistics: ClassStatistics, n_rows: int, rng: np.random.Generator
-) -> list[Split]:
-    """Returns disjoint folds, each of a fifth of the rows or of about `n_rows` if that is less."""
-    counts = statistics.counts
-    # Duplicates on both sides of a split would inflate the scores, most of all on wide data.
-    if isinstance(rows, LocalRows) and statistics.n_rows < _HARMLESS_ROWS * rows.n_features:
-        mixing = mixing_weights(statistics.total_variances)[:, None]
-        keys, codes, weights = rows.projected(mixing, statistics.mean)
-        sets = duplicate_sets(keys[:, 0], codes, weights, statistics)
-        if sets is not None and 1 < sets.max() + 1 < (1 - _FEW_DUPLICATES) * len(sets):
-            groups = np.zeros(len(rows.codes), np.intp)
-            groups[rows.active] = sets
-            return users_splits(None, rows.X, rows, groups, rng)
-    first = stratified_sample(counts, n_rows, N_FOLDS, rng)
-    return [Split(replace(first, start=first.start + index)) for index in range(N_FOLDS)]
-
-
-def users_splits(cv: Any, X: Any, rows: Rows, groups: Any, rng: np.random.Generator) -> list[Split]:
-    """Returns the splits that `cv` and `groups` describe."""
-    (codes, weights), keywords = rows.labels(), {}
-    if groups is not None:
-        keywords = {"groups": as_groups(X, groups)}
-        groups = encode_labels(keywords["groups"], len(codes), None)[1]
-    if groups is not None and (cv is None or isinstance(cv, numbers.Integral)):
-        pairs = _grouped_folds(codes, groups, N_FOLDS if cv is None else int(cv))
-    else:
-        splitter = check_cv(cv, codes, classifier=True)
-        with threads.released():
-            # A splitter needs only the number of rows, which Dask may not know.
-            shown = np.empty((len(codes), 0)) if is_dask(X) else X
-            pairs = list(splitter.split(shown, codes, **keywords))
-    if not pairs:
-        raise ValueError("cv gave no splits. If it is a generator that is used up, pass a list.")
-    splits = []
-    for training, held_out in pairs:
-        training, held_out = _as_mask(training, len(codes)), _as_mask(held_out, len(codes))
-        held = np.flatnonzero(held_out & (weights > 0))
-        held = np.sort(rng.permutation(held)[: 1 + _MOST_SCORED_ROWS // len(pairs)])
-        repeats = None
-        if groups is not None:  # at worst, a group's rows of one class are all alike
-            cells = np.unique(groups[held] * rows.n_classes + codes[held], return_inverse=True)[1]
-            repeats = 1 / np.bincount(cells)[cells]
-        splits.append(Split(_as_mask(held, len(codes)), training, repeats))
-    return splits
-
-
-def _grouped_folds(codes: Array, groups: Array, n_folds: int) -> list[tuple[Array, Array]]:
-    """Deals the groups out in turn, sorted by class and size so that the folds are alike."""
-    sizes = np.bincount(groups)
-    if min(len(sizes), n_folds) < 2:
-        raise ValueError(
-            f"Grouped folds need at least 2 groups and cv of at least 2, but there are "
-            f"{len(sizes)} and {n_folds}. Give more, or leave out groups."
-        )
-    ranks = np.argsort(np.lexsort([sizes, np.bincount(groups, codes) / sizes]))
-    folds = ranks[groups] % n_folds
-    return [(folds != fold, folds == fold) for fold in range(min(n_folds, len(sizes)))]
-
-
-def _as_mask(indices: Any, n_rows: int) -> Array:
-    mask = np.zeros(n_rows, bool)
-    try:
-        mask[np.asarray(indices) if len(indices) else []] = True
-    except IndexError as error:
-        raise ValueError(f"cv must give indices of the {n_rows} rows of X: {error}") from error
-    return mask
+from .copies import Copies
+from .scores import ClassScores, Labels, Margins, Validator
 
 
 class CrossValidation(Validator):
-    """Scores the first `n_folds` splits. The others give the correction more rows if needed.
+    """Scores the first `n_folds` splits, with k components.
 
-    `covariance_weights` gives the weights of S_W and of the target in the rule's covariance.
+    The other splits make up the `n_for_rule` rows that fit Fisher's rule. The folds are reduced
+    for these falling `shrinkages`, and again if smaller ones come. `covariance_weights` gives the
+    weights of S_W and of the target in the rule's covariance, for a shrinkage.
     """
 
     def __init__(
         self,
         reduction: Reduction,
+        k: int,
+        copies: Copies,
         splits: list[Split],
         n_folds: int,
+        n_for_rule: int,
         shrinkages: Array,
-        is_fisher: bool,
-        k: int,
         covariance_weights: Callable[[float], tuple[float, float]],
     ) -> None:
-        """The folds are reduced for these falling shrinkages, and again if smaller ones come."""
-        self._reduction, self._is_fisher, self._k = reduction, is_fisher, k
+        self._reduction, self._is_fisher, self._k = reduction, reduction.is_fisher, k
         self._splits, self._spare = splits[:n_folds], splits[n_folds:]
+        self._copies, self._n_for_rule = copies, n_for_rule
         self._covariance_weights = covariance_weights
+        self._ruled_out: list[float] = []
         self._reduce_folds(shrinkages)
         self.has_rows = bool(self._folds)
+
+    def can_score(self, shrinkages: Array) -> Array:
+        return (shrinkages >= self._least_affordable) & ~np.isin(shrinkages, self._ruled_out)
 
     def margins(self, shrinkages: Array) -> list[Margins]:
         self._reach(shrinkages[-1])
@@ -149,58 +67,61 @@ class CrossValidation(Validator):
             batches.append(Margins(scorer.margins, scorer.rivals, labels))
         return batches
 
-    def class_scores(self, shrinkage: float, n_rows: int) -> list[ClassScores]:
+    def class_scores(self, shrinkage: float, for_rule: bool = False) -> list[ClassScores]:
         self._reach(shrinkage)
         # Only Fisher's rule can be had from a reduction for one shrinkage.
-        spare = self._reduced(self._spare if self._is_fisher else [], np.array([shrinkage]))
-        batches = []
-        for fold, labels in itertools.chain(self._folds, spare):
+        spare = self._spare if for_rule and self._is_fisher else []
+        batches, n_wanted = [], self._n_for_rule
+        for fold, labels in itertools.chain(
+            self._folds, self._reduced(spare, np.array([shrinkage]))
+        ):
             means, slopes = fold.training.means, self._slopes(fold.training, shrinkage)
             products, shares = matmul(slopes, fold.rows.T).T, fold.training.shares
             within_weight = self._covariance_weights(shrinkage)[0] * (1 - shrinkage)
             mapping = regression_matrix(matmul(means, slopes.T), shares, within_weight)
             log_likelihoods = _log_likelihoods(products, means, slopes)
-            batches.append(ClassScores(log_likelihoods, matmul(products, mapping), labels))
-            n_rows -= len(fold.rows)
-            if len(batches) >= len(self._folds) and n_rows < len(fold.rows) / 2:
+            batches.append(ClassScores(log_likelihoods, matmul(mapping, products.T).T, labels))
+            n_wanted -= len(fold.rows)
+            if len(batches) >= len(self._folds) and n_wanted < len(fold.rows) / 2:
                 break
         return batches
 
     def _reduce_folds(self, shrinkages: Array) -> None:
-        self._shrinkages, self.least_shrinkage = shrinkages, 0.0
+        """Reduces each fold for as many of these shrinkages as all before it could afford."""
+        self._shrinkages, self._least_affordable = shrinkages, 0.0
         self._folds: list[tuple[ReducedSplit, Labels]] = []
         for split in self._splits:
-            affordable = shrinkages[shrinkages >= self.least_shrinkage]
+            affordable = shrinkages[shrinkages >= self._least_affordable]
             for fold, labels in self._reduced([split], affordable):
                 self._folds.append((fold, labels))
                 if fold.least_shrinkage > affordable[-1]:
-                    self.least_shrinkage = fold.least_shrinkage
+                    self._least_affordable = fold.least_shrinkage
 
     def _reach(self, shrinkage: float) -> None:
         """Reduces the folds again for a decade below a shrinkage that they could but don't hold."""
         held = max(fold.least_shrinkage for fold, _ in self._folds)
-        if shrinkage < held and not self.least_shrinkage:
+        if shrinkage < held and not self._least_affordable:
             further = shrinkage / (shrinkage + 10 * (1 - shrinkage))
             self._reduce_folds(np.append(self._shrinkages, [shrinkage, further]))
 
     def _score_path(self, scorer: compiled.Margins, fold: ReducedSplit, shrinkages: Array) -> None:
         """Scores the trace ratio, for a target that is a multiple of the identity."""
         training = fold.training
-        terms = np.column_stack([1 - shrinkages, shrinkages * training.target])
-        terms = np.hstack([terms, terms * [*map(self._covariance_weights, shrinkages.tolist())]])
+        in_B = np.column_stack([1 - shrinkages, shrinkages * training.target])
+        in_rule = in_B * [*map(self._covariance_weights, shrinkages.tolist())]
         path = self._path(training.within, training.between_factor)
-        shifts = path.score(scorer, fold.rows, training.means, terms) / training.target
+        shifts = path.score(scorer, fold.rows, training.means, np.hstack([in_B, in_rule]))
         # The last component is a ridge regression with far less shrinkage than B has. With more
         # columns than rows, only that shrinkage parts it from the null directions.
-        data, held = self._reduction.data, self.least_shrinkage
-        if held and self._k < len(training.means) and data.size > data.statistics.n_rows:
-            is_held = shifts * (1 - fold.least_shrinkage) >= fold.least_shrinkage * (1 - shrinkages)
-            if not is_held.all():
-                self.least_shrinkage = max(held, shrinkages[max(is_held.argmin() - 1, 0)])
+        data, least = self._reduction.data, fold.least_shrinkage
+        is_wide = data.size > data.statistics.n_rows
+        if self._least_affordable and self._k < len(training.means) and is_wide:
+            is_held = shifts / training.target * (1 - least) >= least * (1 - shrinkages)
+            self._ruled_out += shrinkages[~is_held].tolist()
 
     def _reduced(
         self, splits: list[Split], shrinkages: Array
-    ) -> Iterable[tuple[ReducedSplit, Labels]]:
+    ) -> Iterator[tuple[ReducedSplit, Labels]]:
         """Yields each split on the axes of its S_W, whose eigenvalues then stand in `within`."""
         for split in splits:
             if (fold := self._reduction.split(split, shrinkages)) is None:
@@ -216,9 +137,9 @@ class CrossValidation(Validator):
             means = matmul(training.means, axes)
             training = ReducedScatter(variances, means, training.class_weights, target)
             periods = split.held_out.period[codes] if isinstance(split.held_out, Fold) else 1
-            repeats = repeats_of(weights) if split.repeats is None else split.repeats
-            labels = Labels(codes[known], (weights * periods)[known], repeats[known])
-            yield fold._replace(training=training, rows=matmul(fold.rows[known], axes)), labels
+            labels = Labels(codes, weights * periods, self._copies.cases(weights), split.groups)
+            rows = matmul(fold.rows[known], axes)
+            yield fold._replace(training=training, rows=rows), labels.among(known)
 
     def _slopes(self, training: ReducedScatter, shrinkage: float) -> Array:
         """Returns the rule's weights for each class."""
@@ -248,7 +169,7 @@ class CrossValidation(Validator):
 
 
 def _log_likelihoods(products: Array, means: Array, slopes: Array) -> Array:
-    """`products` holds those of the rows with the slopes."""
+    """Returns x'w - m'w / 2 for each class's mean m and slopes w, given the `products` x'w."""
     return products - np.einsum("cj,cj->c", slopes, means) / 2
 
 

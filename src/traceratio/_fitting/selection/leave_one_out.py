@@ -1,151 +1,190 @@
-"""Exact leave-one-out for Fisher's rule, in a Gram reduction. The target still includes the row."""
+"""Exact leave-one-out for Fisher's rule, in a Gram reduction.
+
+Leaving a row out changes S_W by a matrix of rank one, so Sherman and Morrison's formula gives its
+scores without refitting; `_core/left_out.pyx` has it. The target still includes the row.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.left_out import LeftOut
+from ..._core.left_out import LeftOut, Tridiagonal
+from ..._data.rows import Fold
 from ..._linalg import EPS, EPS32, TINY, Array, inner_products
 from ..._linalg.factorisations import cholesky, whitened_rows
 from ..._runtime import threads
 from ..._runtime.threads import matmul
-from ..._solvers.problem import Options
 from ..reduction.gram import GramReduction
 from ..rule import leading_centroids, regression_matrix
-from .scores import (
-    ClassScores,
-    Labels,
-    Margins,
-    Validator,
-    duplicate_sets,
-    mixing_weights,
-    repeats_of,
-    stratified_sample,
-)
+from .copies import Copies
+from .scores import ClassScores, Labels, Margins, Validator
+from .splits import stratified_sample
 
 # The tridiagonal form serves every shrinkage, and costs more than this many Cholesky factors.
 _TRIDIAGONAL_COST = 4
 # From this size up, a standardised B is factorised in float32 if its shift is this many times
-# the rounding errors.
+# the rounding errors. Below it, the tridiagonal form is always the faster.
 _FLOAT32_SIZE, _FLOAT32_MARGIN = 250, 4
-# At a shrinkage of one, the regression would predict nothing at all.
-_LEAST_SCALE = 1e-3
 
 
-class _LeftOutRows(NamedTuple):
-    """Rows that can be left out, with the weight that leaves with each."""
+class _Sample(NamedTuple):
+    """Rows that can be left out, with what `LeftOut` needs to know of them."""
 
     stack: Array
     """The rows less their class means, the means of the classes `present`, and all the means."""
     present: Array
     labels: Labels
     leaving: Array
+    """The weight that leaves with each row: that of its copies too, or one unit of a count."""
     whitened: dict[float, Array]
-    """The stack in coordinates in which B is I, for each shrinkage so far."""
+    """The stack in coordinates in which B is I, for each shrinkage that was factorised."""
 
 
 class LeaveOneOut(Validator):
-    """Scores about `n_rows` rows, each as if it had been left out, with k components."""
+    """Scores rows, each as if it had been left out of a fit with k components.
 
-    def __init__(self, reduction: GramReduction, k: int, n_rows: int, options: Options) -> None:
-        self._reduction, self._scatter, self._options = reduction, reduction.scatter, options
-        self._k = k if k < min(len(reduction.means) - 1, self._scatter.size) else 0
-        self._within, self._means = reduction.within, reduction.means
-        self._order = order = self._scatter.graded_order()
-        if order is not None:
-            self._within, self._means = self._within[np.ix_(order, order)], self._means[:, order]
-        self._sample = self._sampled(n_rows)
-        self.has_rows = len(self._sample.leaving) > 0
+    About `n_scored` rows score about `n_shrinkages` shrinkages, and `n_for_rule` fit the rule.
+    """
+
+    def __init__(
+        self,
+        reduction: GramReduction,
+        k: int,
+        copies: Copies,
+        n_shrinkages: int,
+        n_scored: int,
+        n_for_rule: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self._reduction, self._scatter = reduction, reduction.scatter
+        self._shares, size = self._scatter.shares, self._scatter.size
+        self._k = k if k < min(len(self._shares) - 1, size) else 0
+        rows, labels, leaving = _drawn_rows(reduction, copies, max(n_scored, n_for_rule), rng)
+        self.has_rows = len(rows) > 0
+        if not self.has_rows:
+            return
+        self._within, means = self._scatter.within, self._scatter.means
+        if (order := self._scatter.graded_order()) is not None:
+            self._within = self._within[np.ix_(order, order)]
+            rows, means = rows[:, order], means[:, order]
+        present = np.flatnonzero(np.bincount(labels.codes))
+        stack, self._form = np.concatenate([rows, means[present], means]), None
+        if n_shrinkages > _TRIDIAGONAL_COST or size < _FLOAT32_SIZE:
+            with threads.blas_pool(max(means.shape)):
+                self._form = Tridiagonal(self._within)
+                stack = self._form.rotated(stack)
+        self._for_rule = self._scored = _Sample(stack, present, labels, leaving, {})
+        if len(rows) >= 2 * n_scored:
+            self._scored = _thinned(self._for_rule, n_scored, rng)
 
     def margins(self, shrinkages: Array) -> list[Margins]:
-        sample, scales = self._sample, 1 - shrinkages
+        sample, scales = self._scored, 1 - shrinkages
         scorer = self._scorer(len(shrinkages), sample)
-        if len(shrinkages) > _TRIDIAGONAL_COST:
-            within, stack = (np.array(part, order="F") for part in (self._within, sample.stack))
-            with threads.blas_pool(max(self._means.shape)):
-                scorer.add_path(within, stack, scales, shrinkages * self._scatter.target)
-        else:
+        if self._form is None:
             for index, shrinkage in enumerate(shrinkages.tolist()):
                 scorer.add_whitened(index, self._whitened(sample, shrinkage), scales[index])
+        else:
+            with threads.blas_pool(max(self._scatter.means.shape)):
+                scorer.add_path(self._form, sample.stack, scales, shrinkages * self._scatter.target)
         return [Margins(scorer.margins, scorer.rivals, sample.labels)]
 
-    def class_scores(self, shrinkage: float, n_rows: int) -> list[ClassScores]:
-        is_enough = len(self._sample.leaving) >= min(n_rows, self._reduction.data.statistics.n_rows)
-        sample = self._sample if is_enough else self._sampled(n_rows)
-        whitened, labels = self._whitened(sample, shrinkage), sample.labels
-        log_likelihoods = self._scorer(1, sample).all_scores(whitened, 1 - shrinkage)
-        regression = self._regression(whitened, labels.codes, sample.leaving, 1 - shrinkage)
-        return [ClassScores(log_likelihoods, regression, labels)]
+    def class_scores(self, shrinkage: float, for_rule: bool = False) -> list[ClassScores]:
+        """The regression's scores come from the formula of a row's leverage.
 
-    def _regression(self, whitened: Array, codes: Array, leaving: Array, scale: float) -> Array:
-        """Returns each row's ridge regression scores without it, by the formula of its leverage."""
-        shares, scale = self._scatter.shares, max(scale, _LEAST_SCALE)
-        means, own_shares = whitened[-len(shares) :], leaving / self._scatter.class_weights.sum()
-        mean_products, rows = inner_products(means.T), whitened[: len(codes)] + means[codes]
-        products = matmul(means, rows.T).T
-        fitted = scale * matmul(regression_matrix(mean_products, shares, scale), products.T).T
-        distances = np.einsum("ij,ij->i", rows, rows) - np.einsum("ic,ic->i", fitted, products)
-        leverages = (own_shares * (1 + scale * distances))[:, None]
-        indicators = (codes[:, None] == np.arange(len(shares))) - shares
-        scores = (fitted - leverages * indicators) / (1 - leverages).clip(EPS)
-        # The formula also moves the intercept, which the scores leave out.
-        scores += (own_shares / (1 - own_shares))[:, None] * indicators
+        Let the row have a share u of all the weight, the centred class indicators t, and the
+        fitted scores f. With d = x'(B + (1 - s) S_B)^-1 x, its leverage is h = u (1 + (1 - s) d).
+        Without it, and without the intercept, the scores are (f - d t u / (1 - u)) / (1 - h).
+        """
+        sample, scale, shares = (
+            self._for_rule if for_rule else self._scored,
+            1 - shrinkage,
+            self._shares,
+        )
+        whitened, codes = self._whitened(sample, shrinkage), sample.labels.codes
+        log_likelihoods, squares, products = self._scorer(1, sample).all_scores(whitened, scale)
+        means = whitened[-len(shares) :]
+        scores = matmul(regression_matrix(inner_products(means.T), shares, scale), products.T).T
+        distances = squares - scale * np.einsum("ic,ic->i", scores, products)
+        own_shares = sample.leaving / self._scatter.class_weights.sum()
+        leverages = own_shares * (1 + scale * distances)
+        pulls = distances * own_shares / (1 - own_shares)
+        scores += pulls[:, None] * shares
+        scores[np.arange(len(codes)), codes] -= pulls
+        scores /= np.maximum(1 - leverages, EPS)[:, None]
         if self._k:
-            centroids = matmul(means, leading_centroids(means, shares, self._k))
-            weighted = shares[:, None] * centroids
-            scores = scores @ centroids / np.einsum("ck,ck->k", weighted, centroids).clip(TINY)
-            scores = scores @ weighted.T
-        return scores / scale
+            scores = _in_leading_components(scores, means, shares, self._k)
+        return [ClassScores(log_likelihoods, scores, sample.labels)]
 
-    def _sampled(self, n_rows: int) -> _LeftOutRows:
-        counts, totals = self._reduction.data.statistics.counts, self._scatter.class_weights
-        fold = None
-        if counts.sum() > n_rows:
-            fold = stratified_sample(counts, n_rows, 1, self._options.rng)
-        rows, codes, weights = self._reduction.sample(fold)
-        repeats = _independent_rows(self._reduction, rows, codes, weights)
-        # A row leaves with its duplicates, or one of its repeats leaves.
-        leaving = weights / repeats
-        can_leave = totals[codes] - leaving > 1e-9 * weights
-        can_leave &= (counts[codes] > 1) | (repeats > 1)
-        labels = Labels(codes, weights if fold is None else weights * fold.period[codes], repeats)
-        if not can_leave.all():
-            rows, leaving = rows[can_leave], leaving[can_leave]
-            labels = Labels(*(values[can_leave] for values in labels))
-        present = np.flatnonzero(np.bincount(labels.codes))
-        rows = rows if self._order is None else rows[:, self._order]
-        stack = np.ascontiguousarray(np.vstack([rows, self._means[present], self._means]))
-        return _LeftOutRows(stack, present, labels, leaving, {})
-
-    def _scorer(self, count: int, sample: _LeftOutRows) -> LeftOut:
+    def _scorer(self, n_shrinkages: int, sample: _Sample) -> LeftOut:
         codes, totals = sample.labels.codes, self._scatter.class_weights
-        kappas = totals[codes] / (totals[codes] - sample.leaving)
+        own_totals = totals[codes]
+        kappas = own_totals / (own_totals - sample.leaving)
         downdates = kappas * sample.leaving / totals.sum()
-        shares = self._scatter.shares
-        return LeftOut(count, codes, sample.present, kappas, downdates, shares, self._k)
+        return LeftOut(
+            n_shrinkages, codes, sample.present, kappas, downdates, self._shares, self._k
+        )
 
-    def _whitened(self, sample: _LeftOutRows, shrinkage: float) -> Array:
+    def _whitened(self, sample: _Sample, shrinkage: float) -> Array:
+        """Returns the sample's stack in coordinates in which B is I."""
+        if self._form is not None:
+            shift = shrinkage * float(self._scatter.target)
+            return self._form.whitened(sample.stack, 1 - shrinkage, shift)
         if shrinkage not in sample.whitened:
             stack = whitened_rows(sample.stack, self._factor(shrinkage))
-            sample.whitened[shrinkage] = _in_span_of_means(
-                stack, len(sample.leaving), len(self._means)
-            )
+            n_rows, n_classes = len(sample.leaving), len(self._shares)
+            sample.whitened[shrinkage] = _in_span_of_means(stack, n_rows, n_classes)
         return sample.whitened[shrinkage]
 
     def _factor(self, shrinkage: float) -> Array:
         """Returns the Cholesky factor of B, in float32 where that is enough."""
         within, shift = self._within, shrinkage * self._scatter.target
         # Rounding errors grow with S_W, and with the squared distances between the classes.
-        rounding = EPS32 * (within.trace() + np.square(self._means).sum(axis=1).max())
-        is_resolved = len(within) >= _FLOAT32_SIZE and shift > _FLOAT32_MARGIN * rounding
-        is_refined = self._reduction.in_float64 is not None
-        is_float32 = (is_resolved or is_refined) and not self._reduction.target.is_flat
+        rounding = EPS32 * (within.trace() + np.square(self._scatter.means).sum(axis=1).max())
+        is_resolved = shift > _FLOAT32_MARGIN * rounding or self._reduction.in_float64 is not None
+        is_float32 = is_resolved and not self._reduction.target.is_flat
         B = np.empty(within.shape, np.float32 if is_float32 else np.float64, order="F")
         while True:
             np.multiply(within, 1 - shrinkage, out=B).T.flat[:: len(B) + 1] += shift
             if (factor := cholesky(B, overwrite=True)) is not None:
                 return factor
             shift *= 4  # should rounding in S_W outweigh it
+
+
+def _drawn_rows(
+    reduction: GramReduction, copies: Copies, count: int, rng: np.random.Generator
+) -> tuple[Array, Labels, Array]:
+    """Returns about `count` reduced rows, their labels, and the weight that leaves with each."""
+    statistics, fold = reduction.data.statistics, None
+    if statistics.n_rows > count:
+        fold = stratified_sample(statistics.counts, count, 1, rng)
+    rows, codes, weights = reduction.sample(fold)
+    cases = copies.cases(weights)
+    leaving = weights / cases
+    if (sets := copies.sets) is not None:
+        assert reduction.data.rows is not None
+        all_codes, all_weights = reduction.data.rows.labels()
+        totals = np.bincount(sets, all_weights[all_weights > 0])
+        sets = sets if fold is None else sets[fold.holds(all_codes[all_weights > 0])]
+        leaving, cases = totals[sets], weights / np.bincount(sets, weights)[sets]
+    labels = Labels(codes, weights if fold is None else weights * fold.period[codes], cases)
+    # Some of its class must stay, by more than rounding.
+    can_leave = statistics.weights[codes] - leaving > 1e-9 * leaving
+    if can_leave.all():
+        return rows, labels, leaving
+    return rows[can_leave], labels.among(can_leave), leaving[can_leave]
+
+
+def _thinned(sample: _Sample, count: int, rng: np.random.Generator) -> _Sample:
+    """Returns about `count` of the sample's rows, with the weights of those that they stand for."""
+    codes = sample.labels.codes
+    counts = np.maximum(np.bincount(codes), 1)
+    fold: Fold = stratified_sample(counts, count, 1, rng)
+    kept = np.flatnonzero(fold.holds(codes))
+    labels = sample.labels.among(kept)
+    labels = labels._replace(weights=labels.weights * fold.period[labels.codes])
+    places, stack = np.append(kept, np.arange(len(codes), len(sample.stack))), sample.stack
+    stack = stack.T.take(places, axis=1).T if stack.flags.f_contiguous else stack[places]
+    return _Sample(stack, sample.present, labels, sample.leaving[kept], {})
 
 
 def _in_span_of_means(stack: Array, n_rows: int, n_classes: int) -> Array:
@@ -159,10 +198,9 @@ def _in_span_of_means(stack: Array, n_rows: int, n_classes: int) -> Array:
     return short
 
 
-def _independent_rows(reduction: GramReduction, rows: Array, codes: Array, weights: Array) -> Array:
-    """Returns how many independent rows each is worth. Duplicates together are worth one."""
-    means = reduction.means
-    mixing = mixing_weights(reduction.within.diagonal() + np.square(means).mean(axis=0))
-    keys = rows.dot(mixing) + means.dot(mixing)[codes]
-    sets = duplicate_sets(keys, codes, weights, reduction.data.statistics)
-    return repeats_of(weights) if sets is None else weights / np.bincount(sets, weights)[sets]
+def _in_leading_components(scores: Array, means: Array, shares: Array, k: int) -> Array:
+    """Returns the part of the regression's scores that Fisher's first k components give."""
+    centroids = matmul(means, leading_centroids(means, shares, k))
+    weighted = shares[:, None] * centroids
+    places = scores @ centroids / np.einsum("ck,ck->k", weighted, centroids).clip(TINY)
+    return places @ weighted.T

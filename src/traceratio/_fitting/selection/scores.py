@@ -2,35 +2,41 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from ..._core import margins as compiled
-from ..._data import ClassStatistics
-from ..._data.rows import Fold
 from ..._linalg import TINY, Array
 
 # Log losses within this factor are equal, and the larger shrinkage is the safer.
 _EQUAL_LOSS = 1.001
-# In fewer columns, rows may be equal by chance, and a duplicate does little harm.
-_FEW_COLUMNS = 10
-# Rows are equal if a standardised mixture of their entries is this close.
-_EQUAL_KEYS = 1e-9
-# If more than this share of the rows recur in another class, the columns are categories.
-_SHARED_ROWS = 0.1
-_BY_SHRINKAGE = "shrinkages", "inverse_temperatures", "losses", "right"
+# A class is well represented among some rows if it has this fraction of its share of all rows.
+_USUAL_SHARE = 0.25
+# Accuracies that differ by less than this differ by rounding.
+_ROUNDING = 1e-12
 
 
 class Labels(NamedTuple):
-    """The classes of some held-out rows, and how much each counts."""
+    """The classes of some held-out rows, and how much each row counts."""
 
     codes: Array
     weights: Array
     """Each row's weight, times the number of rows of its class that it was sampled from."""
-    repeats: Array
-    """How many independent rows each is worth."""
+    cases: Array
+    """How many cases each row is: less than one for a copy, and more for a count."""
+    groups: Array | None = None
+    """Each row's group, if rows may resemble others of their group."""
+
+    def among(self, rows: Array) -> "Labels":
+        """Returns the labels of the rows that an index or a mask picks."""
+        groups = None if self.groups is None else self.groups[rows]
+        return Labels(self.codes[rows], self.weights[rows], self.cases[rows], groups)
+
+    def in_cases(self) -> Array:
+        """Returns the weights, scaled to sum to the number of cases."""
+        return self.weights * (self.cases.sum() / self.weights.sum())
 
 
 class Margins(NamedTuple):
@@ -56,78 +62,123 @@ class Validator(ABC):
 
     has_rows: bool
     """Whether any row could be held out."""
-    least_shrinkage = 0.0
-    """Smaller shrinkages cannot be scored reliably. Scoring may show that, and so raise it."""
 
     @abstractmethod
     def margins(self, shrinkages: Array) -> list[Margins]:
-        """Scores falling shrinkages, on the same rows in every call."""
+        """Returns each fold's margins at these falling shrinkages, on the same rows every time."""
 
     @abstractmethod
-    def class_scores(self, shrinkage: float, n_rows: int) -> list[ClassScores]:
-        """Scores one shrinkage in full, on the rows of `margins` or on about `n_rows` if more."""
+    def class_scores(self, shrinkage: float, for_rule: bool = False) -> list[ClassScores]:
+        """Returns each fold's scores, on the rows of `margins` or on all that the rule gets."""
+
+    def can_score(self, shrinkages: Array) -> Array:
+        """Marks the shrinkages whose scores can be trusted. Scoring them may rule out more."""
+        return np.ones(len(shrinkages), bool)
 
 
-@dataclass(frozen=True)
-class Scores:
-    """Cross-validation scores. `losses` and `right` are shrinkages by held-out rows."""
+class Scores(NamedTuple):
+    """How well the same held-out rows are classified at some falling shrinkages."""
 
     shrinkages: Array
     inverse_temperatures: Array
-    """The factors on the log likelihoods that minimise the log loss."""
+    """For each shrinkage, the factor on the scores that minimises the log loss."""
     losses: Array
+    """Each row's log loss with that factor, in a row for each shrinkage."""
     right: Array
+    """Likewise, whether each row's own class wins."""
     shares: Array
-    repeats: Array
-    """How many independent rows each is worth."""
+    """The rows' weights, which sum to one."""
+    cases: Array
+    design_effect: float
+    """How many cases are worth one that is independent of all others."""
 
     @classmethod
     def of(cls, shrinkages: Array, batches: list[Margins], class_weights: Array) -> "Scores":
+        """Fits a temperature to the folds' margins at each shrinkage."""
         margins, rivals, labels = batches[0]
         if len(batches) > 1:
-            margins, rivals = (np.hstack([batch[i] for batch in batches]) for i in range(2))
+            margins = np.hstack([batch.margins for batch in batches])
+            rivals = np.hstack([batch.rivals for batch in batches])
             labels = joined([batch.labels for batch in batches])
-        shares = labels.weights / labels.weights.sum()
-        in_rows = shares * labels.repeats.sum()
-        fitted = compiled.calibrate(margins, rivals, labels.codes, np.log(class_weights), in_rows)
-        return cls(shrinkages, *fitted, shares, labels.repeats)
+        # The priors are those of the scored rows, but a class without any is still a rival.
+        scored = np.bincount(labels.codes, labels.weights, len(class_weights))
+        priors = np.where(
+            has_usual_share(scored, class_weights),
+            scored / scored.sum(),
+            class_weights / class_weights.sum(),
+        )
+        factors, losses, right = compiled.calibrate(
+            margins, rivals, labels.codes, np.log(priors), labels.in_cases()
+        )
+        shares, effect = labels.weights / scored.sum(), design_effect(losses.T, labels)
+        return cls(shrinkages, factors, losses, right, shares, labels.cases, effect)
 
     def merged(self, other: "Scores") -> "Scores":
-        """Returns the scores of both sets of shrinkages, on the same rows, in falling order."""
-        both = (np.concatenate([getattr(s, name) for s in (self, other)]) for name in _BY_SHRINKAGE)
-        joint = replace(self, **dict(zip(_BY_SHRINKAGE, both, strict=True)))
-        return joint.among(joint.shrinkages)
+        """Returns the scores at the shrinkages of both."""
+        both = [np.concatenate(pair) for pair in zip(self[:4], other[:4], strict=True)]
+        return Scores._make([*both, *self[4:]]).among(np.argsort(-both[0]))
 
-    def among(self, shrinkages: Array) -> "Scores":
-        """Returns the scores of those of these shrinkages that have any, in falling order."""
-        order = np.argsort(-self.shrinkages)
-        order = order[(self.shrinkages[order, None] == shrinkages).any(axis=1)]
-        return replace(self, **{name: getattr(self, name)[order] for name in _BY_SHRINKAGE})
+    def among(self, places: Array) -> "Scores":
+        """Returns the scores at the shrinkages that an index or a mask picks."""
+        return Scores._make([*(values[places] for values in self[:4]), *self[4:]])
 
-    def index(self, shrinkage: float) -> int:
-        return int(np.argmax(self.shrinkages == shrinkage))
+    def place(self, shrinkage: float) -> int:
+        """Returns the index of a shrinkage that has been scored."""
+        return int((self.shrinkages == shrinkage).argmax())
 
     def mean(self, values: Array) -> Array:
+        """Returns the weighted mean over the rows, which are along the last axis."""
         return values.dot(self.shares)
 
     def error(self, values: Array) -> Array:
         """Returns the standard error of `mean`."""
         squares = np.square(values.T - self.mean(values)).T
-        return np.sqrt(squares.dot(self.shares**2 / self.repeats))
+        return np.sqrt(self.design_effect * squares.dot(self.shares**2 / self.cases))
 
-    def least_loss(self, standard: int, leeway: float) -> int:
-        """Chooses among the shrinkages within `leeway` standard errors of one's accuracy."""
+    def least_loss(self, allowed: Array | bool = True) -> int:
+        """Returns the index of the least log loss among the shrinkages that `allowed` marks."""
+        losses = np.where(allowed, self.mean(self.losses), np.inf)
+        return int((losses <= _EQUAL_LOSS * losses.min()).argmax())
+
+    def as_accurate(self, standard: int, leeway: float) -> Array:
+        """Marks the shrinkages whose accuracy is within `leeway` standard errors of one's."""
         deficits = self.right[standard] - self.right
-        is_tied = self.mean(deficits) <= leeway * (self.error(deficits) + 1e-12) + 1e-12
-        losses = np.where(is_tied, self.mean(self.losses), np.inf)
-        return int(np.argmax(losses <= _EQUAL_LOSS * losses.min()))
+        return self.mean(deficits) <= leeway * self.error(deficits) + _ROUNDING
 
-    def is_clearly_better(self, better: int, worse: int) -> bool:
-        return self.is_clear_gain(self.losses[worse] - self.losses[better])
+    def clearly_best(self, standard: int, leeway: float) -> int:
+        """Returns `standard`, unless another index is as accurate with a clearly lower loss."""
+        best = self.least_loss(self.as_accurate(standard, leeway))
+        if best == standard or not self.is_clear_gain(self.losses[standard] - self.losses[best]):
+            return standard
+        return best
 
     def is_clear_gain(self, gains: Array) -> bool:
-        """Whether the rows' gains in log loss exceed zero by a standard error of their mean."""
+        """Whether the mean of the rows' gains in log loss exceeds its standard error."""
         return bool(self.mean(gains) > self.error(gains))
+
+
+def has_usual_share(weights: Array, class_weights: Array) -> Array:
+    """Marks the classes that are well represented, given their `weights` among some rows."""
+    return weights * class_weights.sum() > _USUAL_SHARE * class_weights * abs(weights.sum())
+
+
+def design_effect(values: Array, labels: Labels) -> float:
+    """Returns the factor by which likeness within groups inflates the variance of a mean (Kish).
+
+    With r for a row of `values` less its class's mean, it is the sum of |sum of r|^2 over each
+    group's rows of one class, over the sum of |r|^2. It runs from 1, for groups that mean nothing,
+    to the size of a group whose rows are all alike.
+    """
+    if labels.groups is None:
+        return 1.0
+    codes, weights, places = labels.codes, labels.weights, np.arange(len(values))
+    by_class = scipy.sparse.csr_array(
+        (weights / np.bincount(codes, weights)[codes], (codes, places))
+    )
+    residuals = weights[:, None] * (values - (by_class @ values)[codes])
+    cells = np.unique(labels.groups * (codes.max() + 1) + codes, return_inverse=True)[1]
+    sums = scipy.sparse.csr_array((np.ones(len(cells)), (cells, places))) @ residuals
+    return max(1.0, float(np.vdot(sums, sums) / (np.vdot(residuals, residuals) + TINY)))
 
 
 def regression_margins(by_shrinkage: Sequence[ClassScores]) -> Margins:
@@ -135,57 +186,13 @@ def regression_margins(by_shrinkage: Sequence[ClassScores]) -> Margins:
     labels, n_classes = by_shrinkage[0].labels, by_shrinkage[0].regression.shape[1]
     scorer = compiled.Margins(len(by_shrinkage), labels.codes, n_classes)
     for index, scores in enumerate(by_shrinkage):
-        scorer.add(index, 0, np.ascontiguousarray(scores.regression))
+        scorer.add(index, 0, scores.regression)
     return Margins(scorer.margins, scorer.rivals, labels)
 
 
 def joined(parts: list[Labels]) -> Labels:
-    return Labels(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def stratified_sample(
-    counts: Array, n_rows: int, least_period: int, rng: np.random.Generator
-) -> Fold:
-    """Returns about this many rows. Half are shared equally, so that rare classes count."""
-    periods = np.minimum(counts.sum(), 2 * len(counts) * counts) / n_rows
-    periods = np.maximum(np.round(periods).astype(np.intp), least_period)
-    return Fold(periods, rng.integers(periods), counts >= min(least_period, 2))
-
-
-def repeats_of(weights: Array) -> Array:
-    """Returns how many rows each one counts as. Only whole-number weights count rows."""
-    return np.ones(len(weights)) if (weights % 1).any() else weights
-
-
-def mixing_weights(variances: Array) -> Array:
-    """Returns fixed, irregular weights for the standardised columns, which give each row a key."""
-    weights = np.sin(np.arange(1, len(variances) + 1) ** 2) / np.sqrt(variances.clip(TINY))
-    return np.where(variances > 0, weights, 0)
-
-
-def duplicate_sets(
-    keys: Array, codes: Array, weights: Array, statistics: ClassStatistics
-) -> Array | None:
-    """Numbers the sets of equal rows in one class, which must be held out together.
-
-    Returns None if each row is a case of its own. That also holds for equal rows in a table of
-    categories, since new rows will equal them too.
-    """
-    if np.count_nonzero(statistics.total_variances) < _FEW_COLUMNS:
-        return None
-    order = keys.argsort()
-    is_new = np.diff(keys[order]) > _EQUAL_KEYS
-    if is_new.all() and (weights == 1).all():
-        return None
-    equals = np.empty(len(keys), np.intp)
-    equals[order] = np.append(0, is_new.cumsum())
-    sets = np.unique(equals * len(statistics.counts) + codes, return_inverse=True)[1]
-    in_other_classes = (
-        np.bincount(equals, weights)[equals] > (1 + 1e-9) * np.bincount(sets, weights)[sets]
-    )
-    mean = statistics.mean
-    is_dummy = np.allclose(statistics.total_variances, mean * (1 - mean), atol=0)
-    is_table = is_dummy and statistics.effective_count > len(mean)
-    return (
-        None if is_table or weights[in_other_classes].sum() > _SHARED_ROWS * weights.sum() else sets
-    )
+    """Returns the labels of several folds, one after another."""
+    if len(parts) == 1:
+        return parts[0]
+    fields = zip(*parts, strict=True)
+    return Labels._make(None if field[0] is None else np.concatenate(field) for field in fields)

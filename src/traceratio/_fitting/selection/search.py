@@ -1,19 +1,18 @@
 """Chooses the shrinkage and calibrates the rule, in one way for every reduction.
 
-A reduction supplies only held-out scores. What is tried follows from the data's sizes and
-statistics, and `budget.py` says on how many rows.
+A validator supplies the scores of held-out rows. "auto" starts from Ledoit and Wolf's estimate and
+walks along the grid while that clearly helps; "cv" scores the whole grid. Then the rule is fitted
+at the chosen shrinkage. `budget.py` says how many rows each step gets.
 """
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..._data import ClassStatistics
-from ..._linalg import TINY, Array
+from ..._linalg import Array
 from ..._operators.shrinkage import (
     LEAST_SHRINKAGE,
     estimated_shrinkage,
@@ -21,38 +20,27 @@ from ..._operators.shrinkage import (
     squared_covariances,
 )
 from ..._operators.within import WithinScatter
-from ..._runtime.threads import matmul
 from ..reduction.base import Reduction, Split
 from ..reduction.gram import GramReduction
-from ..rule import SCORES_AT_A_TIME, gaussian_rule, textbook_weights
+from ..rule import textbook_weights
 from ..settings import Settings
 from ..target import Target
-from .budget import Budget
-from .calibration import Correction, fitted_correction
-from .folds import CrossValidation, default_splits
+from . import budget
+from .calibration import Calibration, fitted_calibration, shared_length
+from .copies import find_copies
+from .folds import CrossValidation
+from .grid import DIAGONAL_GRID, around, identity_grid, with_estimate
 from .leave_one_out import LeaveOneOut
 from .scores import Scores, Validator, regression_margins
+from .simulation import simulated_accuracies
+from .splits import default_splits
 
-# The grid toward a diagonal target, as odds s / (1 - s). Large data stop at `_LEAST_LARGE_ODDS`.
-_ODDS = np.array([
-    100, 10, 3, 1, 0.3, 0.1, 0.03, 1e-2, 3e-3, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, 1e-12,
-])  # fmt: skip
-_LEAST_LARGE_ODDS = 1e-8
-# The grid toward the identity. It goes on in decades as far as the columns' units need.
-_SHRINKAGES = [
-    0.9999, 0.9995, 0.999, 0.998, 0.995, 0.99, 0.98, 0.95, 0.9, 0.75, 0.5, 0.25, 0.1, 0.03,
-]  # fmt: skip
-_MOST_DECADES = 30
-# The estimate takes the place of a grid point within this many decades.
-_SAME_SHRINKAGE = 0.2
-# With more rows and columns than this, "auto" walks along the grid rather than scoring all of it.
-_LARGE = 250
+# Up to this many entries, "auto" scores the whole grid, which takes no longer than a walk along it.
+_FEW_ENTRIES = 10_000
 # With this many rows to a column, the shrinkage matters too little to choose it again.
 _TALL = 5
 # Accuracies within this many standard errors are tied: with the estimate's, and with the best.
 _TIED_AUTO, _TIED_CV = 1, 2
-# Simulated rows, and the tolerance of the solves that they score.
-_SIMULATED_ROWS, _SIMULATED_RTOL = 5000, 1e-4
 
 
 @dataclass(frozen=True)
@@ -62,7 +50,7 @@ class Choice:
     shrinkage: float
     covariance_weights: tuple[float, float]
     """The weights of S_W and of the target in the covariance that the rule uses."""
-    correction: Correction = field(default_factory=lambda: Correction(1.0))
+    calibration: Calibration = field(default_factory=Calibration)
     path: dict[str, Array] = field(default_factory=dict)
     """The fitted attributes that show what was tried."""
     loss: float = math.inf
@@ -90,95 +78,108 @@ class Selection:
         return self._most_accurate()
 
     def uncalibrated(self, shrinkage: float) -> Choice:
+        """Returns this shrinkage with the paper's rule."""
         return Choice(shrinkage, self._textbook_weights(shrinkage))
 
-    def grid(self) -> Array:
-        """Returns the falling shrinkages that may be tried."""
-        statistics = self.data.statistics
-        if self.target.is_flat:
-            least = self.reduction.least_variance()
-            grid = identity_grid(statistics, self.n_features, least)
-        else:
-            odds = _ODDS[_ODDS >= _LEAST_LARGE_ODDS] if self._is_large else _ODDS
-            grid = odds / (1 + odds)
-        return grid[self.reduction.resolves(grid)]
-
-    def simulated(self, shrinkages: Array) -> Choice:
-        """Chooses on rows drawn from Gaussian classes, where no real ones can be held out."""
-        settings, statistics, rng = self.settings, self.data.statistics, self.settings.options.rng
-        shares = statistics.weights / statistics.total_weight
-        codes = rng.choice(len(shares), _SIMULATED_ROWS, p=shares)
-        noise = rng.standard_normal((_SIMULATED_ROWS, self.k))
-        options = replace(settings.options, rtol=_SIMULATED_RTOL, loose=True, progress=False)
-        priors, accuracies = settings.class_priors(statistics.weights), np.zeros(len(shrinkages))
-        for index, shrinkage in enumerate(shrinkages.tolist()):
-            found = self.reduction.components(shrinkage, self.k, options)
-            rule, centroids = gaussian_rule(
-                found, self._textbook_weights(shrinkage), statistics, priors
-            )
-            rule = rule.with_priors(priors, shares > 0)
-            values, axes = np.linalg.eigh(found.within_part / (1 - shrinkage))
-            rows = matmul(noise[:, : len(values)], (axes * np.sqrt(values.clip(0))).T)
-            slabs = np.array_split(
-                rows + centroids[codes], 1 + len(codes) * len(shares) // SCORES_AT_A_TIME
-            )
-            guesses = [
-                (matmul(slab, rule.slopes.T) + rule.offsets).argmax(axis=1) for slab in slabs
-            ]
-            accuracies[index] = np.mean(np.concatenate(guesses) == codes)
-        path = {"cv_shrinkages_": shrinkages, "cv_scores_": accuracies}
-        return replace(self.uncalibrated(float(shrinkages[accuracies.argmax()])), path=path)
+    def simulated(self, grid: Array) -> Choice:
+        """Returns the shrinkage that is the most accurate on simulated rows, uncalibrated."""
+        accuracies = simulated_accuracies(
+            self.reduction, self.settings, self.k, grid, self._textbook_weights
+        )
+        path = {"cv_shrinkages_": grid, "cv_scores_": accuracies}
+        return replace(self.uncalibrated(float(grid[accuracies.argmax()])), path=path)
 
     def _checked_estimate(self) -> Choice:
-        """Keeps Ledoit and Wolf's estimate, unless another shrinkage is clearly better."""
-        estimate = self._estimate()
+        """Returns Ledoit and Wolf's estimate, unless another shrinkage is clearly better."""
+        estimate, n_rows, size = self._estimate(), self.data.statistics.n_rows, self.data.size
         if self.data.rows is None:
             return self.uncalibrated(estimate)
-        grid = self.grid()
-        distances = np.abs(_decades(grid) - _decades(estimate))
-        grid = np.sort(np.append(grid[distances > _SAME_SHRINKAGE], estimate))[::-1].copy()
-        first_tried = self._first_tried(grid, estimate)
-        validator = self._validator(grid[grid >= first_tried[-1]], len(first_tried))
+        grid = with_estimate(self._grid(), estimate)
+
+        def first_tried(grid: Array) -> Array:
+            if n_rows * min(n_rows, size) <= _FEW_ENTRIES:
+                return grid
+            # A signal in a direction of very little variance takes more rows than columns to see.
+            return around(grid, estimate, has_least=n_rows > size)
+
+        def best(scores: Scores) -> int:
+            return scores.clearly_best(scores.place(estimate), _TIED_AUTO)
+
+        tried = first_tried(grid)
+        validator = self._validator(grid[grid >= tried[-1]], len(tried))
         if not validator.has_rows:
             return self.uncalibrated(estimate)
-        first_tried = self._first_tried(_reliable(validator, grid, estimate), estimate)
-        scores = self._scores(validator, first_tried)
-        scores = scores.among(_reliable(validator, first_tried, estimate))
-
-        def checked(scores: Scores) -> int:
-            own = scores.index(estimate)
-            best = scores.least_loss(own, _TIED_AUTO)
-            return best if scores.is_clearly_better(best, own) else own
-
-        if scores.shrinkages[checked(scores)] != estimate:
-            scores = _walked(validator, grid, scores, self._scores, checked)
-        return self._calibrated(validator, grid, scores, checked(scores))
-
-    def _first_tried(self, grid: Array, estimate: float) -> Array:
-        """Large data start with a decade on either side, and with the least if they are tall."""
-        if not self._is_large:
-            return grid
-        own, decades = int(np.argmax(grid == estimate)), _decades(grid)
-        places = [own, *(np.abs(decades - decades[own] - step).argmin() for step in (1, -1))]
-        # A signal in a direction of very little variance takes more rows than columns to see.
-        if self.data.statistics.n_rows > self.data.size:
-            places.append(len(grid) - 1)
-        return grid[np.unique(places)]
+        if not (can_score := validator.can_score(grid)).all():
+            tried = first_tried(grid[can_score | (grid == estimate)])
+        scores = self._gaussian_scores(validator, tried)
+        if not (can_score := validator.can_score(tried)).all():
+            scores = scores.among(can_score | (tried == estimate))
+        if scores.shrinkages[chosen := best(scores)] != estimate:
+            scores = _walked(validator, grid, scores, self._gaussian_scores, best)
+            chosen = best(scores)
+        return self._calibrated(validator, grid, scores, chosen)
 
     def _most_accurate(self) -> Choice:
-        """Log loss decides among ties, as when the classes are too unequal for accuracy to tell."""
-        grid = self.grid()
-        if self.data.rows is None:
+        """Returns the most accurate shrinkage on the grid.
+
+        Log loss decides among ties, as when the classes are too unequal for accuracy to tell.
+        """
+        grid = self._grid()
+        if self.data.rows is None or not (validator := self._validator(grid, len(grid))).has_rows:
             return self.simulated(grid)
-        validator = self._validator(grid, len(grid))
-        if not validator.has_rows:
-            return self.simulated(grid)
-        scores = self._scores(validator, _reliable(validator, grid, grid[0]))
-        scores = scores.among(_reliable(validator, grid, grid[0]))
-        first = scores.least_loss(int(scores.mean(scores.right).argmax()), 0)
-        best = scores.least_loss(first, _TIED_CV)
-        chosen = best if scores.is_clearly_better(best, first) else first
-        return self._calibrated(validator, grid, scores, chosen)
+        tried = grid[validator.can_score(grid) | (grid == grid[0])]
+        scores = self._gaussian_scores(validator, tried)
+        if (can_score := validator.can_score(tried)).any():
+            scores = scores.among(can_score)
+        else:
+            scores = scores.among(tried == grid[0])
+        most_accurate = int(scores.mean(scores.right).argmax())
+        first = scores.least_loss(scores.as_accurate(most_accurate, 0))
+        return self._calibrated(validator, grid, scores, scores.clearly_best(first, _TIED_CV))
+
+    def _calibrated(self, validator: Validator, grid: Array, scores: Scores, index: int) -> Choice:
+        """Returns the shrinkage at `index`, or one that suits the regression, with its rule."""
+        statistics, shrinkage = self.data.statistics, float(scores.shrinkages[index])
+        calibration = None
+        if statistics.n_classes <= budget.MOST_CALIBRATED_CLASSES:
+            suited = shrinkage
+            if self.settings.is_fisher and statistics.n_rows < _TALL * self.data.size:
+                suited = self._suited_to_regression(validator, grid, scores, index)
+            batches = validator.class_scores(suited, for_rule=True)
+            calibration = fitted_calibration(batches, statistics, scores.design_effect)
+            if calibration is not None and suited != shrinkage:
+                if suited not in scores.shrinkages:
+                    scores = scores.merged(self._gaussian_scores(validator, np.array([suited])))
+                shrinkage, index = suited, scores.place(suited)
+        if calibration is None:
+            calibration = Calibration(float(scores.inverse_temperatures[index]))
+        if self.n_features == self.data.size:
+            calibration = calibration._replace(scale=shared_length(statistics))
+        losses = scores.mean(scores.losses)
+        path = {
+            "cv_shrinkages_": scores.shrinkages,
+            "cv_scores_": scores.mean(scores.right).round(12),
+            "cv_log_losses_": losses,
+        }
+        loss, error = float(losses[index]), float(scores.error(scores.losses[index]))
+        return Choice(shrinkage, self._validated_weights(shrinkage), calibration, path, loss, error)
+
+    def _suited_to_regression(
+        self, validator: Validator, grid: Array, scores: Scores, index: int
+    ) -> float:
+        """Returns the shrinkage at `index`, or the regression's best if that is the better rule."""
+        others = self._regression_scores(validator, scores.shrinkages[index : index + 1])
+        if scores.is_clear_gain(scores.losses[index] - others.losses[0]):
+            others = _walked(validator, grid, others, self._regression_scores, Scores.least_loss)
+        return float(others.shrinkages[others.least_loss()])
+
+    def _grid(self) -> Array:
+        """Returns the falling shrinkages that may be tried."""
+        grid = DIAGONAL_GRID
+        if self.target.is_flat:
+            least = self.reduction.least_variance()
+            grid = identity_grid(self.data.statistics, self.n_features, least)
+        return grid[self.reduction.resolves(grid)]
 
     def _estimate(self) -> float:
         """Returns Ledoit and Wolf's shrinkage for Gaussian rows, in the units of the target."""
@@ -190,117 +191,55 @@ class Selection:
         return ledoit_wolf(signal, variances, statistics.n_cases)
 
     def _validator(self, grid: Array, n_shrinkages: int) -> Validator:
-        """Leaves out single rows where the reduction can do that exactly, and else folds.
+        """Returns leave-one-out where the reduction can do that exactly, and else folds.
 
         About `n_shrinkages` will be scored, from within the range of the grid at first.
         """
-        reduction, settings, statistics = self.reduction, self.settings, self.data.statistics
+        reduction, rows, statistics = self.reduction, self.data.rows, self.data.statistics
+        assert rows is not None
+        copies, rng, k = find_copies(rows, statistics), self.settings.options.rng, self.k
+        n_for_rule = budget.rows_to_calibrate(statistics.n_classes)
         folds = functools.partial(
-            CrossValidation, reduction, shrinkages=grid, is_fisher=settings.is_fisher, k=self.k,
+            CrossValidation, reduction, k, copies, n_for_rule=n_for_rule, shrinkages=grid,
             covariance_weights=self._validated_weights,
         )  # fmt: skip
         if self.splits is not None:
-            validator = folds(self.splits, len(self.splits))
-            if not validator.has_rows:
-                warnings.warn(
-                    "No fold holds out a row whose class it also trains on, so the shrinkage is "
-                    "not checked and the probabilities are not calibrated. Give groups or cv that "
-                    "spread each class over the folds.",
-                    stacklevel=8,
-                )
-            return validator
-        if isinstance(reduction, GramReduction):
-            size = reduction.scatter.size
-            if self._has_fishers_rule:
-                n_rows = self._budget.rows_to_score(size, n_shrinkages)
-                return LeaveOneOut(reduction, self.k, n_rows, settings.options)
-            n_spectra = 1 if self.target.is_flat else 1 + n_shrinkages
-            n_folds, n_rows = self._budget.gram_folds(size, n_shrinkages, n_spectra, self.k)
+            return folds(self.splits, len(self.splits))
+        if not isinstance(reduction, GramReduction):
+            n_folds = budget.krylov_folds(statistics.n_rows)
+        elif self._has_fishers_rule:
+            n_scored = budget.rows_to_score(str(self.settings.search), statistics.n_classes)
+            return LeaveOneOut(reduction, k, copies, n_shrinkages, n_scored, n_for_rule, rng)
         else:
-            n_folds, n_rows = self._budget.krylov_folds()
-        assert self.data.rows is not None
-        splits = default_splits(self.data.rows, statistics, n_rows, settings.options.rng)
-        return folds(splits, n_folds)
+            n_spectra = 1 if self.target.is_flat else 1 + n_shrinkages
+            n_folds = budget.gram_folds(
+                statistics.n_rows, self.data.size, reduction.scatter.size, k, n_spectra
+            )
+        n_scored = budget.rows_to_score("cv", statistics.n_classes)
+        return folds(default_splits(rows, statistics.counts, copies, n_scored, rng), n_folds)
 
-    def _scores(self, validator: Validator, shrinkages: Array) -> Scores:
-        """Scores the Gaussian rule."""
+    def _gaussian_scores(self, validator: Validator, shrinkages: Array) -> Scores:
+        """Returns the scores of the Gaussian rule."""
         return Scores.of(shrinkages, validator.margins(shrinkages), self.data.statistics.weights)
 
     def _regression_scores(self, validator: Validator, shrinkages: Array) -> Scores:
-        """Scores the ridge regression on which the correction builds."""
-        batches = [validator.class_scores(shrinkage, 0) for shrinkage in shrinkages.tolist()]
+        """Returns the scores of the ridge regression, which the calibrated rule also draws on."""
+        batches = [validator.class_scores(shrinkage) for shrinkage in shrinkages.tolist()]
         margins = [regression_margins(same_rows) for same_rows in zip(*batches, strict=True)]
         return Scores.of(shrinkages, margins, self.data.statistics.weights)
 
-    def _for_the_regression(
-        self, validator: Validator, grid: Array, scores: Scores, index: int
-    ) -> float:
-        """Returns the shrinkage that suits the regression, if that is the better rule."""
-        others = self._regression_scores(validator, scores.shrinkages[index : index + 1])
-        if scores.is_clear_gain(scores.losses[index] - others.losses[0]):
-            least_loss = functools.partial(Scores.least_loss, standard=0, leeway=math.inf)
-            others = _walked(validator, grid, others, self._regression_scores, least_loss)
-        return float(others.shrinkages[others.least_loss(0, math.inf)])
-
-    def _calibrated(self, validator: Validator, grid: Array, scores: Scores, index: int) -> Choice:
-        """Fits the rule to the held-out rows, which may move the shrinkage to suit it."""
-        statistics, shrinkage = self.data.statistics, float(scores.shrinkages[index])
-        n_rows = self._budget.rows_to_correct()
-        if n_rows and self.settings.is_fisher and statistics.n_rows < _TALL * self.data.size:
-            shrinkage = self._for_the_regression(validator, grid, scores, index)
-            if shrinkage not in scores.shrinkages:
-                scores = scores.merged(self._scores(validator, np.array([shrinkage])))
-            index = scores.index(shrinkage)
-        covariance_weights, factor = (
-            self._validated_weights(shrinkage),
-            float(scores.inverse_temperatures[index]),
-        )
-        correction = Correction(factor)
-        if n_rows:
-            batches = validator.class_scores(shrinkage, n_rows)
-            shares = statistics.weights / statistics.total_weight
-            correction = fitted_correction(
-                batches, shares, factor, covariance_weights[0] * (1 - shrinkage)
-            )
-        losses = scores.mean(scores.losses)
-        path = {
-            "cv_shrinkages_": scores.shrinkages,
-            "cv_scores_": scores.mean(scores.right).round(12),
-            "cv_log_losses_": losses,
-        }
-        error = float(scores.error(scores.losses[index]))
-        return Choice(shrinkage, covariance_weights, correction, path, float(losses[index]), error)
-
     def _textbook_weights(self, shrinkage: float) -> tuple[float, float]:
+        """Returns the weights of S_W and of the target in the uncalibrated rule's covariance."""
         return textbook_weights(self.settings, self.data.statistics, self.n_features, shrinkage)
 
     def _validated_weights(self, shrinkage: float) -> tuple[float, float]:
-        """Fisher's rule uses B itself, since the temperature makes up for its bias."""
+        """Returns the same for a calibrated rule. Fisher's uses B, and a temperature."""
         return (1.0, 1.0) if self._has_fishers_rule else self._textbook_weights(shrinkage)
 
     @property
     def _has_fishers_rule(self) -> bool:
-        """With one component, the trace ratio's is Fisher's."""
+        """Whether the components are Fisher's, as the trace ratio's are if there is only one."""
         return self.settings.is_fisher or (self.k == 1 and self.target.is_flat)
-
-    @property
-    def _is_large(self) -> bool:
-        return min(self.data.statistics.n_rows, self.data.size) > _LARGE
-
-    @property
-    def _budget(self) -> Budget:
-        statistics, search = self.data.statistics, str(self.settings.search)
-        return Budget(statistics.n_rows, self.data.size, statistics.n_classes, search)
-
-
-def _decades(shrinkages: Array | float) -> Array:
-    """Returns the logarithms of the odds, with a shrinkage of one a decade above the grid."""
-    return np.log10(shrinkages / np.maximum(1 - shrinkages, 0.1 / _ODDS[0]))
-
-
-def _reliable(validator: Validator, shrinkages: Array, kept: float) -> Array:
-    """Returns the shrinkages that can be scored reliably, and `kept` in any case."""
-    return shrinkages[(shrinkages >= validator.least_shrinkage) | (shrinkages == kept)]
 
 
 def _walked(
@@ -310,32 +249,30 @@ def _walked(
     score: Callable[[Validator, Array], Scores],
     best: Callable[[Scores], int],
 ) -> Scores:
-    """Scores more of the grid, until the best shrinkage's neighbours on it have been scored."""
+    """Returns `scores` with more of the grid, until the best one's neighbours have been scored.
+
+    A gap between the best and another that was scored is halved. Beyond those, it takes one step.
+    """
     while True:
-        shrinkage = scores.shrinkages[best(scores)]
-        place = int(np.argmax(grid == shrinkage))
-        neighbours = _reliable(validator, grid[max(place - 1, 0) : place + 2], shrinkage)
-        untried = np.setdiff1d(neighbours, scores.shrinkages)
-        if not len(untried):
-            return scores
+        index, tried = best(scores), scores.shrinkages
+        is_first, is_last = index == 0, index == len(tried) - 1
+        open_grid = grid[validator.can_score(grid)]
+        above = open_grid[(open_grid > tried[index]) & (is_first | (open_grid < tried[index - 1]))]
+        below = open_grid[open_grid < tried[index]]
+        below = below[:1] if is_last else below[below > tried[index + 1]]
+        above = above[-1:] if is_first else above
         # The optimum most likely lies toward the others, so the far side may never be needed.
-        untried = untried[-1:] if shrinkage < scores.shrinkages[0] else untried[:1]
+        gap = max((above, below) if is_first else (below, above), key=len)
+        if not len(gap):
+            return scores
+        untried = gap[len(gap) // 2 :][:1]
         more = score(validator, untried)
-        scores = scores.merged(more.among(_reliable(validator, untried, shrinkage)))
-
-
-def identity_grid(statistics: ClassStatistics, n_features: int, least_variance: float) -> Array:
-    """Shrinkages far below the least variance, or above the sum of all, change nothing more."""
-    mean_variance = statistics.within_variances.sum() / n_features or 1
-    least = min(1e-3 * statistics.least_variance, 1e-2 * least_variance) / mean_variance
-    decades = math.floor(-math.log10(min(max(least, TINY), 1e-2)))
-    exponents = range(2, decades + 1, math.ceil(decades / _MOST_DECADES))
-    grid = np.array([*_SHRINKAGES, *(float(f"1e-{exponent}") for exponent in exponents)])
-    return grid[grid <= 1 - 1 / (n_features + 100)]
+        if validator.can_score(untried)[0]:
+            scores = scores.merged(more)
 
 
 def format_1_choice(selection: Selection) -> Choice:
-    """Chooses as the first release did, for batches that it stored before it had solved them."""
+    """Returns the first release's choice, for batches that it stored before it had solved them."""
     data, search = selection.data, selection.settings.search
     if search == "cv":
         grid = identity_grid(data.statistics, selection.n_features, math.inf)

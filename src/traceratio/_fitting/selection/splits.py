@@ -1,0 +1,159 @@
+"""Which rows are held out together: stratified folds, folds of whole groups, or the user's own."""
+
+import numbers
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.model_selection import check_cv
+
+from ..._data import Rows, as_groups
+from ..._data.labels import encode_labels
+from ..._data.rows import Fold
+from ..._data.validation import is_dask
+from ..._linalg import Array
+from ..._runtime import threads
+from ..._runtime.warn import warn_user
+from ..reduction.base import Split
+from .budget import N_FOLDS
+from .copies import Copies, has_many_copies
+from .scores import has_usual_share
+
+# Of given folds, only a sample of about this many rows in all is scored.
+_MOST_SCORED_ROWS = 10_000
+
+Pairs = Iterable[tuple[Any, Any]]
+"""The training rows and the held-out rows of each fold, as indices or as masks."""
+
+
+def stratified_sample(
+    counts: Array, n_rows: int, least_period: int, rng: np.random.Generator
+) -> Fold:
+    """Returns about this many rows. Half are shared equally, so that rare classes count."""
+    periods = np.minimum(counts.sum(), 2 * len(counts) * counts) / n_rows
+    periods = np.maximum(np.round(periods).astype(np.intp), least_period)
+    return Fold(periods, rng.integers(periods), counts >= min(least_period, 2))
+
+
+def default_splits(
+    rows: Rows, counts: Array, copies: Copies, n_rows: int, rng: np.random.Generator
+) -> list[Split]:
+    """Returns disjoint folds, each of a fifth of the rows or of about `n_rows` if that is less."""
+    if copies.sets is not None:
+        codes, weights = rows.labels()
+        if has_many_copies(copies.sets, codes[weights > 0]):
+            groups = np.zeros(len(codes), np.intp)
+            groups[weights > 0] = copies.sets
+            pairs = _grouped_folds(codes, groups, N_FOLDS)
+            return _scorable_splits(pairs, codes, weights, groups, rng)[0]
+    first = stratified_sample(counts, n_rows, N_FOLDS, rng)
+    return [Split(replace(first, start=first.start + index)) for index in range(N_FOLDS)]
+
+
+def users_splits(
+    cv: Any, X: Any, rows: Rows, classes: Array, groups: Any, rng: np.random.Generator
+) -> list[Split] | None:
+    """Returns the splits that `cv` and `groups` describe, or None if they describe none.
+
+    Warns of the classes that they cannot score.
+    """
+    (codes, weights), keywords = rows.labels(), {}
+    if groups is not None:
+        keywords = {"groups": as_groups(X, groups)}
+        groups = encode_labels(keywords["groups"], len(codes), None)[1]
+    if groups is not None and (cv is None or isinstance(cv, numbers.Integral)):
+        if not np.ptp(groups[weights > 0]):
+            warn_user(
+                "All the rows are in one group, so single rows are held out instead, and the "
+                "probabilities may be too sure for a new group. Give rows of several groups.",
+            )
+            return None
+        pairs = _grouped_folds(codes, groups, N_FOLDS if cv is None else int(cv))
+    else:
+        # A splitter needs only the number of rows, which Dask may not know.
+        shown = np.empty((len(codes), 0)) if is_dask(X) else X
+        pairs = _lazy_pairs(check_cv(cv, codes, classifier=True), shown, codes, keywords)
+    groups = np.arange(len(codes)) if groups is None else groups
+    with threads.released():
+        splits, is_missed = _scorable_splits(pairs, codes, weights, groups, rng)
+    if is_missed.any() or not splits:
+        _warn_of_classes(classes[is_missed], is_any_scored=bool(splits))
+    return splits
+
+
+def _lazy_pairs(splitter: Any, X: Any, codes: Array, keywords: dict[str, Array]) -> Pairs:
+    """Yields the splitter's folds. None of its code runs until they are asked for."""
+    yield from splitter.split(X, codes, **keywords)
+
+
+def _grouped_folds(codes: Array, groups: Array, n_folds: int) -> Pairs:
+    """Deals the groups out in turn, sorted by class and size so that the folds are alike."""
+    if n_folds < 2:
+        raise ValueError(f"cv must be at least 2, not {n_folds}.")
+    sizes = np.bincount(groups)
+    ranks = np.argsort(np.lexsort([sizes, np.bincount(groups, codes) / sizes]))
+    folds = ranks[groups] % n_folds
+    return ((folds != fold, folds == fold) for fold in range(min(n_folds, len(sizes))))
+
+
+def _scorable_splits(
+    pairs: Pairs, codes: Array, weights: Array, groups: Array, rng: np.random.Generator
+) -> tuple[list[Split], Array]:
+    """Returns the folds with only the rows that they can score, and marks the classes left out.
+
+    A fold that hardly trained on a class scores it on another scale than the whole fit will. So
+    a row counts only if its class, and one other, have something like their usual share there.
+    """
+    totals = np.bincount(codes, weights)
+    # Each class's weight among the rows whose class was trained on, and among those scored.
+    trained_on, scored = np.zeros((2, len(totals)))
+    kept, n_pairs = [], 0
+    for training, held_out in pairs:
+        n_pairs += 1
+        unused = np.flatnonzero(~_as_mask(training, len(codes)))
+        held = np.flatnonzero(_as_mask(held_out, len(codes)) & (weights > 0))
+        remaining = totals - np.bincount(codes[unused], weights[unused], len(totals))
+        is_trained = has_usual_share(remaining, totals)
+        held = held[is_trained[codes[held]]]
+        held_weights = np.bincount(codes[held], weights[held], len(totals))
+        trained_on += held_weights
+        if len(held) and is_trained.sum() > 1:
+            scored += held_weights
+            kept.append((held, unused))
+    if not n_pairs:
+        raise ValueError("cv gave no splits. If it is a generator that is used up, pass a list.")
+    is_missed = (totals > 0) & ~has_usual_share(trained_on, totals)
+    if np.count_nonzero(scored) < 2:
+        return [], is_missed
+    splits = []
+    for held, unused in kept[:: 1 + len(kept) // _MOST_SCORED_ROWS]:
+        held = np.sort(rng.permutation(held)[: 1 + _MOST_SCORED_ROWS // len(kept)])
+        splits.append(Split(held, unused, groups[held], len(codes)))
+    return splits, is_missed
+
+
+def _as_mask(indices: Any, n_rows: int) -> Array:
+    mask = np.zeros(n_rows, bool)
+    try:
+        mask[np.asarray(indices) if len(indices) else []] = True
+    except IndexError as error:
+        raise ValueError(f"cv must give indices of the {n_rows} rows of X: {error}") from error
+    return mask
+
+
+def _warn_of_classes(missed: Array, is_any_scored: bool) -> None:
+    names = np.array2string(missed, threshold=10, separator=", ")[1:-1]
+    cause = "No fold trains on two classes and holds out their rows"
+    if len(missed):
+        cause = (
+            f"The folds cannot score the class{'es' * (len(missed) > 1)} {names}: hardly any "
+            "such row is held out by a fold that also trains on its class"
+        )
+    effect = "the shrinkage is not checked and the probabilities are not calibrated"
+    if is_any_scored:
+        effect = "the shrinkage and the probabilities are tuned on the other classes alone"
+    warn_user(
+        f"{cause}. So {effect}. Give groups or cv that spread each class over the folds, such as "
+        "StratifiedKFold for sorted rows, or give a number for shrinkage.",
+    )

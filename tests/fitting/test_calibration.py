@@ -1,0 +1,181 @@
+"""The calibrated rule on folds, groups and rows that could mislead it."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.datasets import load_digits, load_iris
+from sklearn.feature_extraction.text import HashingVectorizer, TfidfVectorizer
+from sklearn.metrics import log_loss
+from sklearn.model_selection import (
+    GroupKFold,
+    KFold,
+    LeaveOneGroupOut,
+    LeaveOneOut,
+    ShuffleSplit,
+    StratifiedKFold,
+    TimeSeriesSplit,
+)
+
+import traceratio as tr
+from support import classes, every_estimator
+from timing import peak_megabytes
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def loss_of(model, X, y):
+    known = np.isin(y, model.classes_)
+    return log_loss(y[known], model.predict_proba(X[known]), labels=model.classes_)
+
+
+def shifted(y, n_columns, distance, rng):
+    X = rng.normal(size=(len(y), n_columns))
+    X[:, 0] += distance * y
+    return X
+
+
+@every_estimator
+def test_class_that_lies_in_one_group(Estimator, rng):
+    groups = np.repeat(np.arange(6), 100)
+    y = groups == 5
+    with pytest.warns(UserWarning, match="cannot score the class +True.*spread each class"):
+        model = Estimator().fit(shifted(y, 2, 4, rng), y, groups=groups)
+    assert model.predict(shifted(np.ones(2000), 2, 4, rng)).mean() > 0.92
+
+
+@every_estimator
+@pytest.mark.parametrize("seed", range(6))
+def test_class_that_starts_late(Estimator, seed):
+    rng, y = np.random.default_rng(seed), np.arange(1200) >= 996
+    with pytest.warns(UserWarning, match="cannot score the class +True"):
+        model = Estimator(cv=TimeSeriesSplit()).fit(shifted(y, 10, 3, rng), y)
+    assert loss_of(model, shifted(np.tile(y, 5), 10, 3, rng), np.tile(y, 5)) < 0.14
+
+
+@every_estimator
+@pytest.mark.parametrize("seed", range(2))
+def test_plain_folds_of_sorted_rows(Estimator, seed):
+    X, y = load_digits(return_X_y=True)
+    train, test = np.split(np.random.default_rng(seed).permutation(len(y)), [1400])
+    train = train[np.argsort(y[train], kind="stable")]
+    with pytest.warns(UserWarning, match="StratifiedKFold"):
+        model = Estimator(cv=KFold(5)).fit(X[train], y[train])
+    assert model.score(X[test], y[test]) >= 0.92
+
+
+@every_estimator
+def test_two_arbitrary_groups(Estimator, fashion):
+    X, y, X_test, y_test = fashion
+    rows = np.flatnonzero(y < 2)[:1400]
+    model = Estimator().fit(X[rows], y[rows], groups=np.arange(1400) % 2)
+    assert loss_of(model, X_test, y_test) < 0.08
+
+
+@every_estimator
+def test_oversampled_class(Estimator, fashion, rng):
+    X, y, X_test, y_test = fashion
+    common, rare = np.flatnonzero(y == 0)[:3000], np.flatnonzero(y == 6)[:100]
+    rows, known = rng.permutation(np.r_[common, rare.repeat(30)]), np.isin(y_test, (0, 6))
+    model = Estimator().fit(X[rows], y[rows])
+    assert model.score(X_test[known], y_test[known]) > 0.79
+    assert loss_of(model, X_test, y_test) < 0.45
+
+
+@every_estimator
+def test_hashed_text_with_few_rows_a_class(Estimator, load, rng):
+    train, y, test, y_test = load("documents", "clinc150")
+    rows, hashed = rng.permutation(len(y))[:500], HashingVectorizer().transform
+    model = Estimator(shrinkage="cv").fit(hashed([train[row] for row in rows]), y[rows])
+    assert model.score(hashed(test[::3]), y_test[::3]) > 0.5
+
+
+@every_estimator
+def test_vocabulary_from_the_training_rows(Estimator, load, rng):
+    train, y, test, y_test = load("documents", "clinc150")
+    rows, vectorizer = rng.permutation(len(y))[:600], TfidfVectorizer(ngram_range=(1, 2))
+    model = Estimator().fit(vectorizer.fit_transform([train[row] for row in rows]), y[rows])
+    known = np.isin(y_test, model.classes_)
+    X_test = vectorizer.transform(test)[known]
+    stated = model.predict_proba(X_test).max(axis=1).mean()
+    assert stated == pytest.approx(model.score(X_test, y_test[known]), abs=0.07)
+
+
+@pytest.mark.parametrize("Estimator", [tr.FisherLDA, tr.TraceRatioLDA])
+@pytest.mark.parametrize(("n_subjects", "n_trials", "n_columns"), [(45, 6, 400), (9, 100, 30)])
+def test_new_subjects_without_signal_stay_near_chance(Estimator, n_subjects, n_trials, n_columns):
+    def subjects(count, trials, rng):
+        groups = np.arange(count).repeat(trials)
+        X = rng.normal(size=(count, n_columns))[groups] + rng.normal(size=(len(groups), n_columns))
+        return X, groups % 3, groups
+
+    losses = []
+    for rng in map(np.random.default_rng, range(5)):
+        X, y, groups = subjects(n_subjects, n_trials, rng)
+        losses.append(loss_of(Estimator().fit(X, y, groups=groups), *subjects(300, 2, rng)[:2]))
+    assert np.mean(losses) < np.log(3) + 0.1
+
+
+SPLITTERS = [
+    None, 3, KFold(2), KFold(5), StratifiedKFold(4), TimeSeriesSplit(), GroupKFold(3),
+    LeaveOneGroupOut(), ShuffleSplit(3, test_size=0.1, random_state=0),
+]  # fmt: skip
+
+
+@every_estimator
+@pytest.mark.filterwarnings("ignore:The folds cannot|No fold trains|The groups parameter")
+@pytest.mark.parametrize("seed", range(72))
+def test_calibration_is_never_much_worse_than_none(Estimator, seed):
+    rng, cv = np.random.default_rng(seed), SPLITTERS[seed % len(SPLITTERS)]
+    n_rows, n_columns, n_classes = rng.choice([150, 600]), rng.choice([3, 30]), rng.integers(2, 6)
+    means = rng.normal(size=(n_classes, n_columns)) * rng.choice([1, 2, 4]) / np.sqrt(n_columns)
+    y = rng.choice(n_classes, n_rows + 3000, p=rng.dirichlet(np.full(n_classes, 4)))
+    X = rng.normal(size=(len(y), n_columns)) + means[y]
+    # From shuffled, through drifting, to sorted by class.
+    order = np.argsort(y[:n_rows] + rng.choice([100, 0.7, 0.2, 0]) * rng.normal(size=n_rows))
+    groups = None
+    if isinstance(cv, GroupKFold | LeaveOneGroupOut) or (cv in (None, 3) and seed % 2):
+        groups = np.arange(n_rows) * rng.integers(3, 12) // n_rows
+    model = Estimator(cv=cv).fit(X[order], y[order], groups=groups)
+    plain = Estimator(shrinkage=model.shrinkage_, shrinkage_target=model.shrinkage_target_)
+    plain.fit(X[order], y[order])
+    X, y = X[n_rows:], y[n_rows:]
+    assert loss_of(model, X, y) < loss_of(plain, X, y) + 0.15
+    assert model.score(X, y) > plain.score(X, y) - 0.05
+
+
+@every_estimator
+def test_one_group_is_a_warning(Estimator):
+    X, y = classes()
+    with pytest.warns(UserWarning, match="in one group"):
+        model = Estimator().fit(X, y, groups=np.zeros(len(y)))
+    assert_allclose(model.coef_, Estimator().fit(X, y).coef_)
+
+
+@every_estimator
+@pytest.mark.parametrize("n_columns", [4, 12])
+def test_fold_of_one_heavy_row(Estimator, n_columns):
+    X, y = classes(60, n_columns)
+    weights = np.r_[20.0, np.ones(59)]
+    with pytest.warns(UserWarning, match="not calibrated"):
+        model = Estimator(cv=[(np.arange(1, 60), [0])]).fit(X, y, weights)
+    assert model.score(X, y) > 0.7
+    assert Estimator(cv=LeaveOneOut()).fit(X, y, weights).score(X, y) > 0.7
+
+
+def test_leaving_out_each_row_takes_little_memory():
+    X, y = classes(3000, 4)
+    assert peak_megabytes(lambda: tr.FisherLDA(cv=LeaveOneOut()).fit(X, y)) < 3000**2 / 1e6
+
+
+@every_estimator
+def test_uniform_priors(Estimator):
+    X, y = load_iris(return_X_y=True)
+    X, y = X[:120], y[:120]
+    model = Estimator(priors="uniform").fit(X, y)
+    assert_allclose(
+        model.predict_proba(X), Estimator(priors=[1 / 3] * 3).fit(X, y).predict_proba(X)
+    )
+    assert_allclose(model.fit(X, y, sample_weight=y > 0).priors_, [0, 0.5, 0.5])
+    assert_allclose(Estimator(priors="uniform").partial_fit(X, y, [0, 1, 2, 3]).priors_[0], 1 / 3)
+    with pytest.raises(ValueError, match='"uniform"'):
+        Estimator(priors="balanced").fit(X, y)
