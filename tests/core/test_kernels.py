@@ -131,9 +131,11 @@ def test_gram_of_bytes_is_as_accurate_as_doubles(kernel, layout, dtype, rng):
         statistics = rows.statistics()
         # A block of the rows, whose own means are not those of `statistics`.
         block = labelled_rows(LAYOUTS[layout](X[:5000].astype(dtype)), y[:5000], None)[0]
-        centred = (X - statistics.means[y])[:, :40].astype(np.longdouble)
-        for part, d in ((rows, centred), (block, centred[:5000])):
-            assert gram_error(part.gram(statistics)[:40, :40].copy("F"), d.T @ d) < 1e-14
+        columns = np.ascontiguousarray((X - statistics.means[y])[:, :40].T)
+        for part, d in ((rows, columns), (block, columns[:, :5000])):
+            # NumPy sums a contiguous axis pairwise, which is accurate where BLAS's long runs drift.
+            wanted = np.array([(d * column).sum(axis=1) for column in d])
+            assert gram_error(part.gram(statistics)[:40, :40].copy("F"), wanted) < 1e-14
 
 
 def test_sparse_fourth_moment_of_columns_far_from_zero(rng):
@@ -227,4 +229,4 @@ def test_search_space_keeps_its_invariants(p, k, width):
         assert_allclose(space.residual_norm, singular[0], rtol=1e-9)
         block = space.singular_directions(width)
         assert_allclose(abs(left[:, 0] @ block[:, 0]), singular[0], rtol=1e-6)
-        space.restart(k + 1, np.arange(1))
+        space.restart(k + 1, np.arange(1, dtype=np.intp))

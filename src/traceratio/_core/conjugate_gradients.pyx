@@ -173,8 +173,9 @@ cdef tr_csr as_lines(X) except *:
 
 def _balanced_bounds(X, int n_parts):
     """Cuts the lines of X into equal shares of work, where a line costs as much as four entries."""
-    work = X.indptr + 4 * np.arange(len(X.indptr))
-    return work.searchsorted(work[len(work) - 1] * np.arange(n_parts + 1) // n_parts)
+    work = X.indptr + 4 * np.arange(len(X.indptr), dtype=np.int64)
+    parts = np.arange(n_parts + 1, dtype=np.int64)
+    return work.searchsorted(work[len(work) - 1] * parts // n_parts)
 
 
 def solve(X, transposed, const Py_ssize_t[::1] codes, const double[::1] weights,

@@ -165,7 +165,9 @@ class LocalRows(Rows):
     @cached_property
     def active(self) -> Array:
         """The indices of the rows with weight."""
-        return np.arange(len(self.codes)) if self.weights is None else np.flatnonzero(self.weights)
+        if self.weights is None:
+            return np.arange(len(self.codes), dtype=np.intp)
+        return np.flatnonzero(self.weights)
 
     @property
     def has_fractions(self) -> bool:
@@ -190,7 +192,7 @@ class LocalRows(Rows):
         return dataclasses.replace(self, weights=weights[self.codes])
 
     def among_classes(self, kept: Array) -> Self:
-        places = (kept.cumsum() - 1).clip(0)
+        places = (kept.cumsum(dtype=np.intp) - 1).clip(0)
         return dataclasses.replace(self, codes=places[self.codes], n_classes=int(kept.sum()))
 
     def subset(self, mask: Array) -> Self:
