@@ -134,8 +134,7 @@ cdef class DenseSweeps(Labelled):
         self.contiguous_rows = self.dense.dtype <= TR_U8 and X.strides[1] == X.itemsize
         self.contiguous_columns = self.dense.dtype <= TR_U8 and X.strides[0] == X.itemsize
         self.short_rows = self.n_columns <= longest_short_row()
-        # Wider blocks are faster by GEMM on packed panels; sooner so with few registers.
-        self.widest_fused = 40 if current_kernel().step >= 16 else 28
+        self.widest_fused = current_kernel().widest_fused
 
     cdef Sweep start(self, Step step, Py_ssize_t width, Py_ssize_t least_panel) except *:
         cdef Sweep sweep = new_sweep(step)

@@ -68,7 +68,7 @@ cdef extern from "native/kernel.h" nogil:
 
     ctypedef struct tr_kernel:
         const char *name
-        int step
+        int step, widest_fused
         void row_product(const tr_dense *, Py_ssize_t, Py_ssize_t, const tr_product *) nogil
         void row_scores(const tr_dense *, Py_ssize_t, Py_ssize_t, const tr_product *,
                         double *) nogil

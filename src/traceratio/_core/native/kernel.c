@@ -17,6 +17,7 @@
 const tr_kernel KERNEL_CALLED(TR_KERNEL) = {
     .name = NAME_OF(TR_KERNEL),
     .step = STEP,
+    .widest_fused = WIDEST_FUSED,
     .row_product = row_product,
     .row_scores = row_scores,
     .column_product = column_product,

@@ -87,7 +87,8 @@ enum {
 
 typedef struct {
     const char *name;
-    int step; /* twice the numbers in a vector register */
+    int step;         /* twice the numbers in a vector register */
+    int widest_fused; /* the most vectors for which the four loops below beat BLAS */
     /* Contiguous rows, order[begin:end]. Blocks are interleaved: [column / step][width][step]. */
     void (*row_product)(const tr_dense *, ptrdiff_t begin, ptrdiff_t end, const tr_product *);
     /* Likewise, for rows of one class: scores[visit][width] = d' in. */

@@ -7,26 +7,37 @@
 
 #include "kernel.h"
 
-/* TILE is how many vectors of a block fit in registers beside three lines of X. */
+/* TILE is how many vectors of a block fit in registers beside three lines of X. Blocks of more than
+ * WIDEST_FUSED vectors are faster by BLAS on packed panels. MSVC has no vector types and gets one
+ * lane; defining TR_SCALAR gives other compilers that baseline too, so that it can be tested. */
 #if defined(__AVX512F__)
 #include <immintrin.h>
 #define LANES 8
 #define TILE 8
+#define WIDEST_FUSED 40
 #elif defined(__AVX2__)
 #include <immintrin.h>
 #define LANES 4
 #define TILE 4
-#elif defined(__GNUC__) || defined(__clang__)
+#define WIDEST_FUSED 28
+#elif (defined(__GNUC__) || defined(__clang__)) && !defined(TR_SCALAR)
 #define LANES 2
 #define TILE 4
+#define WIDEST_FUSED 28
 #else
 #define LANES 1
 #define TILE 4
+#define WIDEST_FUSED 1
+#endif
+
+#if defined(__GNUC__) || defined(__clang__)
+#define INLINE static inline __attribute__((always_inline))
+#else
+#define INLINE static __forceinline
 #endif
 
 #if LANES > 1
 typedef double vec __attribute__((vector_size(8 * LANES)));
-#define INLINE static inline __attribute__((always_inline))
 #define PREFETCH(address) __builtin_prefetch((const void *)(address), 0, 3)
 #define PREFETCH_FAR(address) __builtin_prefetch((const void *)(address), 0, 2)
 #define ALIGNED __attribute__((aligned(64)))
@@ -35,7 +46,6 @@ typedef double vec __attribute__((vector_size(8 * LANES)));
 #define ADVANCE(pointer, step) __asm__("" : "=r"(pointer) : "0"((pointer) + (step)))
 #else
 typedef double vec;
-#define INLINE static __forceinline
 #define PREFETCH(address) ((void)(address))
 #define PREFETCH_FAR(address) ((void)(address))
 #define ALIGNED
