@@ -53,11 +53,16 @@ def test_conjugate_gradients_solve_each_shift(width, index_type, side, kernel, r
 
 
 @pytest.mark.parametrize("n_classes", [2, 20])
-def test_threads_change_only_the_rounding(n_classes):
+def test_threads_change_only_the_rounding(n_classes, monkeypatch):
     X, y = datasets.sparse_counts(6000, 9000, 50, n_classes)
-    shared = tr.FisherLDA(shrinkage=0.5).fit(X, y)
-    with threadpool_limits(1):
-        assert_allclose(tr.FisherLDA(shrinkage=0.5).fit(X, y).coef_, shared.coef_, atol=1e-5)
+    monkeypatch.setattr(threads, "cpu_count", lambda: 2)
+    coefs = []
+    for limit in (1, 2):
+        monkeypatch.setenv("OMP_NUM_THREADS", str(limit))  # for a BLAS that threadpoolctl lacks
+        with threadpool_limits(limit):
+            assert threads.count() == limit
+            coefs.append(tr.FisherLDA(shrinkage=0.5).fit(X, y).coef_)
+    assert 0 < np.abs(coefs[0] - coefs[1]).max() < 1e-5
 
 
 @pytest.mark.parametrize("by_class", [False, True])
