@@ -2,8 +2,9 @@ project(
   'traceratio',
   'c',
   'cython',
-  meson_version: '>=1.2',
-  default_options: ['buildtype=release', 'c_std=c11'],
+  meson_version: '>=1.3',
+  # Wheels turn the limited API on. It is off otherwise, since free-threaded Python lacks it.
+  default_options: ['buildtype=release', 'c_std=c11', 'python.allow_limited_api=false'],
 )
 
 py = import('python').find_installation(pure: false)

@@ -1,16 +1,19 @@
 """Threads, fork and Ctrl-C."""
 
 import ctypes
-import multiprocessing
+import importlib.util
+import itertools
 import os
 import subprocess
 import sys
+import sysconfig
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.testing import assert_array_equal
 from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
 
@@ -49,21 +52,63 @@ def test_concurrent_solves_give_the_serial_bits():
     assert limits() == before
 
 
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="Needs fork.")
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_forked_child_gives_the_parents_bits():
-    serial = [solve(kind) for kind in KINDS]
-    with multiprocessing.get_context("fork").Pool(1) as pool:
-        forked = pool.map_async(solve, KINDS).get(timeout=120)
-    assert all(map(np.array_equal, forked, serial))
-
-
 def in_child(code, **environment):
     """Runs code that may hang, or change the process for good, and returns what it prints."""
     command, environment = [sys.executable, "-c", code], os.environ | environment
     run = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=120)
     assert run.returncode == 0, run.stderr
     return run.stdout
+
+
+FORKED = f"""
+import multiprocessing, sys
+sys.path[:] = {sys.path!r}
+import numpy as np
+from {__name__} import KINDS, solve
+
+serial = [solve(kind) for kind in KINDS]
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(all(map(np.array_equal, pool.map_async(solve, KINDS).get(timeout=100), serial)))
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="Needs fork.")
+def test_forked_child_gives_the_parents_bits():
+    # Importing scikit-learn sets this to FALSE unless it is set, and MKL then hangs in a child.
+    assert in_child(FORKED, KMP_INIT_AT_FORK="TRUE") == "True\n"
+
+
+IMPORT_ALL = """
+import importlib, pkgutil, sys
+from traceratio import _core
+
+for module in pkgutil.iter_modules(_core.__path__, "traceratio._core."):
+    importlib.import_module(module.name)
+print(sys._is_gil_enabled())
+"""
+
+
+@pytest.mark.skipif(not sysconfig.get_config_var("Py_GIL_DISABLED"), reason="Needs free threads.")
+def test_compiled_modules_leave_the_gil_off():
+    assert in_child(IMPORT_ALL) == "False\n"
+
+
+def test_concurrent_fits_and_shared_objects_give_the_serial_bits():
+    X, y = classes()
+    sparse = scipy.sparse.csr_array(X + 100)
+
+    def run(model, S):
+        fitted = tr.TraceRatioLDA().fit(X, y)
+        solved = tr.fisher(S.between, S.within, 2, method="accelerated")
+        return fitted.components_, model.predict_proba(X), solved.vectors
+
+    def shared():
+        return tr.FisherLDA().fit(X, y), tr.scatter(sparse, y, precompute=False)
+
+    serial, arguments = run(*shared()), shared()
+    with ThreadPoolExecutor(4) as pool:
+        for results in pool.map(lambda _: run(*arguments), range(12)):
+            assert all(map(np.array_equal, results, serial))
 
 
 CONCURRENT_BATCHES = """
@@ -108,6 +153,8 @@ with threadpoolctl.threadpool_limits(3):
 
 
 def test_another_packages_serial_blas_does_not_count():
+    if not importlib.util.find_spec("scs"):
+        pytest.skip("Needs SCS, which brings a BLAS of its own.")
     ours, *limits = in_child(BESIDE_ANOTHER_BLAS).split()
     if set(limits) != {"1", "3"}:
         pytest.skip("Needs a threaded BLAS in SciPy and a serial one in SCS.")
@@ -227,3 +274,58 @@ def test_limits_of_one_thread_reach_the_helper_threads(pretend_blas, api):
             assert get() == 1
         assert len(helpers) >= 2 and set(helpers) == {1}
         assert get() == 3
+
+
+def interrupt_at(count):
+    """Returns a profile function that raises Ctrl-C at the given call or return in `_runtime`."""
+    events = itertools.count()
+
+    def profile(frame, event, _):
+        is_ours = frame.f_code.co_filename in (threads.__file__, blas.__file__)
+        if is_ours and event in ("call", "return") and next(events) == count:
+            raise KeyboardInterrupt
+
+    return profile
+
+
+def nested_turns():
+    with threads.own_pool():
+        with threads.blas_pool(1000):
+            pass
+        with threads.released():
+            pass
+
+
+@pytest.mark.parametrize("is_per_thread", [False, True])
+def test_interrupt_at_any_point_of_a_turn_restores_the_limits(pretend_blas, is_per_thread):
+    current = [3]
+
+    def get():
+        return current[0]
+
+    @ctypes.CFUNCTYPE(None, ctypes.c_int)
+    def set_limit(limit):
+        current[0] = limit
+
+    pretend_blas(
+        SimpleNamespace(
+            internal_api="openblas" if is_per_thread else "blis",
+            threading_layer="openmp",
+            dynlib=SimpleNamespace(omp_get_max_threads=get, omp_set_num_threads=set_limit),
+            get_num_threads=get,
+            set_num_threads=set_limit,
+        )
+    )
+    nested_turns()
+    for count in itertools.count():
+        sys.setprofile(interrupt_at(count))
+        try:
+            nested_turns()
+            break
+        except KeyboardInterrupt:
+            assert get() == threads.count() == 3
+            with threads.own_pool():
+                assert get() == 1
+        finally:
+            sys.setprofile(None)
+    assert count > 50

@@ -16,5 +16,9 @@ cdef const tr_kernel *current_kernel() noexcept nogil:
 
 
 def use_kernel(str name):
+    """Makes the kernel of this name the one that the process uses."""
     global current
-    current = available[KERNELS.index(name)]
+    cdef const tr_kernel *named = available[KERNELS.index(name)]
+    # Every step calls this while other threads read the pointer, so only a change writes it.
+    if current != named:
+        current = named

@@ -15,21 +15,43 @@ configure_file(
   configuration: {'TYPE': wide_integers ? 'int64_t' : 'int'},
 )
 
+cython = meson.get_compiler('cython')
+directives = [
+  '-Xboundscheck=False,wraparound=False,cdivision=True,initializedcheck=False',
+  # Plain built-in functions are less code, and quicker to call under the limited API.
+  '-Xbinding=False,auto_pickle=False',
+  # Threads share no mutable state here: see "Threads" in docs/architecture.md.
+  '-Xfreethreading_compatible=True',
+]
+extension = {
+  'c_args': ['-DCYTHON_CCOMPLEX=0'],
+  'limited_api': '3.11',
+  'install': true,
+  'subdir': 'traceratio/_core',
+}
+
+# Cython's own support code, mostly for memoryviews, which each module would otherwise repeat.
+utility = custom_target(
+  output: '_cyutility.c',
+  command: [cython.cmd_array(), '-3', directives, '--generate-shared=@OUTPUT@'],
+)
+py.extension_module('_cyutility', utility, kwargs: extension)
+
 modules = ['kernels', 'linalg', 'eigen', 'projected', 'space', 'canonical', 'sweeps']
 modules += ['symmetric', 'margins', 'calibration', 'left_out', 'ratio_path', 'conjugate_gradients']
+modules += ['override']
 foreach name : modules
   py.extension_module(
     name,
     name + '.pyx',
     cython_args: [
+      directives,
       '-I' + meson.current_build_dir(),
-      '-Xboundscheck=False,wraparound=False,cdivision=True,initializedcheck=False',
+      '--shared=traceratio._core._cyutility',
     ],
-    c_args: ['-DCYTHON_CCOMPLEX=0'],
     link_with: native,
     dependencies: dependency('threads'),
-    install: true,
-    subdir: 'traceratio/_core',
+    kwargs: extension,
   )
   py.install_sources(name + '.pyi', subdir: 'traceratio/_core')
 endforeach

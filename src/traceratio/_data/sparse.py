@@ -186,10 +186,11 @@ class SparseRows(LocalRows):
         """
         if statistics.near_origin:
             return self, statistics.means
-        if self._recentred is None or self._recentred[0] is not statistics:
+        cached = self._recentred  # read once, since another thread may replace it
+        if cached is None or cached[0] is not statistics:
             taken = np.where(self._sweeps().class_sums()[1], statistics.means, 0)
             X = scipy.sparse.csr_array(self.X)
             X.data = X.data - taken[np.repeat(self.codes, np.diff(X.indptr)), X.indices]
             rows = dataclasses.replace(self, X=X, shared_transpose=[])
-            self._recentred = statistics, rows, statistics.means - taken
-        return self._recentred[1:]
+            cached = self._recentred = statistics, rows, statistics.means - taken
+        return cached[1:]

@@ -16,6 +16,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from .._core import linalg
+from .._core.override import Override
 from . import blas
 from .resources import cpu_count, select_kernel
 
@@ -43,24 +44,34 @@ class _Gate:
         return min(filter(None, limits), default=None) or blas.environment_limit()
 
     def switch(self, limit: int | None) -> None:
-        """Gives up this thread's turn, if it has one, and waits for one at `limit`."""
+        """Gives up this thread's turn, if it has one, and waits for one at `limit`.
+
+        If Ctrl-C interrupts it at any point, the next call still restores the user's limits: they
+        are recorded before any is changed, and forgotten only once all are set back.
+        """
         me, (shared, own) = threading.get_ident(), blas.limits()
         with self.lock:
             if me in self.holders:
-                _restore(own, self.holders.pop(me))
-                if not self.holders:
+                _restore(own, self.holders[me])
+                if len(self.holders) == 1:
                     _restore(shared, self.users_limits)
                     self.changed.notify_all()
+                del self.holders[me]
             if limit is None:
                 return
             while self.holders and self.limit != limit:
                 self.changed.wait()
             if not self.holders:
-                self.limit, self.users_limits = limit, [each.swap(limit) for each in shared]
+                self.limit, self.users_limits = limit, [each.get() for each in shared]
+            self.holders[me] = [each.get() for each in own]
+            for each in shared:
+                each.swap(limit)
+            # Only swapping tells that an MKL thread had no limit of its own.
             self.holders[me] = [each.swap(limit) for each in own]
 
 
 def _restore(limits: list[blas.Limit], values: list[Any]) -> None:
+    """Sets each limit back to its value."""
     # The order is reversed, as two libraries may share one OpenMP runtime.
     for index in reversed(range(len(values))):
         limits[index].swap(values[index])
@@ -100,29 +111,22 @@ def count() -> int:
     return max(1, min(cpus, _gate.users_limit() or cpus))
 
 
-class _Turn:
-    """Holds a BLAS limit for a `with` block. As a generator, it would cost twice as much."""
-
-    def __init__(self, blas_limit: int | None, budget: int | None) -> None:
-        self.inner = blas_limit, budget
-
-    def __enter__(self) -> None:
-        self.outer = _this_thread.blas_limit, _this_thread.budget
-        try:
-            _move_to(*self.inner)
-        except BaseException:  # Ctrl-C, while it waits
-            _move_to(*self.outer)
-            raise
-
-    def __exit__(self, *_: object) -> None:
-        _move_to(*self.outer)
+def _turn(blas_limit: int | None, budget: int | None) -> AbstractContextManager[None]:
+    """Returns a context that holds this BLAS limit and this number of threads for our steps."""
+    return Override(_current_turn, _move_to, (blas_limit, budget))
 
 
-def _move_to(blas_limit: int | None, budget: int | None) -> None:
-    changes = blas_limit != _this_thread.blas_limit
-    _this_thread.blas_limit, _this_thread.budget = blas_limit, budget
-    if changes:
+def _current_turn() -> tuple[int | None, int | None]:
+    return _this_thread.blas_limit, _this_thread.budget
+
+
+def _move_to(turn: tuple[int | None, int | None]) -> None:
+    """Takes this BLAS limit and budget for the calling thread, waiting at the gate if need be."""
+    blas_limit = turn[0]
+    if blas_limit != _this_thread.blas_limit:
+        _this_thread.blas_limit = 0  # no turn has this, so an interrupted switch is repeated
         _gate.switch(blas_limit)
+    _this_thread.blas_limit, _this_thread.budget = turn
 
 
 def own_pool(budget: int | None = None) -> AbstractContextManager[None]:
@@ -130,7 +134,7 @@ def own_pool(budget: int | None = None) -> AbstractContextManager[None]:
     if budget is None and _this_thread.blas_limit == 1:
         return _NO_CHANGE
     select_kernel()
-    return _Turn(1, budget or count())
+    return _turn(1, budget or count())
 
 
 def blas_pool(size: int, least_size: int = _MIN_THREADED_SIZE) -> AbstractContextManager[None]:
@@ -138,17 +142,17 @@ def blas_pool(size: int, least_size: int = _MIN_THREADED_SIZE) -> AbstractContex
     is_small = size < least_size
     if is_small and 1 in (_this_thread.blas_limit, _this_thread.budget):
         return _NO_CHANGE
-    return _Turn(1 if is_small else count(), count())
+    return _turn(1 if is_small else count(), count())
 
 
 def no_pool() -> AbstractContextManager[None]:
     """Uses one thread without setting a limit, for matrices too small for BLAS to thread."""
-    return _Turn(None, 1)
+    return _turn(None, 1)
 
 
 def released() -> AbstractContextManager[None]:
     """Gives up this thread's turn, while the user's operator, a callback or Dask runs."""
-    return _Turn(None, None)
+    return _turn(None, None)
 
 
 def own_count() -> int:

@@ -1,0 +1,9 @@
+from collections.abc import Callable
+from typing import TypeVar
+
+_T = TypeVar("_T")
+
+class Override:
+    def __init__(self, read: Callable[[], _T], write: Callable[[_T], None], value: _T) -> None: ...
+    def __enter__(self) -> None: ...
+    def __exit__(self, kind: object, error: object, traceback: object, /) -> None: ...
