@@ -117,6 +117,8 @@ cdef class DenseSweeps(Labelled):
     cdef tr_dense dense
     cdef readonly bint contiguous_rows, contiguous_columns, short_rows
     cdef readonly Py_ssize_t widest_fused
+    # The column kernel reads this many rows: all up to the last multiple of TR_PAD.
+    cdef readonly Py_ssize_t n_column_rows
 
     def __init__(self, X, order, codes, weights, centres, int threads):
         self.centres = np.ascontiguousarray(centres, np.float64)
@@ -135,8 +137,10 @@ cdef class DenseSweeps(Labelled):
         self.contiguous_columns = self.dense.dtype <= TR_U8 and X.strides[0] == X.itemsize
         self.short_rows = self.n_columns <= longest_short_row()
         self.widest_fused = current_kernel().widest_fused
+        self.n_column_rows = self.n_rows // TR_PAD * TR_PAD
 
     cdef Sweep start(self, Step step, Py_ssize_t width, Py_ssize_t least_panel) except *:
+        """Returns a sweep for `width` vectors, in panels that fill the cache or `least_panel`."""
         cdef Sweep sweep = new_sweep(step)
         cdef Py_ssize_t in_cache = min(PANEL_BYTES // (8 * self.n_columns), 1024)
         sweep.dense, sweep.job.width, sweep.packing.stride = self.dense, width, self.n_columns
@@ -148,6 +152,7 @@ cdef class DenseSweeps(Labelled):
         return sweep
 
     cdef tuple run_packed(self, Sweep sweep, Py_ssize_t out_size):
+        """Calls `run` with scratch space for one packed panel and its scores."""
         return run(sweep, self.n_visited, self.n_columns * (READ_FLOPS + 4 * sweep.job.width),
                    self.threads, out_size, sweep.job.panel * (self.n_columns + sweep.job.width), 0)
 
@@ -238,6 +243,7 @@ cdef class DenseSweeps(Labelled):
         return scores
 
     cdef Sweep start_on_columns(self, Step step, Py_ssize_t width) except *:
+        """Returns a sweep for the column kernel."""
         cdef Sweep sweep = self.start(step, width, 1)
         if not self.contiguous_columns:
             raise ValueError("The columns are not contiguous.")
@@ -247,14 +253,15 @@ cdef class DenseSweeps(Labelled):
         return sweep
 
     cdef tuple run_on_columns(self, Sweep sweep, Py_ssize_t out_size, Py_ssize_t totals_size):
+        """Calls `run` on the first `n_column_rows` rows, with the column kernel's scratch space."""
         cdef Py_ssize_t width = sweep.job.width
-        return run(sweep, self.n_rows // TR_PAD * TR_PAD, self.n_columns * (READ_FLOPS + 4 * width),
+        return run(sweep, self.n_column_rows, self.n_columns * (READ_FLOPS + 4 * width),
                    self.threads, out_size, (sweep.job.panel + TR_GROUP * sweep.kernel.step) * width,
                    totals_size)
 
     def column_scores(self, block):
         """`panel_scores` by the column kernel. Needs contiguous columns, and one class of rows."""
-        cdef Py_ssize_t width = block.shape[1], whole = self.n_rows // TR_PAD * TR_PAD
+        cdef Py_ssize_t width = block.shape[1], whole = self.n_column_rows
         cdef Sweep sweep = self.start_on_columns(column_scores, width)
         if self.n_classes != 1 or self.dense.order:
             raise ValueError("The rows are of several classes, or not all visited in turn.")
@@ -268,7 +275,7 @@ cdef class DenseSweeps(Labelled):
     def column_product(self, block, centre, offsets):
         """Like `SparseSweeps.product`, for X - centre. Needs contiguous columns.
 
-        It visits every row up to the last multiple of 16, whatever `order` says.
+        It visits the first `n_column_rows` rows, whatever `order` says.
         """
         cdef Py_ssize_t p = self.n_columns, width = block.shape[1]
         cdef Sweep sweep = self.start_on_columns(column_product, width)

@@ -17,7 +17,7 @@ cdef Py_ssize_t EXACT_RUN = 1024
 
 
 cdef Py_ssize_t longest_short_row() noexcept:
-    """Up to this length our own tiles beat BLAS, in doubles, and about match it in floats."""
+    """Returns the most columns for which our own tiles form a Gram matrix faster than BLAS."""
     return 256 if current_kernel().step >= 8 else 32
 
 
@@ -39,6 +39,7 @@ cdef void short_gram(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
 
 
 cdef inline Py_ssize_t triangle_start(Py_ssize_t p) noexcept nogil:
+    """Returns how many doubles the square of floats takes."""
     return (p * p + 1) // 2
 
 
@@ -56,6 +57,7 @@ cdef void carry(double *out, Py_ssize_t p) noexcept nogil:
 
 
 cdef void rounded_gram(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
+    """Adds the rows' d d' in floats, and carries the sums before they exceed `longest_run` rows."""
     cdef blas_int p = s.dense.n_columns, count, first, run
     cdef float one = 1
     cdef float *panel = <float *>s.job.scratch
@@ -87,6 +89,7 @@ cdef void unpack_triangle(double *out, const double[::1] units, double weight) n
 
 
 cdef run_rounded_gram(Sweep sweep, Py_ssize_t n_rows, units, int threads):
+    """Returns the lower triangle of the Gram matrix, summed in floats on the columns / `units`."""
     cdef Py_ssize_t p = sweep.dense.n_columns, size = triangle_start(p) + p * (p + 1) // 2, part
     check_shape(units, (p,))
     scale = 1 / units

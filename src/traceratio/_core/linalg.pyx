@@ -69,6 +69,7 @@ cdef int check_info(blas_int info, const char *routine) except -1 nogil:
 
 
 cdef int check_size(Py_ssize_t size) except -1:
+    """Refuses a dimension that BLAS's integers cannot hold."""
     if <blas_int>size != size:
         raise ValueError(
             f"A dimension of {size} exceeds the 32-bit integers of SciPy's BLAS. "
@@ -78,10 +79,12 @@ cdef int check_size(Py_ssize_t size) except -1:
 
 
 cdef int parts_for(double flops, int threads) noexcept nogil:
+    """Returns how many threads this much work repays, from one to `threads`."""
     return <int>max(1.0, min(<double>threads, flops / FLOPS_PER_THREAD))
 
 
 cdef bint suits_kernel(tr_narrow job) noexcept nogil:
+    """Whether our own kernel does this product faster than BLAS."""
     # With registers of under four numbers, BLAS may well have the better instructions.
     return (current_kernel().step >= 8 and job.width <= TR_MAX_NARROW
             and job.n_lines >= FEWEST_LINES and job.length >= SHORTEST_LINE
@@ -89,7 +92,7 @@ cdef bint suits_kernel(tr_narrow job) noexcept nogil:
 
 
 cdef bint multiply_narrow(Product p) noexcept nogil:
-    """By our own kernel, if one operand is a few long vectors; otherwise returns False."""
+    """Multiplies by our own kernel if one operand is a few long vectors. Returns whether it did."""
     cdef double *a = <double *>p.a
     cdef double *b = <double *>p.b
     cdef tr_narrow job
@@ -122,6 +125,7 @@ cdef bint multiply_narrow(Product p) noexcept nogil:
 
 
 cdef void multiply(Product p) noexcept nogil:
+    """Multiplies on the calling thread, by GEMV, our own kernel or GEMM."""
     cdef blas_int m = p.m, n = p.n, k = p.k, one = 1
     cdef blas_int lda = max(p.lda, 1), ldb = max(p.ldb, 1), ldc = max(p.ldc, 1)
     if m == 0 or n == 0:
@@ -136,6 +140,7 @@ cdef void multiply(Product p) noexcept nogil:
 
 
 cdef void multiply_part(void *job, int part, int n_parts) noexcept nogil:
+    """Multiplies a share of the inner dimension if `partial` is set, or else of C's longer side."""
     cdef Product p = (<Product *>job)[0]
     cdef Py_ssize_t length = p.k if p.partial else max(p.m, p.n)
     cdef Py_ssize_t first = length * part // n_parts

@@ -6,6 +6,7 @@ cdef inline Py_ssize_t row_at(const tr_dense *X, Py_ssize_t visit) noexcept nogi
 
 
 cdef tr_dense visits_from(tr_dense X, Py_ssize_t begin) noexcept nogil:
+    """Returns X without its first `begin` visits."""
     if X.order:
         X.order += begin
         return X

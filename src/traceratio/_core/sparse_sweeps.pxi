@@ -37,6 +37,7 @@ cdef void csr_class_sums(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept no
 
 
 cdef inline double absent_weight(double stored, double total) noexcept nogil:
+    """Returns the weight of a class's rows that lack a column, or zero if that is only rounding."""
     return total - stored if total - stored > FULL_COLUMN * total else 0
 
 
@@ -176,6 +177,7 @@ cdef class SparseSweeps(Labelled):
         return sweep
 
     cdef list rows_by_class(self):
+        """Returns the indices of each class's rows."""
         order = np.argsort(self.codes, kind="stable")
         return np.split(order, np.bincount(self.codes, minlength=self.n_classes).cumsum())
 

@@ -16,6 +16,7 @@ class DenseSweeps:
     contiguous_columns: bool
     short_rows: bool
     widest_fused: int
+    n_column_rows: int
     def __init__(
         self,
         X: Array,

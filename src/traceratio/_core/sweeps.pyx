@@ -43,6 +43,7 @@ ctypedef struct Sweep:
 
 
 cdef void run_part(void *shared, int part, int n_parts) noexcept nogil:
+    """Runs the step on one thread's share of the rows, with that thread's accumulators."""
     cdef Sweep mine = (<Sweep *>shared)[0]
     cdef Py_ssize_t units = (mine.end - mine.begin) // mine.unit
     mine.job.out += part * mine.out_stride
@@ -54,6 +55,7 @@ cdef void run_part(void *shared, int part, int n_parts) noexcept nogil:
 
 
 cdef void *address(array) except? NULL:
+    """Returns the address of the array's first entry, or NULL for None."""
     cdef Py_buffer view
     if array is None:
         return NULL
@@ -111,7 +113,7 @@ cdef tuple run_apart(Sweep sweep, Py_ssize_t n_rows, double row_flops, int threa
 
 cdef tuple run(Sweep sweep, Py_ssize_t n_rows, double row_flops, int threads,
                Py_ssize_t out_size, Py_ssize_t scratch_size, Py_ssize_t totals_size):
-    """Likewise, summed in thread order."""
+    """Returns the results of `run_apart`, summed over the threads in order."""
     out, totals = run_apart(sweep, n_rows, row_flops, threads, out_size, scratch_size, totals_size)
     for part in range(1, len(out)):
         out[0] += out[part]
@@ -133,6 +135,7 @@ cdef Sweep new_sweep(Step step) noexcept:
 
 
 cdef padded(block, Py_ssize_t n_rows, Py_ssize_t width, bint on_huge_pages=False):
+    """Returns an aligned, row-major copy of the block, filled out with zeros to this shape."""
     result = aligned_zeros(1, n_rows * width, on_huge_pages)[0, :n_rows * width]
     result = result.reshape(n_rows, width)
     result[:block.shape[0], :block.shape[1]] = block
@@ -146,6 +149,7 @@ cdef int check_shape(array, tuple shape) except -1:
 
 
 cdef bint all_below(const Py_ssize_t[::1] indices, size_t limit) noexcept:
+    """Whether every index is at least zero and below the limit."""
     cdef Py_ssize_t i
     for i in range(indices.shape[0]):
         if <size_t>indices[i] >= limit:

@@ -34,7 +34,7 @@ cdef void sum_part(void *shared, int part, int n_parts) noexcept nogil:
 
 
 def inner_products(columns, int threads):
-    """columns' columns in column-major order. Each thread sums over a share of their length."""
+    """Returns C'C for C = `columns`, column-major. Each thread sums over a share of C's rows."""
     cdef char op = b'T' if columns.flags.f_contiguous else b'N'
     cdef const double[::1, :] stored = np.asfortranarray(
         columns if op == b'T' else columns.T, np.float64
@@ -59,7 +59,7 @@ def inner_products(columns, int threads):
 
 
 def pivoted_factor(double[::1, :] gram, const double[::1] lengths, double least_pivot):
-    """F with F F' = gram, the order of its pivots, and the triangle of its leading pivot rows.
+    """Returns the pivoted Cholesky factor F (F F' = gram), the pivots, and F's leading pivot rows.
 
     Pivots are compared once each row is divided by its length, and end at `least_pivot`. Only the
     lower halves of `gram` and the triangle count, and the one is overwritten by the other.

@@ -17,8 +17,6 @@ _WINDOW_BYTES = 1 << 23
 _CACHED_CLASS_BYTES = 1 << 20
 # Fewer rows than this do not repay rearranging a block for our own kernels.
 _FEWEST_FUSED_ROWS = 64
-# The column kernel takes rows in multiples of this.
-_COLUMN_UNIT = 16
 # Rows to a class from which summing bytes in floats repays taking the class means out afterwards.
 _BYTE_GRAM_CLASS_ROWS = 32
 
@@ -90,12 +88,12 @@ class DenseRows(LocalRows):
 
     def scores(self, block: Array, centre: Array) -> Array:
         sweeps = self._unlabelled_sweeps(centre)
-        if len(self.X) >= _FEWEST_FUSED_ROWS:
-            width = block.shape[1]
+        width = block.shape[1]
+        if len(self.X) >= _FEWEST_FUSED_ROWS and width <= sweeps.widest_fused:
             # Each score ends in a sum across a register, which wide blocks repay only on long rows.
-            if sweeps.contiguous_rows and width <= min(max(self.n_features // 12, 16), 64):
+            if sweeps.contiguous_rows and width <= max(self.n_features // 12, 16):
                 return sweeps.row_scores(block)
-            if sweeps.contiguous_columns and self.weights is None and width <= sweeps.widest_fused:
+            if sweeps.contiguous_columns and self.weights is None:
                 return sweeps.column_scores(block)
         return sweeps.panel_scores(block)
 
@@ -104,10 +102,12 @@ class DenseRows(LocalRows):
 
     @property
     def _in_turn(self) -> Array | None:
+        """The rows with weight in their stored order, or None for all rows."""
         return None if self.weights is None else self.active
 
     @property
     def _summing_order(self) -> Array | None:
+        """The order for sums by class: as stored if all the sums stay in cache, else by class."""
         is_cached = 8 * self.n_classes * self.n_features <= _CACHED_CLASS_BYTES
         return self._in_turn if is_cached else self._by_class
 
@@ -122,14 +122,17 @@ class DenseRows(LocalRows):
         return self.active[np.argsort(keys, kind="stable")]
 
     def _sweeps(self, centres: Array, order: Array | None) -> DenseSweeps:
+        """Returns the passes over the rows `order`, each less its class's row of `centres`."""
         return DenseSweeps(self.X, order, self.codes, self.weights, centres, threads.count())
 
     def _unlabelled_sweeps(self, centre: Array) -> DenseSweeps:
+        """Returns the passes over the rows with weight, all less one centre and unweighted."""
         return DenseSweeps(self.X, self._in_turn, None, None, centre[None], threads.count())
 
     def _byte_gram(self, statistics: ClassStatistics, n_threads: int) -> Array:
-        """Sums exactly about the middle of the type's range, and then moves to the class means.
+        """Returns the lower triangle of `gram` for unweighted 8-bit integers.
 
+        It sums exactly about the middle of the type's range, and then moves to the class means.
         Whole numbers vary by at least their mean's fraction, so the last step loses at most a bit.
         """
         middle = np.full_like(statistics.means, 128 if self.X.dtype.kind == "u" else 0)
@@ -144,11 +147,16 @@ class DenseRows(LocalRows):
     def _column_product(
         self, sweeps: DenseSweeps, block: Array, statistics: ClassStatistics
     ) -> Array:
+        """Returns `product` for contiguous columns.
+
+        The kernel centres on the overall mean m. With t = w d' block for each row of class c, the
+        product is the sum of (x - m) t, less the sum of (m_c - m) t.
+        """
         offsets = statistics.means - statistics.mean
         product, totals = sweeps.column_product(
             block, statistics.mean, threads.matmul(offsets, block)
         )
-        left_over = self.active[self.active >= len(self.codes) // _COLUMN_UNIT * _COLUMN_UNIT]
+        left_over = self.active[self.active >= sweeps.n_column_rows]
         product += self._sweeps(statistics.means, left_over).panel_product(block)
         return product - threads.matmul(offsets.T, totals)
 

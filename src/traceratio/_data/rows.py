@@ -171,6 +171,7 @@ class LocalRows(Rows):
 
     @property
     def has_fractions(self) -> bool:
+        """Whether some weight is not a whole number, so that the weights cannot be counts."""
         return self.weights is not None and bool((self.weights % 1).any())
 
     def labels(self) -> tuple[Array, Array]:
@@ -207,11 +208,13 @@ class LocalRows(Rows):
         return self.scores(block, centre), *self._active_labels()
 
     def _active_labels(self) -> tuple[Array, Array]:
+        """Returns copies of the codes and the weights of the rows with weight."""
         if self.weights is None:
             return self.codes.copy(), np.ones(len(self.codes))
         return self.codes[self.active], self.weights[self.active]
 
     def _symmetric_gram(self, lower_triangle: Callable[[int], Array]) -> Array:
+        """Returns the whole matrix, given a function that sums its lower half on n threads."""
         if 8 * self.n_features**2 <= _PRIVATE_GRAM_BYTES:
             gram = lower_triangle(threads.count())
         else:

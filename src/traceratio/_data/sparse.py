@@ -28,6 +28,7 @@ class ImplicitRows:
         return len(self.codes)
 
     def toarray(self) -> Array:
+        """Returns the rows as a dense array, if memory allows."""
         require_memory(
             16 * self.X.shape[0] * self.X.shape[1],
             "A dense copy of {:,} x {:,} sparse entries".format(*self.X.shape),
@@ -38,9 +39,11 @@ class ImplicitRows:
         return rows
 
     def scores(self, block: Array) -> Array:
+        """Returns the rows times the block."""
         return self.X @ block - matmul(self.means, block)[self.codes]
 
     def combination(self, scores: Array) -> Array:
+        """Returns the transpose of the rows times `scores`."""
         totals = np.zeros((len(self.means), scores.shape[1]))
         np.add.at(totals, self.codes, scores)
         return self.X.T @ scores - matmul(self.means.T, totals)
@@ -57,6 +60,7 @@ class SparseRows(LocalRows):
     """The rows of a CSR matrix whose indices are valid, sorted and distinct."""
 
     shared_transpose: list[Any] = field(default_factory=list)
+    """Empty, or holds the result of `transposed`."""
     _recentred: tuple[ClassStatistics, "SparseRows", Array] | None = field(default=None, init=False)
 
     @property
@@ -141,14 +145,11 @@ class SparseRows(LocalRows):
         """
         columns, index_type = self.transposed(), self.X.indices.dtype
         counts = np.diff(columns.indptr) * (units > 0)
-        shared, singles = (
-            np.flatnonzero(counts > may_merge),
-            np.flatnonzero((counts == 1) & may_merge),
-        )
+        is_single = (counts == 1) & may_merge
+        shared, singles = np.flatnonzero((counts > 0) & ~is_single), np.flatnonzero(is_single)
         # Short keys sort by radix, and the order of the very commonest does not matter.
-        shared = shared[
-            np.argsort(~counts[shared].clip(max=2**16 - 1).astype(np.uint16), kind="stable")
-        ]
+        rarities = ~counts[shared].clip(max=np.iinfo(np.uint16).max).astype(np.uint16)
+        shared = shared[np.argsort(rarities, kind="stable")]
         kept, entries = columns[shared], columns.indptr[singles]
         kept.data *= np.repeat(units[shared], counts[shared])
         owners, values = columns.indices[entries], columns.data[entries] * units[singles]

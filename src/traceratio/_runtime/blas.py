@@ -66,10 +66,13 @@ def _is_called(library: Any) -> bool:
 
 
 def _address(function: Any) -> int | None:
+    """Returns the address of a C function, or None for None."""
     return ctypes.cast(function, ctypes.c_void_p).value
 
 
 def _limit(getter: Callable[[], int | None], setter: Callable[[int], Any]) -> Limit:
+    """Returns the `Limit` of a library whose setter does not return the previous value."""
+
     def swap(limit: int) -> int | None:
         previous = getter()
         if previous and previous != limit:

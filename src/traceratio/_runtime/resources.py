@@ -31,6 +31,7 @@ def cpu_count() -> int:
 
 
 def missing_extra(feature: str, extra: str) -> ImportError:
+    """Returns the error for a feature whose optional dependencies are not installed."""
     return ImportError(
         f"{feature} needs the '{extra}' extra. Install it with: pip install 'traceratio[{extra}]' "
         f"(in a checkout: pip install '.[{extra}]')."
@@ -38,6 +39,7 @@ def missing_extra(feature: str, extra: str) -> ImportError:
 
 
 def _text(path: Path) -> str:
+    """Returns the file's text, or nothing if it cannot be read."""
     try:
         return path.read_text()
     except (OSError, ValueError):
@@ -50,7 +52,7 @@ def _numbers(folder: Path, *names: str) -> list[int]:
 
 
 def _control_groups(controller: str) -> list[Path]:
-    """Returns this process's group and those above it, which all bind."""
+    """Returns the folders of this process's Linux control group and those above, which all bind."""
     folders = [_CGROUP, _CGROUP / controller]
     for controllers, path in re.findall(r"^\d+:([^:]*):/(.*)$", _text(_MEMBERSHIP), re.MULTILINE):
         # Version 2 has one tree, which names no controller; version 1 has a tree for each.
@@ -62,6 +64,7 @@ def _control_groups(controller: str) -> list[Path]:
 
 @functools.cache
 def _cpu_quota() -> float:
+    """Returns the CPUs that the control groups allow, rounded up, or infinity."""
     names = "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"
     quotas = [_numbers(group, *names) for group in _control_groups("cpu")]
     return min((math.ceil(q[0] / q[1]) for q in quotas if len(q) == 2), default=math.inf)
@@ -103,10 +106,12 @@ class InsufficientMemoryError(MemoryError, ValueError):
 
 
 def fits_in_memory(n_bytes: float, share: float = 1.0) -> bool:
+    """Whether the bytes take at most this share of the available memory."""
     return n_bytes < _SMALL_BYTES or n_bytes <= share * available_memory()
 
 
 def require_memory(n_bytes: float, what: str, remedy: str) -> None:
+    """Raises `InsufficientMemoryError`, with the cause and the remedy, unless the bytes fit."""
     if not fits_in_memory(n_bytes):
         raise InsufficientMemoryError(
             f"{what} needs {n_bytes / 1e9:,.1f} GB of memory, but only "
@@ -115,10 +120,12 @@ def require_memory(n_bytes: float, what: str, remedy: str) -> None:
 
 
 def matrices_fit(count: int, size: int, share: float = OPTIONAL_SHARE) -> bool:
+    """Whether `count` square float64 matrices take at most this share of the available memory."""
     return fits_in_memory(8 * count * size**2, share)
 
 
 def partial_grams_fit(size: int) -> bool:
+    """Whether the Gram matrices that Dask holds while it sums its blocks fit in memory."""
     return matrices_fit(_PARTIAL_GRAMS, size)
 
 
@@ -128,6 +135,7 @@ def most_factors(size: int) -> int:
 
 
 def require_matrix(size: int) -> None:
+    """Raises `InsufficientMemoryError` unless one square float64 matrix fits."""
     require_memory(
         8 * size**2,
         f"A {size:,} x {size:,} matrix",

@@ -117,6 +117,7 @@ def _turn(blas_limit: int | None, budget: int | None) -> AbstractContextManager[
 
 
 def _current_turn() -> tuple[int | None, int | None]:
+    """Returns the calling thread's BLAS limit and budget, which are None outside any turn."""
     return _this_thread.blas_limit, _this_thread.budget
 
 
