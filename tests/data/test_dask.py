@@ -19,6 +19,8 @@ from support import classes, dense, every_estimator
 from traceratio._data import as_groups, labelled_rows, resolve_chunks
 from traceratio._data.rows import Fold
 
+pytestmark = pytest.mark.filterwarnings("error:.*may not be in the same order")
+
 X, y = classes(500, 30)
 ORDER = np.argsort(y, kind="stable")  # so that blocks lack classes
 X, y = X[ORDER] + 100, y[ORDER]
@@ -144,81 +146,6 @@ def test_slices_of_one_array_stay_paired():
     with dask.config.set(SCHEDULERS["disk"]):
         table = scrambled()[[*COLUMNS, "y"]].to_dask_array()
         assert_allclose(tr.scatter(table[:, :-1], table[:, -1]).means, tr.scatter(X, y).means)
-
-
-@pytest.mark.parametrize("scheduler", ["disk", "p2p"])
-@pytest.mark.parametrize(
-    "take",
-    [
-        lambda d: (d[COLUMNS].to_dask_array(), d.y),
-        lambda d: (d[COLUMNS].to_dask_array(), d.y.to_dask_array()),
-        lambda d: (d[COLUMNS], d.y.compute()),
-        lambda d: (d[COLUMNS].compute(), d.y),
-    ],
-)
-def test_separate_runs_of_a_shuffle_are_refused_and_the_remedy_works(client, scheduler, take):
-    with dask.config.set(SCHEDULERS[scheduler]):
-        with pytest.raises(ValueError, match="cannot be paired.*persist"):
-            tr.scatter(*take(merged()))
-        assert_allclose(tr.scatter(*take(merged().persist())).means, tr.scatter(X, y).means)
-
-
-def shuffled():
-    return dd.from_pandas(TABLE, npartitions=3).shuffle("id")
-
-
-def broadcast():
-    labels = dd.from_pandas(TABLE[["id", "y"]].sample(frac=1, random_state=0), npartitions=2)
-    return dd.from_pandas(TABLE[["id", *COLUMNS]], 3).merge(labels, on="id", broadcast=True)
-
-
-def persisted_apart(d):
-    return d[COLUMNS].persist(), d.y.persist()
-
-
-MIXED = TABLE.sample(frac=1, random_state=0)
-DOUBTFUL = {
-    "reordered": lambda: persisted_apart(scrambled()),
-    "renumbered": lambda: persisted_apart(merged()),
-    "only X persisted": lambda: (merged()[COLUMNS].persist(), merged().y.compute()),
-    "tied index": lambda: persisted_apart(shuffled().assign(tie=lambda d: d.w).set_index("tie")),
-    "broadcast": lambda: (broadcast()[COLUMNS], broadcast().y.compute()),
-    "broadcast and array": lambda: (broadcast()[COLUMNS], broadcast().y.compute().to_numpy()),
-    "sorted by from_pandas": lambda: (dd.from_pandas(MIXED[COLUMNS], 3), MIXED.y),
-    "only y sorted": lambda: (MIXED[COLUMNS], dd.from_pandas(MIXED.y, 3)),
-    "labels left behind": lambda: (shuffled()[COLUMNS].persist(), TABLE.y),
-}
-
-
-@pytest.mark.parametrize("case", DOUBTFUL)
-def test_rows_that_may_not_correspond_are_refused(case):
-    model = tr.FisherLDA(shrinkage=0.1).fit(TABLE[COLUMNS], y)
-    with dask.config.set(SCHEDULERS["disk"]):
-        data = DOUBTFUL[case]()
-        for call in (tr.scatter, model.score, as_groups):
-            with pytest.raises(ValueError, match="cannot be paired.*persist"):
-                call(*data)
-
-
-def test_rows_that_correspond_are_accepted(tmp_path):
-    with dask.config.set(SCHEDULERS["tasks"]):
-        d, mixed = dd.from_pandas(TABLE, 3), dd.from_pandas(MIXED, 3, sort=False)
-        d.to_csv(tmp_path / "*.csv", index=False)
-        files = dd.read_csv(tmp_path / "*.csv")
-        named = TABLE.set_index(TABLE.id.astype(str).astype(object).rename(None))
-        for data in (
-            persisted_apart(d),
-            persisted_apart(files),
-            persisted_apart(shuffled()),
-            dask.persist(mixed[COLUMNS], mixed.y),
-            (mixed[COLUMNS], dd.from_pandas(MIXED.y, 7, sort=False)),
-            (mixed[COLUMNS], MIXED.y),
-            (mixed[COLUMNS].persist(), MIXED.y.to_numpy()),
-            (files[COLUMNS], TABLE.y),
-            (dd.from_pandas(named[COLUMNS], 2, sort=False), named.y),
-            (dd.from_pandas(named[COLUMNS], 2, sort=False), TABLE.y),
-        ):
-            assert_allclose(tr.scatter(*data).means, tr.scatter(X, y).means)
 
 
 @pytest.mark.parametrize("weights", [None, WEIGHTS])

@@ -16,11 +16,11 @@ _MAX_SPARSE_DENSITY = 0.5
 
 
 def is_pandas_frame(X: Any) -> bool:
-    return _is_instance(X, "pandas", "DataFrame")
+    return is_instance(X, "pandas", "DataFrame")
 
 
 def has_attribute(values: Any, name: str) -> bool:
-    """Asks the type, because pandas also offers column names and index labels as attributes."""
+    """Tells whether the type has this attribute. A pandas object also offers its labels as such."""
     return hasattr(type(values), name)
 
 
@@ -34,7 +34,7 @@ def column_dtypes(X: Any) -> list[np.dtype[Any]]:
     """Returns a NumPy type as precise as each column of a frame, or the one type of an array."""
     if hasattr(X, "columns") and hasattr(X, "dtypes"):
         return [_numpy_dtype(dtype) for dtype in X.dtypes]
-    if _is_instance(X, "pyarrow", "Table", "RecordBatch"):
+    if is_instance(X, "pyarrow", "Table", "RecordBatch"):
         return [_numpy_dtype(dtype) for dtype in X.schema.types]
     dtype = getattr(X, "dtype", None)
     return [dtype if isinstance(dtype, np.dtype) else as_array(X).dtype]
@@ -46,17 +46,17 @@ def is_masked(values: Any) -> bool:
 
 
 def as_array(values: Any) -> Array:
-    """Converts to an array like `np.asarray`, but keeps Arrow's nulls as NaN or None."""
-    if _is_instance(values, "pyarrow", "Table", "RecordBatch") and values.num_columns:
+    """Returns `np.asarray(values)`, but with Arrow's nulls kept as NaN or None."""
+    if is_instance(values, "pyarrow", "Table", "RecordBatch") and values.num_columns:
         return np.stack([as_array(column) for column in values.columns]).T
-    if _is_instance(values, "pyarrow", "ChunkedArray") and hasattr(values.type, "index_type"):
+    if is_instance(values, "pyarrow", "ChunkedArray") and hasattr(values.type, "index_type"):
         # Left to itself, Arrow turns the nulls of a dictionary into its last entry.
         values = values.cast(values.type.value_type)
     return np.asarray(values)
 
 
 def dense_values(frame: Any) -> Array:
-    """Converts a pandas frame, without turning nullable or mixed columns into Python objects."""
+    """Returns a pandas frame as an array, of floats if its numbers are nullable or mixed."""
     dtypes = set(frame.dtypes)
     is_plain = len(dtypes) == 1 and isinstance(next(iter(dtypes)), np.dtype)
     if is_plain or not all(dtype.kind in "biuf" for dtype in dtypes):
@@ -77,7 +77,7 @@ def is_mostly_sparse(frame: Any) -> bool:
 
 
 def sparse_values(frame: Any) -> Any:
-    """Converts a pandas frame, some of whose columns may be dense, to a CSC array."""
+    """Returns a pandas frame, some of whose columns may be dense, as a CSC array."""
     rows, values = zip(*(_entries(column) for _, column in frame.items()), strict=True)
     index_type = np.int32 if frame.size < 2**31 else np.int64
     starts = np.cumsum([0, *map(len, rows)], dtype=index_type)
@@ -86,8 +86,8 @@ def sparse_values(frame: Any) -> Any:
     return scipy.sparse.csc_array(parts, shape=frame.shape)
 
 
-def _is_instance(value: Any, package: str, *classes: str) -> bool:
-    """Checks a type without importing its package, which may not be installed."""
+def is_instance(value: Any, package: str, *classes: str) -> bool:
+    """Tells whether the value is of one of a package's classes, without importing the package."""
     module = sys.modules.get(package)
     return module is not None and isinstance(value, tuple(getattr(module, c) for c in classes))
 
@@ -109,6 +109,7 @@ def _entries(column: Any) -> tuple[Array, Array]:
 
 
 def _numpy_dtype(dtype: Any) -> np.dtype[Any]:
+    """Returns a NumPy type as precise as this type of pandas, polars or Arrow."""
     if isinstance(dtype, np.dtype):
         return dtype
     if hasattr(dtype, "subtype"):  # sparse

@@ -14,13 +14,15 @@ from ..frames import as_array, has_attribute, is_masked
 from ..labels import as_labels
 from ..rows import Fold
 from ..validation import as_weights, is_dask, require_table
-from .pairing import IndexSummary, Source, has_index, require_paired, shuffles
 
 try:
     import dask
     import dask.array
 except ImportError as error:
     raise resources.missing_extra("A Dask array as input", "dask") from error
+
+from .history import History, history_of
+from .pairing import IndexSummary, Source, check_pairing
 
 
 @dataclass(frozen=True)
@@ -38,19 +40,19 @@ class Block:
 
 
 def compute(*tasks: Any) -> tuple[Any, ...]:
-    """Runs tasks on the current scheduler, outside this thread's turn at the BLAS limit."""
+    """Returns `dask.compute(*tasks)`, run outside this thread's turn at the BLAS limit."""
     with threads.released():
         return dask.compute(*tasks)
 
 
 def run_on_worker(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Calls the function on one thread, since Dask already runs a task for each core."""
+    """Returns the function's result, computed on one thread as Dask runs a task for each core."""
     with threads.own_pool(budget=1):
         return function(*arguments)
 
 
 def map_partitions(function: Callable[[Any], Any], frame: Any) -> tuple[Any, ...]:
-    """Computes the function on each partition of a Dask frame."""
+    """Returns the function's result for each partition of a Dask frame."""
     return compute(*map(dask.delayed(function), frame.to_delayed()))
 
 
@@ -95,8 +97,8 @@ def paired_blocks(X: Any, y: Any, sample_weight: Any, y_name: str = "y") -> list
         return parts[name] if sizes == heights else _recut(parts[name], sizes, bounds)
 
     labels, weights = cut(y_name, partial(as_labels, name=y_name)), cut("sample_weight", as_weights)
-    require_paired(list(sources.values()))
-    shuffled = bool(shuffles(sources["X"].keys))
+    check_pairing(list(sources.values()))
+    shuffled = bool(sources["X"].history.unordered)
     columns = parts.get("X", [X]), labels, weights, heights
     return [Block(*own, shuffled) for own in zip(*columns, strict=True) if own[-1]]
 
@@ -104,7 +106,7 @@ def paired_blocks(X: Any, y: Any, sample_weight: Any, y_name: str = "y") -> list
 def gathered(
     X: Any, y: Any, sample_weight: Any, function: Callable[[Any], Array] | None = None
 ) -> tuple[Any, ...]:
-    """Brings a function of X's rows, the labels and the weights to the client, in one run."""
+    """Returns a function of X's rows, the labels and the weights as arrays, from one run."""
     blocks = paired_blocks(X, y, sample_weight)
     shared = dask.delayed(function, traverse=False)
     values = [dask.delayed(run_on_worker)(shared, b.X) for b in blocks if function]
@@ -116,11 +118,11 @@ def gathered(
 
 
 def gathered_groups(X: Any, groups: Any) -> Array:
-    """Brings the groups to the client, in the order in which every pass will read X."""
+    """Returns the groups as one array, in the order in which every pass will read X."""
     blocks = paired_blocks(X, groups, None, "groups")
     require_fixed_order(blocks)
     tasks = [dask.delayed(as_labels)(b.labels, b.n_rows, "groups") for b in blocks]
-    return np.concatenate(compute(*tasks))
+    return _joined(list(compute(*tasks)))
 
 
 def require_fixed_order(blocks: list[Block]) -> None:
@@ -134,28 +136,33 @@ def require_fixed_order(blocks: list[Block]) -> None:
 
 
 def _survey(given: dict[str, Any]) -> tuple[dict[str, list[Any]], dict[str, Source]]:
-    """Splits the lazy inputs into parts, and finds the sizes and indexes of all in one run."""
+    """Returns the lazy inputs' parts, and every input's `Source`, found in one run."""
     lazy = {name: values for name, values in given.items() if is_dask(values)}
     with threads.released():
-        keys = {name: set(values.__dask_graph__()) for name, values in lazy.items()}
+        histories = {name: history_of(values) for name, values in lazy.items()}
         # Optimised apart, each would repeat the tasks that they share, perhaps in another order.
-        apart = all(a.isdisjoint(b) for a, b in combinations(keys.values(), 2))
+        apart = all(a.keys.isdisjoint(b.keys) for a, b in combinations(histories.values(), 2))
         parts = {name: _parts(values, optimise=apart) for name, values in lazy.items()}
     summarise = dask.delayed(IndexSummary.of)
     sizes, indexes = compute(
         {name: _sizes(values, parts[name]) for name, values in lazy.items()},
-        {name: [*map(summarise, parts[name])] for name in lazy if has_index(lazy[name])},
+        {name: [*map(summarise, parts[name])] for name in lazy if _has_index(lazy[name])},
     )
     sources = {}
     for name, values in given.items():
         if name in lazy:
             index = sum(indexes[name], IndexSummary()) if name in indexes else None
-            sources[name] = Source(name, values, keys[name], sizes[name], index)
+            sources[name] = Source(name, values, histories[name], sizes[name], index)
         elif name == "X" or np.iterable(values):  # one weight for all rows has no order
-            index = IndexSummary.of(values) if indexes and has_index(values) else None
+            index = IndexSummary.of(values) if indexes and _has_index(values) else None
             height = np.shape(values)[0] if name == "X" else len(values)
-            sources[name] = Source(name, values, set(), (height,), index)
+            sources[name] = Source(name, values, History(), (height,), index)
     return parts, sources
+
+
+def _has_index(values: Any) -> bool:
+    """Tells whether this is a frame or a series, of pandas or Dask."""
+    return has_attribute(values, "iloc") or has_attribute(values, "known_divisions")
 
 
 def _collection(values: Any, name: str) -> Any:
@@ -171,6 +178,7 @@ def _collection(values: Any, name: str) -> Any:
 
 
 def _parts(values: Any, optimise: bool) -> list[Any]:
+    """Returns a task for each block of whole rows."""
     if not isinstance(values, dask.array.Array):
         return values.to_delayed(optimize_graph=optimise)
     values = whole_rows(values) if values.ndim == 2 else values
@@ -200,9 +208,12 @@ def _recut(parts: list[Any], sizes: tuple[int, ...], bounds: Array) -> list[Any]
     return result
 
 
-def _joined(parts: list[Any], begin: int, end: int) -> Array:
+def _joined(parts: list[Any], begin: int = 0, end: int | None = None) -> Array:
+    """Returns the entries from `begin` to `end` of the parts laid end to end."""
     if any(map(is_masked, parts)):
-        raise ValueError("y or sample_weight has missing (masked) entries. Fill or drop them.")
+        raise ValueError(
+            "y, groups or sample_weight has missing (masked) entries. Fill or drop them."
+        )
     arrays = [as_array(part) for part in parts if len(part)]
     # NumPy would quietly turn numbers into strings.
     mixed = len({array.dtype.kind in "US" for array in arrays}) > 1

@@ -32,7 +32,7 @@ _FAN_IN = 8
 def dask_rows(
     X: Any, y: Any, sample_weight: Any, keep_empty_classes: bool
 ) -> tuple["DaskRows", Array]:
-    """Checks lazy data, and returns its rows and their sorted classes."""
+    """Returns the checked rows of lazy data, and their sorted classes."""
     X = whole_rows(X)
     blocks = paired_blocks(X, y, sample_weight)
     found = [dask.delayed(_classes_of)(b.labels, b.weights, b.n_rows) for b in blocks]
@@ -44,7 +44,7 @@ def dask_rows(
 
 
 def lazy_map(function: Callable[[Any], Array], X: Any) -> Any:
-    """Applies the function to each block, lazily. It must accept a block of no rows."""
+    """Returns a Dask array of the function of each block. It must accept a block of no rows."""
     X = whole_rows(X)
     empty = function(np.empty((0, X.shape[1])))
     shared = dask.delayed(function, traverse=False)
@@ -152,6 +152,7 @@ class DaskRows(Rows):
         return dataclasses.replace(self, blocks=blocks)
 
     def _tasks(self, method: str, *arguments: Any) -> list[Any]:
+        """Returns a task for each block, which calls the named method of `LocalRows` on it."""
         # One node for what all blocks share, so that it travels to each worker once.
         shared = dask.delayed(_Call(method, arguments, self.classes), traverse=False)
         return [
@@ -182,20 +183,24 @@ class _Call:
 
 
 def _map_block(function: Callable[[Any], Array], X: Any) -> Array:
+    """Returns the function of one block, naming the columns at fault if it meets NaN."""
     with naming_columns(X):
         return run_on_worker(function, X)
 
 
 def _masked(weights: Any, mask: Array) -> Array:
+    """Returns a block's weights, with zero for the rows that the mask does not mark."""
     weights = as_weights(weights, len(mask))
     return mask.astype(np.float64) if weights is None else weights * mask
 
 
 def _coded(labels: Any, weights: Any, n_rows: int, classes: Array) -> tuple[Array, Array | None]:
+    """Returns a block's class codes and its checked weights."""
     return class_codes(_labels_or_zeros(labels, n_rows), classes), as_weights(weights, n_rows)
 
 
 def _by_row(labels: Any, n_rows: int, classes: Array, by_class: Array) -> Array:
+    """Returns for each row of a block its class's entry of `by_class`."""
     return by_class[_coded(labels, None, n_rows, classes)[0]]
 
 
@@ -211,25 +216,28 @@ def _classes_of(labels: Any, weights: Any, n_rows: int) -> tuple[Array, Array]:
 
 
 def _united(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
+    """Returns `_classes_of` for two blocks together, given it for each."""
     return tuple(map(united_classes, first, second))
 
 
 def _class_counts(labels: Any, weights: Any, n_rows: int, classes: Array) -> Array:
+    """Returns each class's number of rows with weight in a block."""
     codes, weights = _coded(labels, weights, n_rows, classes)
     return np.bincount(codes if weights is None else codes[weights > 0], minlength=len(classes))
 
 
 def _stacked(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
+    """Returns each array of `first` with the rows of its counterpart in `second` below it."""
     return tuple(map(np.concatenate, zip(first, second, strict=True)))
 
 
 def _bare(statistics: ClassStatistics) -> ClassStatistics:
-    """Drops the cached arrays, which would otherwise travel to the workers too."""
+    """Returns a copy without the cached arrays, which would otherwise travel to the workers."""
     return dataclasses.replace(statistics)
 
 
 def _compute_tree(tasks: list[Any], combine: Callable[[Any, Any], Any]) -> Any:
-    """Reduces in a fixed order, so that the result does not depend on the scheduling."""
+    """Returns the tasks' results combined into one, in an order that no scheduling changes."""
     while len(tasks) > 1:
         tasks = [
             dask.delayed(reduce)(combine, tasks[first : first + _FAN_IN])
