@@ -1,8 +1,8 @@
 """Settings of the manual. `sphinx-build -W docs OUT` builds it, with no network."""
 
-import inspect
 import logging
 import re
+from pathlib import Path
 
 from docutils import nodes
 from sphinx import addnodes
@@ -81,9 +81,12 @@ def skip_scikit_learn(app, what, name, member, skip, options):
 
 
 def defining_module(app, module, name):
-    """Finds a public class's source, although its `__module__` names the package."""
-    owner = getattr(traceratio, name, None)
-    return inspect.getmodule(owner).__name__ if inspect.isclass(owner) else None
+    """Returns the module that defines a public class, whose `__module__` names the package."""
+    package = Path(traceratio.__file__).parent
+    for path in package.rglob("*.py"):
+        if re.search(rf"^class {name}\b", path.read_text(encoding="utf-8"), re.MULTILINE):
+            return ".".join(path.relative_to(package.parent).with_suffix("").parts)
+    return None
 
 
 def setup(app):

@@ -27,16 +27,7 @@ from support import METHODS, classes, every_estimator
 SMALL = [load_iris, load_wine, load_breast_cancer, load_digits]
 
 
-def exemptions(estimator):
-    names = [f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse")]
-    reason = "Repeated rows fall into different folds."
-    return dict.fromkeys(names if estimator.shrinkage == "cv" else [], reason)
-
-
-@parametrize_with_checks(
-    [tr.FisherLDA(), tr.TraceRatioLDA(), tr.TraceRatioLDA(shrinkage=0.3)],
-    expected_failed_checks=exemptions,
-)
+@parametrize_with_checks([tr.FisherLDA(), tr.TraceRatioLDA(), tr.TraceRatioLDA(shrinkage=0.3)])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -340,10 +331,3 @@ def test_messages_name_what_the_user_can_change():
         tr.FisherLDA(alpha=0.1, shrinkage=0.3).fit(X, y)
     with pytest.raises(ValueError, match="shrinkage_target.*kurtosis"):
         tr.FisherLDA(shrinkage_target="eye").fit(X, y)
-
-
-@every_estimator
-@pytest.mark.parametrize("method", ["fit", "partial_fit", "transform", "predict", "score"])
-def test_wrong_keyword_names_the_public_class(Estimator, method):
-    with pytest.raises(TypeError, match=rf"^{Estimator.__name__}\.{method}\(\)"):
-        getattr(Estimator(), method)(np.eye(2), wrong=1)

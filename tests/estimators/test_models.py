@@ -123,6 +123,34 @@ def test_copy_carries_on_from_fit(duplicate, shape, rng):
     assert_array_equal(model.coef_, before)
 
 
+@every_estimator
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("shape", "keywords"),
+    [
+        ((5000, 500), {"shrinkage": 0.1}),
+        ((5000, 500), {"alpha": 0.1, "method": "accelerated"}),
+        ((3000, 1024), {"shrinkage": 0.1}),
+        ((1000, 1024), {"shrinkage": 0.1}),
+    ],
+)
+def test_partial_fit_carries_on_from_a_sparse_fit(Estimator, shape, keywords, rng):
+    X, y = rng.random(shape) * (rng.random(shape) < 0.02), np.arange(shape[0]) % 3
+    X[np.arange(len(y)), y] += 0.1
+    X = scipy.sparse.csr_array(X)
+    model = Estimator(**keywords).fit(X[100:], y[100:]).partial_fit(X[:100], y[:100])
+    whole = Estimator(**keywords, precompute=True).fit(X, y)
+    assert_allclose(model.means_, whole.means_, atol=1e-14)
+    assert_allclose(model.predict_proba(X), whole.predict_proba(X), atol=1e-5)
+
+
+def test_a_fit_that_may_not_form_the_matrix_keeps_none():
+    X, y = classes()
+    model = tr.FisherLDA(precompute=False).fit(X, y).set_params(precompute="auto")
+    with pytest.warns(UserWarning, match="starts anew"):
+        model.partial_fit(X[:50], y[:50])
+
+
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.parametrize("name", ["format_1", "format_1_unsolved", "format_2", "format_3"])
 def test_stored_models_predict_as_they_did(name, monkeypatch):

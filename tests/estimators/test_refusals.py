@@ -1,13 +1,18 @@
 """Bad input gets an error that names the cause."""
 
+import tracemalloc
+from types import SimpleNamespace
+
+import dask.array as da
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import traceratio as tr
-from support import FISHER_METHODS, FORMS, METHODS, classes, every_route, pair
+from support import FISHER_METHODS, FORMS, METHODS, classes, every_estimator, every_route, pair
 
 A, B = pair(30)
 X, y = classes(40, 6)
@@ -101,6 +106,85 @@ def test_badly_scaled_denominator_is_not_just_called_singular():
 def test_numbers_among_string_labels_are_not_merged():
     with pytest.raises(TypeError, match="one type"):
         tr.scatter(X, [1, "1", 2, "2"] * 10)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [list, pd.Series, lambda groups: da.from_array(np.array(groups, object), 20)],
+    ids=["list", "pandas", "dask"],
+)
+def test_mixed_types_are_blamed_on_their_own_argument(form):
+    with pytest.raises(TypeError, match="^groups mixes.*one type"):
+        tr.FisherLDA().fit(X, y, groups=form([1, 2] * 10 + ["1", "b"] * 10))
+
+
+def test_mixed_types_in_declared_classes():
+    with pytest.raises(TypeError, match="^classes mixes.*one type"):
+        tr.FisherLDA().partial_fit(X, y, classes=np.array([0, 1, 2, "3"], object))
+
+
+def test_advice_to_flatten_says_what_it_does():
+    trials = X.reshape(40, 2, 3)
+    with pytest.raises(ValueError, match=r"X.reshape\(len\(X\), -1\).*each entry.*a feature"):
+        tr.FisherLDA().fit(trials, y)
+    assert tr.FisherLDA().fit(trials.reshape(len(trials), -1), y).n_features_in_ == 6
+
+
+@pytest.mark.parametrize("model", [tr.FisherLDA, tr.TraceRatioLDA, tr.LinearDiscriminantAnalysis])
+@pytest.mark.filterwarnings("error:The number of unique classes")
+def test_more_classes_than_half_of_the_rows_are_warned_of(model):
+    with pytest.warns(UserWarning, match="21 in 40 rows.*identifiers") as caught:
+        model().fit(X, np.arange(40) % 21)
+    assert caught[0].filename == __file__
+    model().fit(X, np.arange(40) % 20)
+    model().fit(X[:20], np.arange(20) % 12)
+
+
+@pytest.mark.filterwarnings("error:The number of unique classes")
+def test_batches_are_judged_by_all_their_classes_and_rows():
+    labels = np.arange(40) % 30
+    model = tr.FisherLDA().partial_fit(X, labels).partial_fit(-X, labels)
+    assert len(model.coef_) == 30
+    with pytest.warns(UserWarning, match="70 in 120 rows"):
+        model.partial_fit(X, 100 + np.arange(40)).predict(X)
+
+
+def peak_bytes_of_refusal(call, message):
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match=message):
+            call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@every_estimator
+def test_too_many_classes_for_the_memory_are_refused_at_once(Estimator, monkeypatch):
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=4 * 2**30))
+    entries = np.arange(150_000)
+    wide = scipy.sparse.csr_array((np.ones(150_000), (entries // 10, entries % 30_848)))
+    model, labels = Estimator(), np.arange(15_000) % 1500
+    message = "1,500 classes in 30,848 columns needs.*GB.*class labels"
+    assert peak_bytes_of_refusal(lambda: model.fit(wide, labels), message) < 1e7
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "scatter",
+        "FisherLDA",
+        "TraceRatioLDA",
+        "LinearDiscriminantAnalysis",
+        "ContrastivePCA",
+        "MarginalFisher",
+    ],
+)
+def test_more_columns_than_blas_can_index_are_refused_at_once(name):
+    parts = np.ones(40), np.arange(40) + 2**31 - 35, np.arange(41)
+    wide = scipy.sparse.csr_array(parts, shape=(40, 2**31 + 5))
+    call = tr.scatter if name == "scatter" else getattr(tr, name)().fit
+    assert peak_bytes_of_refusal(lambda: call(wide, y % 2), "2,147,483,653 columns.*Drop") < 1e7
 
 
 def test_forced_routes_that_cannot_be_taken():

@@ -9,7 +9,7 @@ import numpy as np
 from .._linalg import EPS, Array
 from .dense import DenseRows
 from .frames import column_names
-from .labels import as_labels, encode_labels, zero_weights
+from .labels import as_labels, encode_labels, sorted_classes, zero_weights
 from .rows import LocalRows, Rows
 from .sparse import SparseRows
 from .statistics import ClassStatistics
@@ -39,7 +39,7 @@ __all__ = [
 def labelled_rows(
     X: Any, y: Any, sample_weight: Any, keep_empty_classes: bool = False
 ) -> tuple[Rows, Array]:
-    """Checks the data, and returns its rows and their sorted classes.
+    """Returns the checked rows and their sorted classes.
 
     Without y, all rows are of one class. A class whose rows all have weight zero is left out,
     unless `keep_empty_classes` is set.
@@ -63,11 +63,15 @@ def labelled_rows(
 
 def as_groups(X: Any, groups: Any) -> Array:
     """Returns the group of each row as one array in memory, in the order of X's rows."""
-    if not (is_dask(X) or is_dask(groups)):
-        return as_labels(groups, np.shape(X)[0], "groups")
-    from .dask.blocks import gathered_groups
+    if is_dask(X) or is_dask(groups):
+        from .dask.blocks import gathered_groups
 
-    return gathered_groups(resolve_chunks(X), groups)
+        groups = gathered_groups(resolve_chunks(X), groups)
+    else:
+        groups = as_labels(groups, np.shape(X)[0], "groups")
+    if groups.dtype == object:
+        sorted_classes(groups, "groups")  # refuses mixed types under their own name
+    return groups
 
 
 def gather_predictions(
@@ -89,13 +93,13 @@ def gather_predictions(
 def local_rows(
     X: Any, codes: Array, weights: Array | None, n_classes: int, precision: float | Array = EPS
 ) -> LocalRows:
-    """Wraps an array or a CSR matrix that `as_data` has checked."""
+    """Returns the rows of an array or a CSR matrix that `as_data` has checked, without a copy."""
     kind = DenseRows if isinstance(X, np.ndarray) else SparseRows
     return kind(X, codes, weights, n_classes, precision)
 
 
 def unlabelled_rows(X: Any) -> LocalRows:
-    """Wraps a checked array or CSR matrix as rows of one class."""
+    """Returns `local_rows` with all rows in one class."""
     return local_rows(X, np.zeros(X.shape[0], np.intp), None, 1)
 
 

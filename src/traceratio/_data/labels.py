@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 
 from .._linalg import Array
+from .._runtime.warn import warn_user
 from .frames import as_array, is_masked
 
 # These kinds are coded by hashing: objects sort slowly, and NumPy misplaces long StringDType.
 _HASHED = "OT"
+# As in scikit-learn, up to this many rows may have any number of classes without a warning.
+_FEW_ROWS = 20
 
 
 def encode_labels(y: Any, n_rows: int, weights: Array | None) -> tuple[Array, Array]:
@@ -43,21 +46,21 @@ def as_labels(y: Any, n_rows: int, name: str = "y") -> Array:
             f"{name} has missing labels (None, NaN or infinity). Drop or label those rows."
         )
     if is_converted:
-        classes = sorted_classes(original)
+        classes = sorted_classes(original, name)
         if classes.astype(labels.dtype).tolist() != classes.tolist():
             return original
     return labels
 
 
-def sorted_classes(labels: Array) -> Array:
-    """Returns the distinct labels in order."""
+def sorted_classes(labels: Array, name: str = "y") -> Array:
+    """Returns the distinct labels in order. `name` is the argument that an error blames."""
     if labels.dtype.kind not in _HASHED:
         return np.unique(labels)
     try:
         distinct = sorted(dict.fromkeys(labels.ravel().tolist()))
     except TypeError as error:
         raise TypeError(
-            "y mixes labels that cannot be sorted together. Convert them all to one type."
+            f"{name} mixes labels that cannot be sorted together. Convert them all to one type."
         ) from error
     return np.fromiter(distinct, object).astype(labels.dtype)
 
@@ -95,12 +98,23 @@ def require_classes(classes: Array) -> None:
         )
 
 
+def warn_if_mostly_distinct(n_classes: int, n_rows: int) -> None:
+    """Warns if the classes outnumber half of the rows, as identifiers or prices would."""
+    if n_rows > _FEW_ROWS and n_classes > round(n_rows / 2):
+        warn_user(
+            "The number of unique classes is greater than 50% of the number of samples: y has "
+            f"{n_classes:,} in {n_rows:,} rows. If it holds identifiers or amounts, pass the "
+            "column of class labels instead, or use a regression."
+        )
+
+
 def zero_weights() -> ValueError:
+    """Returns the error for weights that leave no row."""
     return ValueError("Every sample weight is zero. Give at least one row a positive weight.")
 
 
 def _counted(labels: Array, lowest: Any, weights: Array | None) -> tuple[Array, Array]:
-    """Encodes integers of a narrow range by counting them, which is faster than sorting."""
+    """Returns `encode_labels` for integers of a narrow range, by counting and not sorting."""
     # Narrow and unsigned integers may wrap round on the way, and wrap back.
     offsets = labels.astype(np.intp)
     if lowest:
@@ -116,6 +130,7 @@ def _counted(labels: Array, lowest: Any, weights: Array | None) -> tuple[Array, 
 
 
 def _has_missing(labels: Array) -> bool:
+    """Tells whether any label is None, NaN, NaT, NA or infinite."""
     if labels.dtype.kind not in _HASHED:
         return labels.dtype.kind in "fcmM" and not np.isfinite(labels).all()
     try:

@@ -8,8 +8,8 @@ from .._linalg import EPS, Array
 from .._runtime.caching import cached_property
 from .validation import NonFiniteError
 
-# Centring implicitly loses the digits by which a mean exceeds the spread; we allow three.
-_IMPLICIT_RANGE = 1e3
+MAX_CANCELLATION = 1e3
+"""A mean up to this many times the spread may be subtracted after a product, losing 3 digits."""
 # Below this, products with the scatter matrices lose digits to underflow.
 _SMALLEST_VARIANCE = 1e-270
 
@@ -65,7 +65,10 @@ class ClassStatistics:
 
     @cached_property
     def _offsets_and_move(self) -> tuple[Array, Array]:
-        # About one class's mean, so that a constant column comes out exactly.
+        """The class means less the mean, and the mean less that of the heaviest class.
+
+        Measuring from one class's mean makes a constant column come out exactly.
+        """
         offsets = self.means - self.means[self.weights.argmax()]
         move = np.einsum("c,cj->j", self.weights / self.total_weight, offsets)
         offsets -= move
@@ -97,13 +100,16 @@ class ClassStatistics:
 
     @cached_property
     def near_common_mean(self) -> bool:
+        """Whether rows less `mean` may be multiplied before they are centred by class."""
         return self._near(self.offsets)
 
     @cached_property
     def near_origin(self) -> bool:
+        """Whether the rows as they are may be multiplied before they are centred by class."""
         return self._near(self.means)
 
     def require_in_range(self) -> None:
+        """Refuses rows that are not finite, or whose squares overflow or underflow."""
         if not (np.isfinite(self.squares).all() and np.isfinite(self.means).all()):
             raise NonFiniteError(
                 "X contains NaN, infinity or values too large to square. "
@@ -113,6 +119,7 @@ class ClassStatistics:
             raise ValueError("X varies by amounts too small to square. Scale it up first.")
 
     def merged(self, other: "ClassStatistics") -> "ClassStatistics":
+        """Returns the statistics of both sets of rows, which have the same list of classes."""
         weights = self.weights + other.weights
         share = (other.weights / np.where(weights > 0, weights, 1))[:, None]
         means = np.where(share == 1, other.means, self.means + share * (other.means - self.means))
@@ -148,12 +155,14 @@ class ClassStatistics:
         )
 
     def _near(self, offsets: Array) -> bool:
-        reach = _IMPLICIT_RANGE * np.sqrt(self.within_variances)
+        """Tells whether all offsets are within `MAX_CANCELLATION` standard deviations."""
+        reach = MAX_CANCELLATION * np.sqrt(self.within_variances)
         offsets = offsets if self.weights.all() else offsets[self.weights > 0]
         farthest = np.maximum(offsets.max(axis=0, initial=0), -offsets.min(axis=0, initial=0))
         return bool((farthest <= reach).all())
 
     def _without_rounding(self, variances: Array) -> Array:
+        """Returns the variances, with zero for those that rounding the mean could explain."""
         variances = np.maximum(variances, 0)
         variances[np.sqrt(variances) <= EPS * np.abs(self.mean)] = 0
         return variances

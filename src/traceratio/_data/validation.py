@@ -91,6 +91,11 @@ def as_data(X: Any, allow_empty: bool = False) -> Any:
     for size, what in zip(X.shape, ("sample(s)", "feature(s)"), strict=True):
         if size == 0 and not allow_empty:
             raise ValueError(f"X has 0 {what} (shape={X.shape}) while a minimum of 1 is required.")
+    if X.shape[1] > (most := np.iinfo(np.int32).max):
+        raise ValueError(
+            f"X has {X.shape[1]:,} columns, but BLAS can index only {most:,}. Drop the empty "
+            "columns, or hash the features into fewer."
+        )
     return as_csr(X, "X") if scipy.sparse.issparse(X) else X
 
 
@@ -99,9 +104,14 @@ def require_table(X: Any) -> None:
     if X.ndim == 2:
         return
     remedy = "X.reshape(1, -1) if it is one sample, or X.reshape(-1, 1) if it is one feature"
+    if X.ndim > 2:
+        remedy = (
+            "X.reshape(len(X), -1), which makes each entry of a sample a feature of its own, such "
+            "as each channel at each time. Or first reduce the further axes, as by a mean"
+        )
     raise ValueError(
         f"X must be two-dimensional, with one sample a row, but its shape is {X.shape}. "
-        f"Reshape your data with {remedy if X.ndim < 2 else 'X.reshape(len(X), -1)'}."
+        f"Reshape your data with {remedy}."
     )
 
 
@@ -173,6 +183,7 @@ def in_columns(names: list[Any]) -> str:
 
 
 def _is_numeric(column: Array) -> bool:
+    """Tells whether every entry converts to a float."""
     try:
         column.astype(np.float64)
     except (TypeError, ValueError):

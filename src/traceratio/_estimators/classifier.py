@@ -1,7 +1,6 @@
 """The methods that the classifiers share: checking rows, and predicting them now or lazily."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +13,7 @@ from .._data import Rows, gather_predictions, labelled_rows, naming_columns, res
 from .._data.labels import as_labels, class_codes, require_discrete, sorted_classes, united_classes
 from .._data.validation import as_data, is_dask
 from .._linalg import Array
+from .._runtime.warn import warn_user
 from .predict import LinearModel
 
 
@@ -108,6 +108,7 @@ class LinearClassifierMixin:
         return accuracy_score(*codes, sample_weight=sample_weight)
 
     def _model(self) -> LinearModel:
+        """Returns the model that `coef_` and `intercept_` now describe."""
         self._require_fitted()
         return LinearModel(np.asarray(self.coef_), np.asarray(self.intercept_))
 
@@ -118,7 +119,7 @@ class LinearClassifierMixin:
     def _rows(
         self, X: Any, y: Any, sample_weight: Any, keep_empty_classes: bool = False
     ) -> tuple[Rows, Array]:
-        """Checks the training data, and returns its rows and their sorted classes."""
+        """Returns the checked training rows and their sorted classes."""
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
@@ -127,7 +128,7 @@ class LinearClassifierMixin:
         require_discrete(classes)
         if len(getattr(y, "shape", ())) == 2 or (isinstance(y, list) and np.ndim(y[0])):
             message = "A column-vector y was passed when a 1d array was expected. Use y.ravel()."
-            warnings.warn(message, DataConversionWarning, stacklevel=3)
+            warn_user(message, DataConversionWarning)
         return rows, classes
 
     def _check_features(self, X: Any, reset: bool) -> None:
@@ -146,7 +147,7 @@ class LinearClassifierMixin:
         validate_data(self, X, reset=reset, skip_check_array=True)
 
     def _apply(self, function: Callable[[Any], Array], X: Any) -> Any:
-        """Checks X and applies a function of its rows, lazily if X is in Dask."""
+        """Returns a function of the checked rows of X, which is lazy if X is in Dask."""
         if is_dask(X):
             from .._data.dask.rows import lazy_map
 
@@ -162,7 +163,7 @@ class LinearClassifierMixin:
 
 
 def _common_codes(true: Array, predicted: Array) -> tuple[Array, Array]:
-    """Codes two arrays of labels by their places among the classes of both."""
+    """Returns each array's labels as their places among the sorted classes of both."""
     true_classes = sorted_classes(true)
     require_discrete(true_classes)
     try:

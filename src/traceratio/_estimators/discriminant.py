@@ -3,8 +3,6 @@
 import copy
 import functools
 import inspect
-import types
-import warnings
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, ClassVar, Self
 
@@ -18,7 +16,7 @@ from sklearn.base import (
 from sklearn.exceptions import NotFittedError
 
 from .._data import naming_columns, resolve_chunks
-from .._data.labels import require_classes
+from .._data.labels import require_classes, warn_if_mostly_distinct
 from .._data.sparse import SparseRows
 from .._fitting.fit import FITTED, fitted_attributes, with_empty_columns
 from .._fitting.incremental import KEPT_FEATURES, Running, as_scatter, kept_by_fit, merged
@@ -30,16 +28,14 @@ from .._fitting.target import Targets
 from .._linalg import Array
 from .._operators.within import Precompute, WithinScatter
 from .._runtime import threads
+from .._runtime.resources import require_memory
+from .._runtime.warn import warn_user
 from .._solvers.problem import METHODS, Criterion, Options
 from .classifier import LinearClassifierMixin
 from .predict import LinearModel, projected
 
 # The version of what a pickle holds. Format 3 adds the moments of `partial_fit`'s batches.
 _FORMAT = 3
-_METHODS = (
-    "fit", "partial_fit", "transform", "predict", "decision_function", "predict_proba",
-    "predict_log_proba", "score",
-)  # fmt: skip
 
 
 @dataclass(eq=False, repr=False)
@@ -96,8 +92,10 @@ class Discriminant(
         with threads.own_pool(), naming_columns(X):
             rows, classes = self._rows(X, y, sample_weight, sample_weight is not None)
             n_features, used = rows.n_features, None
+            warn_if_mostly_distinct(len(classes), rows.storage.n_rows)
             if isinstance(rows, SparseRows) and n_features > KEPT_FEATURES:
                 rows, used = rows.without_empty_columns()
+                _require_room_for_classes(rows, settings.n_components)
             everything = WithinScatter.of(rows, self.precompute)
             data, has_rows = _among_present_classes(everything)
             require_classes(classes[has_rows])
@@ -158,10 +156,9 @@ class Discriminant(
         running["parameters"] = self.get_params() | {"priors": copy.deepcopy(self.priors)}
         if old is None:
             if "classes_" in state:
-                warnings.warn(
+                warn_user(
                     "The earlier fit did not keep S_W, so partial_fit starts anew from this batch. "
-                    "To train in steps, use partial_fit from the first batch on.",
-                    stacklevel=2,
+                    "To train in steps, use partial_fit from the first batch on."
                 )
             self._check_features(X, reset=True)
         return self._replace_state(classes_=running["classes"], _running=running)
@@ -183,11 +180,18 @@ class Discriminant(
         project = functools.partial(projected, vectors=self.components_.T, centre=self.xbar_)
         return self._apply(project, X)
 
-    def __init_subclass__(cls, **keywords: Any) -> None:
-        # Python names a function's own class when it is given a wrong keyword.
-        for name in _METHODS if Discriminant in cls.__bases__ else ():
-            setattr(cls, name, _renamed(getattr(cls, name), f"{cls.__name__}.{name}"))
-        super().__init_subclass__(**keywords)
+    def get_metadata_routing(self) -> Any:
+        """Tell scikit-learn which metadata, such as `groups`, to route to each method.
+
+        Returns
+        -------
+        sklearn.utils.metadata_routing.MetadataRequest
+            By default `fit` asks for `groups`, unless a subclass's `fit` cannot take them.
+        """
+        request, parameters = super().get_metadata_routing(), inspect.signature(self.fit).parameters
+        if not any(p.name == "groups" or p.kind is p.VAR_KEYWORD for p in parameters.values()):
+            request.fit.add_request(param="groups", alias=False)
+        return request
 
     def __getattr__(self, name: str) -> Any:
         state = self.__dict__
@@ -205,7 +209,7 @@ class Discriminant(
         super().__setstate__(_upgraded(state))
 
     def __copy__(self) -> Self:
-        """Unlike a pickle, a copy keeps all that `partial_fit` needs."""
+        """Returns a shallow copy. Unlike a pickle, it keeps all that `partial_fit` needs."""
         twin = object.__new__(type(self))
         twin.__dict__.update(self.__dict__)
         return twin
@@ -233,6 +237,7 @@ class Discriminant(
         return LinearModel(np.asarray(self.coef_), np.asarray(self.intercept_), rule)
 
     def _settings(self) -> Settings:
+        """Returns the checked parameters."""
         methods = tuple(
             m for m in METHODS if not (self._criterion == "fisher" and m == "krylov-schur")
         )
@@ -251,13 +256,15 @@ class Discriminant(
             for name in ("shrinkage", "shrinkage_target"):
                 if (value := getattr(self, name)) not in (None, "identity", defaults[name]):
                     message = f"alpha replaces shrinkage, so {name}={value!r} is ignored."
-                    warnings.warn(f"{message} Give only one of them.", stacklevel=3)
+                    warn_user(f"{message} Give only one of them.")
         return settings
 
     def _solved(self, running: Running) -> dict[str, Any]:
+        """Returns the fitted attributes for the batches so far."""
         data, has_rows = _among_present_classes(as_scatter(running))
         if has_rows.sum() < 2:
             raise NotFittedError("partial_fit has seen only one class so far; it needs two.")
+        warn_if_mostly_distinct(data.statistics.n_classes, data.statistics.n_rows)
         settings = copy.copy(self).set_params(**running.get("parameters", {}))._settings()
         targets = Targets(data, data.size, running.get("moments"))
         choose = format_1_choice if running.get("format") == 1 else Selection.choose
@@ -269,10 +276,26 @@ class Discriminant(
             raise NotFittedError(f"The batches so far cannot be fitted. {error}") from error
 
     def _replace_state(self, **state: Any) -> Self:
+        """Returns the estimator, with these attributes in place of all the fitted ones."""
         for name in (*FITTED, "_running", "_after_fit"):
             self.__dict__.pop(name, None)
         self.__dict__.update(state)
         return self
+
+
+def _require_room_for_classes(rows: SparseRows, n_components: int | None) -> None:
+    """Refuses sparse rows whose fit cannot hold its dense arrays, which may be far larger than X.
+
+    It counts the least that any route holds at once, for g classes and k components: 7g + 3k
+    vectors of length p, and either a Gram matrix or an iteration's 2k further vectors.
+    """
+    n, p, g = rows.storage.n_rows, rows.n_features, int(np.count_nonzero(rows.class_sizes()[0]))
+    k = min(n_components or g, g - 1, p)
+    require_memory(
+        8 * ((7 * g + 3 * k) * p + min(min(n, p) ** 2, 2 * k * p)),
+        f"A fit of {g:,} classes in {p:,} columns",
+        "Check that y holds class labels. If so, merge rare classes or drop rare columns.",
+    )
 
 
 def _among_present_classes(data: WithinScatter) -> tuple[WithinScatter, Array]:
@@ -288,7 +311,10 @@ def _among_present_classes(data: WithinScatter) -> tuple[WithinScatter, Array]:
 
 
 def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 has no `shrinkage_target_`, and chose the shrinkage of its batches differently."""
+    """Returns a pickle's state in today's format.
+
+    Format 1 has no `shrinkage_target_`, and chose the shrinkage of its batches differently.
+    """
     state = {"shrinkage_target": None, "cv": None} | state
     if state.pop("_format", _FORMAT) == 1:
         if "components_" in state:
@@ -298,12 +324,3 @@ def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
         elif "_running" in state:
             state["_running"] = state["_running"] | {"format": 1}
     return state
-
-
-def _renamed(method: Any, name: str) -> Any:
-    """Returns a copy of a method under another qualified name."""
-    method = inspect.unwrap(method)
-    twin = types.FunctionType(method.__code__, method.__globals__, None, method.__defaults__)
-    functools.update_wrapper(twin, method).__qualname__ = name
-    del twin.__wrapped__  # type: ignore[attr-defined]
-    return twin

@@ -7,26 +7,30 @@ import numpy as np
 
 from .._core import linalg
 from .._data import unlabelled_rows
+from .._data.statistics import MAX_CANCELLATION
 from .._data.validation import NonFiniteError, as_data
 from .._fitting.rule import SCORES_AT_A_TIME, Rule, contrasted
 from .._linalg import EPS, Array
 from .._runtime import threads
 
-# Up to this many multiplications or rows, a plain product beats setting up the kernel.
-_FEW_PRODUCTS, _FEW_PREDICTIONS = 1 << 17, 2
-# Below this size of intercept, cancellation against X @ coef_.T costs no digit that matters.
-_NEAR_ORIGIN = 1e3
+# Up to this many multiplications beyond one row's, a plain product beats setting up the kernel.
+_FEW_PRODUCTS = 1 << 17
 
 
 @dataclass(frozen=True)
 class LinearModel:
-    """`rule` is what the fit found. Where it still agrees, it is the faster or more exact form."""
+    """A classifier with the scores X coef' + intercept.
+
+    `rule` gives the fitted scores about the data's centre, through the components. It is used
+    where it is faster or more exact, and only while it agrees with `coef` and `intercept`.
+    """
 
     coef: Array
     intercept: Array
     rule: Rule | None = None
 
     def decisions(self, X: Any) -> Array:
+        """Returns each row's score for each class, or for two classes its one log odds."""
         X = as_data(X, allow_empty=True)
         scores = self._form(X.shape[0]).scores(X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
@@ -47,12 +51,10 @@ class LinearModel:
         return np.divide(scores, scores.sum(axis=1, keepdims=True), out=scores)
 
     def labels(self, X: Any, classes: Array) -> Array:
+        """Returns each row's best class. Only a slab of rows has its scores held at a time."""
         X = as_data(X, allow_empty=True)
-        form, n_rows, step = (
-            self._form(X.shape[0]),
-            X.shape[0],
-            SCORES_AT_A_TIME // len(classes) + 1,
-        )
+        n_rows, step = X.shape[0], SCORES_AT_A_TIME // len(classes) + 1
+        form = self._form(n_rows)
         slabs = [X] if n_rows <= step else (X[i : i + step] for i in range(0, n_rows, step))
         codes = [
             (scores[:, 0] > 0).view(np.uint8) if scores.shape[1] == 1 else scores.argmax(axis=1)
@@ -61,16 +63,17 @@ class LinearModel:
         return classes[codes[0] if len(codes) == 1 else np.concatenate(codes)]
 
     def _form(self, n_rows: int) -> "_Form":
+        """Returns the cheapest way to compute this many rows' scores that loses no digits."""
         coef, intercept, rule = self.coef, self.intercept, self.rule
-        if rule is None or coef.shape != (
-            len(offsets := contrasted(rule.offsets)),
-            len(rule.centre),
-        ):
+        if rule is None:
             return _Form(coef.T, None, None, intercept)
-        (size, k), n_scores = rule.vectors.shape, len(coef)
+        offsets, (size, k), n_scores = contrasted(rule.offsets), rule.vectors.shape, len(coef)
+        is_reshaped = coef.shape != (len(offsets), size)
+        # With few components for the classes, two thin products cost less than one with coef.
         is_thin = 2 * k * (size + n_scores) < size * n_scores and n_rows > 4 * k + 100
-        if not is_thin and np.abs(intercept).max() < _NEAR_ORIGIN:
+        if is_reshaped or (not is_thin and np.abs(intercept).max() < MAX_CANCELLATION):
             return _Form(coef.T, None, None, intercept)
+        # The scores at the centre are the rule's exact ones, unless the user has changed them.
         at_centre = intercept + np.einsum("cj,j->c", coef, rule.centre)
         rounding = 16 * EPS * np.einsum("cj,j->c", np.abs(coef), np.abs(rule.centre))
         with np.errstate(invalid="ignore"):  # a class without prior has an infinite offset
@@ -85,7 +88,7 @@ class LinearModel:
 
 @dataclass(frozen=True)
 class _Form:
-    """(x - centre)' vectors slopes' + offsets."""
+    """Scores as (x - centre)' vectors slopes' + offsets. A part that is None is left out."""
 
     vectors: Array
     centre: Array | None
@@ -102,12 +105,13 @@ class _Form:
 
 
 def projected(X: Any, vectors: Array, centre: Array | None) -> Array:
-    """(X - centre) @ vectors, without copying a large X."""
+    """Returns (X - centre) @ vectors, without copying a large X."""
     return _projected(as_data(X, allow_empty=True), vectors, centre)
 
 
 def _projected(X: Any, vectors: Array, centre: Array | None) -> Array:
-    is_few = X.shape[0] <= _FEW_PREDICTIONS or X.shape[0] * vectors.size <= _FEW_PRODUCTS
+    """Returns `projected` for an X that `as_data` has checked. Refuses NaN and infinity."""
+    is_few = (X.shape[0] - 1) * vectors.size <= _FEW_PRODUCTS
     if is_few and isinstance(X, np.ndarray):
         scores = linalg.matmul(vectors.T, (X if centre is None else X - centre).T, 1).T
     else:

@@ -1,7 +1,10 @@
-"""The statistics and S_W that `partial_fit` carries from one batch to the next."""
+"""The statistics and S_W that `partial_fit` carries from one batch to the next.
+
+Let a class have weights a and b in two sets of rows, and means that differ by d. Its sum of
+squares and products in their union is the sum of the two sets' own, plus d d' ab / (a + b).
+"""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,6 +13,7 @@ from .._data import ClassStatistics
 from .._data.labels import as_labels, class_codes, sorted_classes, united_classes
 from .._linalg import Array, inner_products
 from .._operators.within import WithinScatter
+from .._runtime.warn import warn_user
 from .target import GAUSSIAN_KURTOSIS
 
 Running = dict[str, Any]
@@ -25,23 +29,25 @@ KEPT_FEATURES = 1024
 def kept_by_fit(
     classes: Array, has_rows: Array, data: WithinScatter, moments: Array | None
 ) -> Running | None:
-    """Returns S_W as the fit has formed it, or for wide data the rows that it comes from."""
+    """Returns the state from which `partial_fit` carries on, or None if S_W is forbidden.
+
+    It holds S_W, which is formed now if the fit did without it, or for wide data the centred rows.
+    """
     if not data.may_form:
         return None
     running = _as_running(
         classes[has_rows], data.statistics, moments=moments, empty=classes[~has_rows]
     )
-    if data.is_formed:
-        return running | {"within": data.formed.matrix}
-    if "in_float32" in vars(data):
+    if not data.is_formed and "in_float32" in vars(data):
         return running | {"within": data.in_float32.matrix, "is_float32": True}
-    if data.rows is None or data.statistics.n_rows > data.size:
-        return None
+    if data.is_formed or data.rows is None or data.statistics.n_rows > data.size:
+        return running | {"within": data.formed.matrix}
     rows, _, weights = data.rows.centred(data.statistics)
     return running | {"rows": rows, "weights": weights}
 
 
 def as_scatter(running: Running) -> WithinScatter:
+    """Returns S_W of all the rows so far, with their statistics."""
     statistics, within = ClassStatistics(**running["statistics"]), running.get("within")
     if within is None:
         shares = running["weights"] / statistics.total_weight
@@ -50,7 +56,10 @@ def as_scatter(running: Running) -> WithinScatter:
 
 
 def merged(old: Running | None, found: Array, batch: WithinScatter, declared: Any) -> Running:
-    """Returns a new state. `declared` are all the classes there may be, from now on."""
+    """Returns a new state that also holds a batch, whose classes are `found`.
+
+    `declared` are all the classes there may be from now on, if the user has listed them.
+    """
     classes, is_closed = _classes(old, found, declared)
     assert batch.rows is not None
     places = class_codes(found, classes)
@@ -68,10 +77,9 @@ def merged(old: Running | None, found: Array, batch: WithinScatter, declared: An
     within += statistics.total_weight * batch.formed.matrix
     within /= after.total_weight
     if old.get("is_float32"):
-        warnings.warn(
+        warn_user(
             "The earlier fit formed S_W in single precision, so its rows count only to about "
-            "seven digits. For all of them, fit with precompute=True.",
-            stacklevel=3,
+            "seven digits. For all of them, fit with precompute=True."
         )
     running = _as_running(classes, after, within=within, is_closed=is_closed)
     if "moments" in old:
@@ -85,6 +93,7 @@ def merged(old: Running | None, found: Array, batch: WithinScatter, declared: An
 
 
 def _as_running(classes: Array, statistics: ClassStatistics, **others: Any) -> Running:
+    """Returns a state of the classes, the statistics as plain arrays, and the other entries."""
     arrays = {
         field.name: getattr(statistics, field.name) for field in dataclasses.fields(statistics)
     }
@@ -92,7 +101,7 @@ def _as_running(classes: Array, statistics: ClassStatistics, **others: Any) -> R
 
 
 def _moments(running: Running, statistics: ClassStatistics) -> Array:
-    """A fit that had no need of the moments leaves those of Gaussian classes."""
+    """Returns the state's moments, or those of Gaussian classes if its fit computed none."""
     if running["moments"] is not None:
         return running["moments"]
     variances = statistics.within_variances
@@ -122,7 +131,7 @@ def _classes(old: Running | None, found: Array, declared: Any) -> tuple[Array, b
     if declared is not None:
         if not len(declared):
             raise ValueError("classes is empty. List all the labels, or leave it out.")
-        declared = sorted_classes(as_labels(declared, len(declared), "classes"))
+        declared = sorted_classes(as_labels(declared, len(declared), "classes"), "classes")
     elif old is not None and old.get("is_closed"):
         declared = old["classes"]
     if declared is None:
@@ -137,6 +146,7 @@ def _classes(old: Running | None, found: Array, declared: Any) -> tuple[Array, b
 
 
 def _union(first: Array, second: Array) -> Array:
+    """Returns the sorted labels of both. Refuses strings beside numbers."""
     if isinstance(first[0], str) != isinstance(second[0], str):
         raise ValueError(
             "These labels mix strings and numbers with the earlier ones. Use one type throughout."

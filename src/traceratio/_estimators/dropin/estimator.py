@@ -1,7 +1,6 @@
 """The estimator itself, with scikit-learn's checks, attributes and output types."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -11,9 +10,11 @@ from sklearn import discriminant_analysis
 
 from ..._data import ClassStatistics, Rows, naming_columns, resolve_chunks
 from ..._data.frames import column_dtypes
+from ..._data.labels import warn_if_mostly_distinct
 from ..._data.validation import as_priors, is_dask
 from ..._linalg import Array
 from ..._runtime import threads
+from ..._runtime.warn import warn_user
 from ..classifier import LinearClassifierMixin
 from ..predict import LinearModel, projected
 from .deferred import deferred_attributes, deferred_names
@@ -127,6 +128,7 @@ class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited):
         with threads.own_pool(), naming_columns(X):
             rows, classes = self._rows(X, y, None)
             classes = _checked_classes(rows, classes)
+            warn_if_mostly_distinct(len(classes), rows.storage.n_rows)
             fitted = self._fitted(rows, _dtype(X) == np.float32)
         self._check_features(X, reset=True)
         return self._replace_state(fitted | {"classes_": classes})
@@ -216,8 +218,7 @@ class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited):
                 f"Here that is {most}."
             )
         if statistics.counts.min() == 1 and (self.solver != "svd" or self.store_covariance):
-            message = "Only one sample available in a class, so its covariance is zero."
-            warnings.warn(message, stacklevel=3)
+            warn_user("Only one sample available in a class, so its covariance is zero.")
         if self.solver == "svd":
             fitted = by_svd(rows, statistics, priors, k, self.tol, self.store_covariance)
         else:
@@ -259,11 +260,13 @@ class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited):
         return method is not LinearDiscriminantAnalysis.decision_function
 
     def _unfitted_copy(self) -> Self:
+        """Returns a shallow copy without the fitted attributes."""
         twin = object.__new__(type(self))
         twin.__dict__.update({key: v for key, v in vars(self).items() if key not in _FITTED})
         return twin
 
     def _replace_state(self, fitted: Fitted) -> Self:
+        """Returns the estimator, with these attributes in place of all the fitted ones."""
         for name in _FITTED:
             self.__dict__.pop(name, None)
         self.__dict__.update(fitted)
@@ -271,7 +274,7 @@ class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited):
 
 
 def _from_scores(function: Callable[[Array], Array], scores: Any) -> Any:
-    """Applies a function to the scores as a table, lazily if they are in Dask."""
+    """Returns a function of the scores as a table, which is lazy if they are in Dask."""
     scores = scores if is_dask(scores) else np.asarray(scores)
     table = scores[:, None] if scores.ndim == 1 else scores
     if not is_dask(table):
@@ -282,10 +285,12 @@ def _from_scores(function: Callable[[Array], Array], scores: Any) -> Any:
 
 
 def _labels(classes: Array, scores: Array) -> Array:
+    """Returns each row's best class. A lone score is the log odds of the second class."""
     return classes[(scores[:, 0] > 0).astype(int) if scores.shape[1] == 1 else scores.argmax(1)]
 
 
 def _probabilities(n_classes: int, scores: Array) -> Array:
+    """Returns the softmax of each row, or for two classes the logistic function of its score."""
     if n_classes != 2:
         # SciPy's softmax would take longer than the rest of a single row's prediction.
         odds = np.exp(scores - scores.max(axis=1, keepdims=True))
@@ -296,7 +301,7 @@ def _probabilities(n_classes: int, scores: Array) -> Array:
 
 
 def _typed(result: Any, X: Any, weights: Any) -> Any:
-    """Rounds a result to float32 if X @ weights would be in float32."""
+    """Returns the result, rounded to float32 if X @ weights would be in float32."""
     is_single = np.asarray(weights).dtype == np.float32 and np.can_cast(_dtype(X), np.float32)
     return result.astype(np.float32) if is_single else result
 
@@ -309,6 +314,7 @@ def _dtype(X: Any) -> np.dtype[Any]:
 
 
 def _checked_classes(rows: Rows, classes: Array) -> Array:
+    """Returns `classes_` in scikit-learn's type. Refuses data with only one row in each class."""
     if rows.storage.n_rows == len(classes):
         raise ValueError(
             "The number of samples must be more than the number of classes. "
@@ -318,6 +324,7 @@ def _checked_classes(rows: Rows, classes: Array) -> Array:
 
 
 def _checked_priors(given: Any, statistics: ClassStatistics) -> Array:
+    """Returns the given priors scaled to sum to one, or else each class's share of the rows."""
     if given is None:
         return statistics.counts / statistics.total_weight
     priors = as_priors(given)
@@ -329,6 +336,6 @@ def _checked_priors(given: Any, statistics: ClassStatistics) -> Array:
             f"not all zero, but it is {given}."
         )
     if abs(priors.sum() - 1) > _PRIOR_SUM_TOLERANCE:
-        warnings.warn("The priors do not sum to 1. They are divided by their sum.", stacklevel=4)
+        warn_user("The priors do not sum to 1. They are divided by their sum.")
         priors /= priors.sum()
     return priors

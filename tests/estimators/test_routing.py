@@ -1,0 +1,80 @@
+"""With metadata routing on, groups that are meant for a splitter must not break a fit."""
+
+import numpy as np
+import pytest
+import sklearn
+from numpy.testing import assert_array_equal
+from sklearn.calibration import CalibratedClassifierCV
+from sklearn.datasets import load_wine
+from sklearn.model_selection import GridSearchCV, LeaveOneGroupOut, cross_val_score
+from sklearn.multiclass import OneVsOneClassifier
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import traceratio as tr
+from support import every_estimator
+
+X, y = load_wine(return_X_y=True)
+
+
+@pytest.fixture(autouse=True)
+def routing():
+    with sklearn.config_context(enable_metadata_routing=True):
+        yield
+
+
+def scores(model, n_groups):
+    params = {"groups": np.arange(len(y)) % n_groups}
+    return cross_val_score(model, X, y, cv=LeaveOneGroupOut(), params=params, error_score="raise")
+
+
+class WithoutGroups(tr.FisherLDA):
+    def fit(self, X, y, sample_weight=None):
+        return super().fit(X, y, sample_weight)
+
+
+class WithGroupsAgain(WithoutGroups):
+    def fit(self, X, y, groups=None):
+        self.groups_ = groups
+        return super().fit(X, y)
+
+
+class WithKeywords(tr.FisherLDA):
+    def fit(self, X, y, **keywords):
+        self.groups_ = keywords.get("groups")
+        return super().fit(X, y, **keywords)
+
+
+WRAPPERS = {
+    "alone": lambda model: model,
+    "last step": lambda model: make_pipeline(StandardScaler(), model),
+    "first step": lambda model: make_pipeline(model, tr.LinearDiscriminantAnalysis()),
+    "one against one": OneVsOneClassifier,
+    "calibrated": lambda model: CalibratedClassifierCV(model, cv=LeaveOneGroupOut()),
+    "search": lambda model: GridSearchCV(model, {"n_components": [2]}, cv=LeaveOneGroupOut()),
+}
+
+
+@every_estimator
+def test_one_group_in_a_training_set_is_warned_of(Estimator):
+    with pytest.warns(UserWarning, match="group"):
+        assert scores(Estimator(), 2).min() > 0.9
+
+
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+@pytest.mark.parametrize("Estimator", [tr.FisherLDA, WithoutGroups])
+def test_groups_reach_only_a_fit_that_takes_them(Estimator, wrapper):
+    assert scores(WRAPPERS[wrapper](Estimator()), 4).min() > 0.9
+
+
+def test_a_subclass_without_groups_can_still_ask_for_weights():
+    model, weights = WithoutGroups().set_fit_request(sample_weight=True), 1.0 + y
+    search = GridSearchCV(model.set_score_request(sample_weight=False), {}, cv=LeaveOneGroupOut())
+    search.fit(X, y, groups=np.arange(len(y)) % 3, sample_weight=weights)
+    assert_array_equal(search.best_estimator_.coef_, tr.FisherLDA().fit(X, y, weights).coef_)
+
+
+@pytest.mark.parametrize("Estimator", [WithGroupsAgain, WithKeywords])
+def test_a_subclass_that_takes_groups_gets_them(Estimator):
+    groups = np.arange(len(y)) % 3
+    assert_array_equal(make_pipeline(Estimator()).fit(X, y, groups=groups)[0].groups_, groups)
