@@ -78,6 +78,8 @@ def register() -> None:
 
 
 def _parent_parser(theirs: Callable[..., Any]) -> Callable[..., Any]:
+    """Returns skl2onnx's parser of a composite estimator, run inside `_as_transformers`."""
+
     def parse(scope: Any, model: Any, inputs: Any, custom_parsers: Any = None) -> Any:
         with _as_transformers(scope, model):
             return theirs(scope, model, inputs, custom_parsers=custom_parsers)
@@ -108,11 +110,12 @@ def _as_transformers(scope: Any, parent: Any) -> Iterator[None]:
 
 
 def _final_step(step: Any) -> Any:
+    """Returns the last estimator of nested pipelines, or the step itself if it is no pipeline."""
     return _final_step(step.steps[-1][1]) if isinstance(step, Pipeline) else step
 
 
 def _one_matrix(scope: Any, model: Any, inputs: list[Any]) -> list[Any]:
-    """Joins a frame's columns, which skl2onnx passes as separate inputs, in the order of `fit`."""
+    """Returns a list of one input, which joins a frame's separate columns in `fit`'s order."""
     if len(inputs) == 1:
         return inputs
     by_name = {each.raw_name: each for each in inputs}
@@ -132,7 +135,7 @@ def _one_matrix(scope: Any, model: Any, inputs: list[Any]) -> list[Any]:
 
 
 def _parse(scope: Any, model: Any, inputs: Any, custom_parsers: Any = None) -> Any:
-    """Declares the outputs: the projection, or else the labels and the probabilities."""
+    """Returns the outputs that it declares: the projection, or the labels and probabilities."""
     check_is_fitted(model)
     inputs = _one_matrix(scope, model, inputs)
     options = scope.get_options(model, {"transform": False, "zipmap": True})

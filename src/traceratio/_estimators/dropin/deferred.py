@@ -25,10 +25,8 @@ of "units". Stored models depend on this layout.
 
 # Forming a covariance holds this many p x p matrices, and solving the eigenproblem this many.
 _FORMING_MATRICES, _SOLVING_MATRICES = 2, 5
-# Forming it also holds this many dense copies of the rows.
-_ROW_COPIES = 4
-# LAPACK's blocked routines get room for panels of this many columns.
-_LAPACK_BLOCK = 64
+ROW_COPIES = 3
+"""Centring, weighting or factorising dense rows holds up to this many arrays of their size."""
 
 
 def packed(rows: Part, units: Array) -> Deferred:
@@ -48,7 +46,7 @@ def deferred_names(deferred: Deferred) -> tuple[str, ...]:
 def deferred_attributes(
     name: str, deferred: Deferred, leading: Array | None, k: int
 ) -> dict[str, Array]:
-    """Computes the attribute of this name, and any that come with it.
+    """Returns the attribute of this name, and any that come with it, by their names.
 
     `leading` holds the first k columns of `scalings_`, if they are known.
     """
@@ -89,7 +87,7 @@ def leading_pairs(between: Array, within: Array, k: int) -> tuple[Array, Array]:
         raise singular_covariance()
     size, standard = len(within), standard_form(between, factor)
     with threads.blas_pool(size):
-        work = _LAPACK_BLOCK * (size + _LAPACK_BLOCK + 2)
+        work = int(lapack.dsytrd_lwork(size, lower=True)[0])
         reflectors, *bands, scalars, _ = lapack.dsytrd(standard, 1, work, overwrite_a=True)
         values = scipy.linalg.eigvalsh_tridiagonal(*bands, lapack_driver="sterf")
         try:
@@ -97,12 +95,15 @@ def leading_pairs(between: Array, within: Array, k: int) -> tuple[Array, Array]:
             vectors = scipy.linalg.eigh_tridiagonal(*bands, select="i", select_range=wanted)[1]
         except np.linalg.LinAlgError:  # bisection cannot split a cluster of tied eigenvalues
             return values[::-1], all_pairs(between, within)[1][:, :k].copy()
-        vectors[1:] = lapack.dormqr("L", "N", reflectors[1:, :-1], scalars, vectors[1:], work)[0]
+        arguments = "L", "N", np.asfortranarray(reflectors[1:, :-1]), scalars, vectors[1:]
+        work = int(lapack.dormqr(*arguments, lwork=-1)[1][0])
+        vectors[1:] = lapack.dormqr(*arguments, lwork=work)[0]
         vectors = solve_triangular(factor, vectors[:, ::-1], transpose=True)
     return values[::-1], vectors[:, :k]
 
 
 def singular_covariance() -> np.linalg.LinAlgError:
+    """Returns the error for a covariance that "eigen" cannot factorise."""
     return np.linalg.LinAlgError(
         "The within-class covariance is not positive definite, as solver='eigen' needs: there are "
         "too few rows, or constant or dependent columns. Set shrinkage, or use solver='svd'."
@@ -115,34 +116,37 @@ def variance_ratios(values: Array, k: int) -> Array:
 
 
 def signed(vectors: Array) -> Array:
-    """Makes each column's largest entry positive, in place, so that all routes agree."""
+    """Returns the vectors, changed in place so that each one's largest entry is positive."""
     vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(vectors.shape[1])])
     return vectors
 
 
 def weighted_gram(rows: Array, weights: Array, further: Array, diagonal: Array | float) -> Array:
     """Returns rows' diag(weights) rows + further' further + diag(diagonal), for signed weights."""
-    scaled = np.sqrt(np.abs(weights))[:, None] * rows
-    matrix = inner_products(np.vstack([scaled[weights > 0], further]))
-    if (weights < 0).any():
-        matrix -= inner_products(scaled[weights < 0])
+    roots, is_added, is_taken = np.sqrt(np.abs(weights))[:, None], weights > 0, weights < 0
+    matrix = inner_products(np.vstack([roots[is_added] * rows[is_added], further]))
+    if is_taken.any():
+        matrix -= inner_products(roots[is_taken] * rows[is_taken])
     matrix[np.diag_indices(len(matrix))] += diagonal
     return matrix
 
 
 def _matrix(deferred: Deferred, key: str, name: str, n_matrices: int) -> Array:
-    """Forms a covariance for the named attribute, if this many p x p matrices fit in memory."""
+    """Returns the covariance under `key` as a matrix.
+
+    Unless `n_matrices` of its size fit in memory, it refuses in the name of the attribute `name`.
+    """
     if isinstance(deferred[key], np.ndarray):
         return deferred[key]
     rows, units = deferred["rows"], deferred["units"]
     size, n_rows = len(units), len(deferred[key][0])
     require_memory(
-        8 * size * (n_matrices * size + _ROW_COPIES * n_rows),
+        8 * size * (n_matrices * size + ROW_COPIES * n_rows),
         f"{'transform' if name == '_leading' else name} at p={size:,}",
         "Predictions do not need it, and FisherLDA finds components without it.",
     )
-    if not isinstance(rows, np.ndarray):
-        sparse, means, codes = rows
-        X = scipy.sparse.csr_array(sparse, shape=(len(codes), len(units)))
-        rows = ImplicitRows(X, means, codes).toarray()
-    return weighted_gram(rows / units, *deferred[key])
+    if isinstance(rows, np.ndarray):
+        return weighted_gram(rows / units, *deferred[key])
+    sparse, means, codes = rows
+    X = scipy.sparse.csr_array(sparse, shape=(len(codes), len(units)))
+    return weighted_gram(ImplicitRows(X, means, codes).toarray() / units, *deferred[key])

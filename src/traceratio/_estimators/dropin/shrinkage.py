@@ -1,6 +1,13 @@
 """The shrunk within-class and total covariances, as scikit-learn defines them.
 
 Below, d is a row less its class's mean, and S_W is the mean of d d' over all rows.
+
+"auto" is the estimate of Ledoit and Wolf (2004), for each class's n standardised rows z. With
+their covariance S, and m the mean of its diagonal, it moves S toward m I by the share
+
+    min(1, noise / distance),  noise = (mean |z|^4 - |S|^2) / n,  distance = |S - m I|^2,
+
+in Frobenius norms. The noise estimates the squared error of S itself.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,13 +19,12 @@ from scipy.linalg import blas
 from ..._data import ClassStatistics, Rows
 from ..._linalg import EPS, Array, inner_products
 from ..._runtime.resources import require_memory
+from .deferred import ROW_COPIES
 
 # The shrinkage of a class with two rows is zero, but comes out as rounding errors below this.
 _NEGLIGIBLE_SHRINKAGE = 1e-13
 # Small classes are copied in batches of this share of X, or of this many entries if that is more.
 _BATCH_SHARE, _MIN_BATCH_ENTRIES = 1 / 32, 1 << 18
-# Centring a dense copy of some rows holds up to this many arrays of its size.
-_CENTRING_COPIES = 3
 
 
 class WithinCovariance(NamedTuple):
@@ -35,7 +41,7 @@ class WithinCovariance(NamedTuple):
         return _is_uniform(self.weights)
 
     def matrix(self, rows: Rows, statistics: ClassStatistics, pooled: Array | None) -> Array:
-        """Forms the covariance. `pooled` is S_W, if it is at hand."""
+        """Returns the covariance as a p x p array. `pooled` is S_W, if it is at hand."""
         if self.sums is not None:
             matrix = self.sums[0].copy().T
         elif not self.is_uniform:
@@ -61,7 +67,7 @@ class _Estimate(NamedTuple):
 def within_covariance(
     rows: Rows, statistics: ClassStatistics, priors: Array, shrinkage: Any
 ) -> WithinCovariance:
-    """Shrinks each class's covariance, and averages them by the priors."""
+    """Returns the mean of the classes' shrunk covariances, weighted by the priors."""
     weights, diagonal = priors / statistics.counts, np.zeros(rows.n_features)
     if shrinkage == "auto":
         is_tall = statistics.counts.min() >= rows.n_features
@@ -70,10 +76,8 @@ def within_covariance(
             weights[code] *= 1 - estimate
             diagonal += priors[code] * estimate * target
             if sums is not None and scatter is not None:
-                for total, weight in zip(
-                    sums, (weights[code], 1 / statistics.total_weight), strict=True
-                ):
-                    blas.daxpy(scatter.ravel("K"), total.ravel(), a=weight)
+                blas.daxpy(scatter.ravel("K"), sums[0].ravel(), a=weights[code])
+                blas.daxpy(scatter.ravel("K"), sums[1].ravel(), a=1 / statistics.total_weight)
         return WithinCovariance(weights, diagonal, sums)
     if shrinkage:
         if _is_uniform(weights):
@@ -101,6 +105,7 @@ def total_shrinkage(
 
 
 def _is_uniform(weights: Array) -> bool:
+    """Tells whether the weights are all equal, up to rounding."""
     return bool(np.ptp(weights) <= 4 * EPS * weights[0])
 
 
@@ -126,7 +131,7 @@ def _class_estimates(rows: Rows, statistics: ClassStatistics) -> Iterator[tuple[
 def _dense_copy(rows: Rows, statistics: ClassStatistics, count: int) -> tuple[Array, Array]:
     """Returns d and the class code for the `count` rows that have weight, if they fit."""
     require_memory(
-        8 * _CENTRING_COPIES * count * rows.n_features,
+        8 * ROW_COPIES * count * rows.n_features,
         f"shrinkage='auto' on a dense copy of {count:,} x {rows.n_features:,}",
         "Give shrinkage a number, or use FisherLDA.",
     )
@@ -134,7 +139,7 @@ def _dense_copy(rows: Rows, statistics: ClassStatistics, count: int) -> tuple[Ar
 
 
 def _from_rows(centred: Array, mean: Array) -> _Estimate:
-    """Estimates from centred rows, which it overwrites, through their smaller Gram matrix."""
+    """Returns the estimate for centred rows, which it overwrites, by their smaller Gram matrix."""
     count, size = centred.shape
     if count >= size:
 
@@ -146,17 +151,15 @@ def _from_rows(centred: Array, mean: Array) -> _Estimate:
     scales = _squared_scales(variances, mean, count)
     centred *= 1 / np.sqrt(scales)
     gram = inner_products(centred.T)
-    squared_norm, fourths = (
-        np.einsum("ij,ij->", gram, gram) / count**2,
-        np.square(gram.diagonal()).sum(),
-    )
+    squared_norm = np.einsum("ij,ij->", gram, gram) / count**2
+    fourths = np.square(gram.diagonal()).sum()
     return _Estimate(*_ledoit_wolf(variances, scales, squared_norm, fourths, count), None)
 
 
 def _from_scatter(
     scatter: Array, fourth_powers: Callable[[Array, Array], float], mean: Array, count: int
 ) -> _Estimate:
-    """Estimates from the sum of d d' and a function like `Rows.fourth_powers`."""
+    """Returns the estimate, given the sum of d d' and a function like `Rows.fourth_powers`."""
     variances = scatter.diagonal().clip(0) / count
     scales = _squared_scales(variances, mean, count)
     scaled = scatter * (1 / (count * np.sqrt(scales)))
@@ -178,6 +181,7 @@ def _ledoit_wolf(
     `squared_norm` is the squared Frobenius norm of S, and `fourth_powers` is the sum of |z|**4.
     """
     size, level = len(scales), (variances / scales).sum() / len(scales)
-    noise, distance = (fourth_powers / count - squared_norm) / count, squared_norm - size * level**2
+    noise = (fourth_powers / count - squared_norm) / count
+    distance = squared_norm - size * level**2
     is_shrunk = size > 1 and distance > 0 and noise > _NEGLIGIBLE_SHRINKAGE * distance
     return min(noise / distance, 1.0) if is_shrunk else 0.0, level * scales

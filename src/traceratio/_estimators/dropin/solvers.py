@@ -1,6 +1,12 @@
 """Computes the fitted attributes of scikit-learn's three solvers, with a score for every class.
 
-Each solver works either on the p x p covariance or, for wide data, in the span of the rows.
+With class means m_c and a shared covariance C, the score of class c at x is
+
+    x' inv(C) m_c - m_c' inv(C) m_c / 2 + log(prior_c).
+
+Each solver applies inv(C) as TT', for a whitener T with T'CT = I. They differ in their C, and in
+the directions that they drop. Each works either on the p x p covariance or, for wide data, in
+the span of the rows.
 """
 
 from typing import Any
@@ -13,6 +19,7 @@ from ..._linalg.span import Span, span_of
 from ..._runtime import resources
 from ..._runtime.threads import matmul
 from .deferred import (
+    ROW_COPIES,
     Deferred,
     all_pairs,
     leading_pairs,
@@ -26,6 +33,7 @@ from .shrinkage import WithinCovariance, total_shrinkage, within_covariance
 from .whitening import (
     cholesky_whitener,
     correlation_whitener,
+    in_original_columns,
     least_squares_whitener,
     root_whitener,
     singular_pairs,
@@ -43,61 +51,61 @@ _MAX_FULL_SPECTRUM = 100
 
 
 def by_svd(
-    rows: Rows, statistics: ClassStatistics, priors: Array, k: int, tol: float, stores: bool
+    rows: Rows,
+    statistics: ClassStatistics,
+    priors: Array,
+    k: int,
+    tol: float,
+    store_covariance: bool,
 ) -> Fitted:
-    """Fits "svd": whitens the standardised S_W, then takes the principal axes of the means."""
-    count, varies = statistics.total_weight, statistics.within_variances > 0
+    """Returns the attributes of "svd", whose components are the whitened means' principal axes."""
+    fitted: Fitted = {}
+    count, centre = statistics.total_weight, priors @ statistics.means
+    offsets = statistics.means - centre
+    covariance = within_covariance(rows, statistics, priors, None)
+
+    # 1. Give each column unit variance within the classes. A constant column gets a factor of 0.
+    varies = statistics.within_variances > 0
     if not varies.any():
         raise _no_spread()
     units = 1 / np.sqrt(np.where(varies, statistics.within_variances, np.inf))
-    centre = priors @ statistics.means
-    offsets, covariance = (
-        statistics.means - centre,
-        within_covariance(rows, statistics, priors, None),
-    )
-    fitted: Fitted = {}
-    if _works_in_span(rows, is_shrunk=False):
+
+    # 2. Whiten S_W, without the directions whose standard deviation is at most tol. The whitener
+    # and the means are in a basis of the rows' span, or else in the columns that vary.
+    if in_span := _works_in_span(rows, is_shrunk=False):
         span, codes, deferred = _span(rows, statistics, np.where(varies, units, 1))
         whitener = root_whitener(span.coordinates / np.sqrt(count), least=tol**2)
         means = span.lower((offsets * units).T).T
-        if stores:
+        if store_covariance:
             fitted["_deferred"] = deferred | {"within": _unformed(covariance, codes)}
-
-        def lift(vectors: Array, /) -> Array:
-            return span.lift(vectors) * units[:, None]
     else:
         pooled = rows.gram(statistics) / count
-        correlations = pooled if varies.all() else pooled.T[np.ix_(varies, varies)].T
-        correlations = correlations * units[varies]
-        correlations *= units[varies, None]
+        whitener = correlation_whitener(pooled, units, tol**2, rows, statistics)
         means = (offsets * units)[:, varies]
-
-        def lift(vectors: Array, /) -> Array:
-            lifted = np.zeros((len(units), vectors.shape[1]), order="F")
-            lifted[varies] = vectors * units[varies, None]
-            return lifted
-
-        def exact(vectors: Array) -> Array:
-            return (rows.product(lift(vectors), statistics) * units[:, None])[varies] / count
-
-        whitener = correlation_whitener(correlations, tol**2, exact)
-        if stores:
+        if store_covariance:
             fitted["covariance_"] = covariance.matrix(rows, statistics, pooled)
     if not whitener.size:
         raise _no_spread()
-    whitened = matmul(means, whitener)
-    values, axes = singular_pairs(np.sqrt(priors)[:, None] * whitened)
-    scalings = signed(lift(matmul(whitener, axes[:, values > tol * values[0]])))
+
+    # 3. Find the principal axes of the whitened means, each mean weighted by its prior.
+    spreads, axes = singular_pairs(np.sqrt(priors)[:, None] * matmul(means, whitener))
+    axes = matmul(whitener, axes[:, spreads > tol * spreads[0]])
+
+    # 4. Express the axes in the columns of X.
+    scalings = span.lift(axes) * units[:, None] if in_span else in_original_columns(axes, units)
+    scalings = signed(scalings)
     if len(priors) == 2 and rows.n_features > 1:
         # In scikit-learn, LAPACK's conventions then put the second class on the positive side.
         scalings *= np.sign((offsets[1] - offsets[0]) @ scalings)
+
+    # 5. Along those axes the covariance is I, so a class scores by the distance to its centroid.
     centroids = matmul(offsets, scalings)
     coef = matmul(scalings, centroids.T).T
     intercept = np.log(priors) - np.einsum("ck,ck->c", centroids, centroids) / 2 - coef @ centre
     return fitted | {
         "xbar_": centre,
         "scalings_": scalings,
-        "explained_variance_ratio_": variance_ratios(values**2, k),
+        "explained_variance_ratio_": variance_ratios(spreads**2, k),
         "coef_": coef,
         "intercept_": intercept,
     }
@@ -106,14 +114,10 @@ def by_svd(
 def by_covariance(
     rows: Rows, statistics: ClassStatistics, priors: Array, shrinkage: Any, k: int | None
 ) -> Fitted:
-    """Fits "eigen" with k components, or "lsqr" if k is None."""
+    """Returns the attributes of "eigen" with k components, or of "lsqr" if k is None."""
     covariance = within_covariance(rows, statistics, priors, shrinkage)
-    is_shrunk = bool(covariance.diagonal.all())
-    if (
-        k is not None
-        and not is_shrunk
-        and (statistics.counts - 1)[priors > 0].sum() < rows.n_features
-    ):
+    is_shrunk, max_rank = bool(covariance.diagonal.all()), (statistics.counts - 1)[priors > 0].sum()
+    if k is not None and not is_shrunk and max_rank < rows.n_features:
         raise singular_covariance()
     solve = _in_span if _works_in_span(rows, is_shrunk) else _in_columns
     coef, fitted = solve(rows, statistics, covariance, shrinkage, k)
@@ -122,7 +126,7 @@ def by_covariance(
 
 
 def _works_in_span(rows: Rows, is_shrunk: bool) -> bool:
-    """Chooses the span of the rows or the columns, and refuses a fit that memory cannot hold."""
+    """Tells whether the rows' span is cheaper than the columns. Refuses if that route won't fit."""
     n, p, g = rows.storage.n_rows, rows.n_features, rows.n_classes
     in_span = n - g < p and n + g < p * (_MAX_ASPECT_SHRUNK if is_shrunk else _MAX_ASPECT_SINGULAR)
     copied_entries = n * p if in_span and rows.storage.kind != "sparse" else 0
@@ -141,14 +145,15 @@ def _in_columns(
     shrinkage: Any,
     k: int | None,
 ) -> tuple[Array, Fitted]:
-    """Returns the coefficients and the other attributes, from the p x p covariance."""
-    pooled = None
-    if k is not None:
-        pooled = (
-            rows.gram(statistics) / statistics.total_weight
-            if covariance.sums is None
-            else covariance.sums[1]
-        )
+    """Returns `coef_` and the other attributes of `by_covariance`, from the p x p covariance.
+
+    "eigen" takes as its between-class matrix the shrunk total covariance less the shrunk S_W.
+    """
+    pooled = None  # S_W, which only "eigen" needs
+    if k is not None and covariance.sums is not None:
+        pooled = covariance.sums[1]
+    elif k is not None:
+        pooled = rows.gram(statistics) / statistics.total_weight
     within = covariance.matrix(rows, statistics, pooled)
     whitener = least_squares_whitener(within) if k is None else cholesky_whitener(within)
     if whitener is None:
@@ -180,7 +185,7 @@ def _in_span(
     shrinkage: Any,
     k: int | None,
 ) -> tuple[Array, Fitted]:
-    """Returns the coefficients and the other attributes, from the span of the rows.
+    """Returns `coef_` and the other attributes of `by_covariance`, from the span of the rows.
 
     In units that turn the covariance's added diagonal into I, it equals I outside that span.
     """
@@ -189,9 +194,10 @@ def _in_span(
     # Under a fixed shrinkage, the total covariance is a multiple of I outside the span too.
     spans_means = k is not None and shrinkage != "auto"
     span, codes, deferred = _span(rows, statistics, units, spans_means)
-    small, factor = np.split(span.coordinates, [len(codes)])
+    coordinates, between_root = np.split(span.coordinates, [len(codes)])
     deferred["within"], fitted = _unformed(covariance, codes), dict[str, Any](_deferred=deferred)
-    root, means = small * np.sqrt(covariance.weights[codes])[:, None], (statistics.means * units).T
+    root = coordinates * np.sqrt(covariance.weights[codes])[:, None]
+    means = (statistics.means * units).T
     inside = span.lower(means)
     if not is_shrunk:
         return span.lift(_solved(root_whitener(root, share=EPS), inside)).T, fitted
@@ -202,6 +208,7 @@ def _in_span(
     coef = (means + span.lift(_solved(whitener, inside) - inside)).T * units
     if k is None:
         return coef, fitted
+    # The between-class matrix is the shrunk total covariance less the shrunk S_W.
     total, target = total_shrinkage(rows, statistics, shrinkage, None)
     weights = ((1 - total) / len(codes) - covariance.weights)[codes]
     diagonal, kept = total * target - covariance.diagonal, np.sqrt(1 - total)
@@ -209,7 +216,7 @@ def _in_span(
     if spans_means and 0 < k < len(within):
         outside = diagonal[0] / covariance.diagonal[0]
         values, vectors = leading_pairs(
-            weighted_gram(small, weights, kept * factor, outside), within, k
+            weighted_gram(coordinates, weights, kept * between_root, outside), within, k
         )
         # Otherwise some components lie outside the span, and the whole matrices are needed.
         if (values[:k] > outside).all():
@@ -230,9 +237,9 @@ def _span(
         max_rank=len(codes) - (1 if with_means else len(statistics.counts)),
         # Rounding in the class means leaves a trace in the centred rows.
         noise=8 * EPS * np.linalg.norm(statistics.mean * units * (statistics.within_variances > 0)),
-        # Its QR factorisation, for ill-conditioned rows, holds three dense copies of them.
+        # Its QR factorisation, for ill-conditioned rows, holds dense copies of them.
         may_copy=resources.fits_in_memory(
-            3 * 8 * len(codes) * len(units), resources.OPTIONAL_SHARE
+            8 * ROW_COPIES * len(codes) * len(units), resources.OPTIONAL_SHARE
         ),
     )
     return span, codes, packed(centred, units)
@@ -244,11 +251,12 @@ def _unformed(covariance: WithinCovariance, codes: Array) -> tuple[Array, Array,
 
 
 def _solved(whitener: Array, block: Array) -> Array:
-    """Multiplies by the inverse of the covariance that was whitened."""
+    """Returns inv(C) block, as TT' block for the whitener T of C."""
     return matmul(whitener, matmul(whitener.T, block))
 
 
 def _no_spread() -> ValueError:
+    """Returns the error for data in which "svd" would drop every direction."""
     return ValueError(
         "X varies within the classes by less than tol in every direction. "
         "Lower tol, or use FisherLDA."

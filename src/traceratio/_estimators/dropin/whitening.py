@@ -4,12 +4,11 @@ A whitener of a covariance C is a T with T'CT = I on the directions that are kep
 directions, TT' is the inverse of C.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
+from ..._data import ClassStatistics, Rows
 from ..._linalg import EPS, Array, inner_products
 from ..._linalg.factorisations import cholesky, pivoted_cholesky
 from ..._linalg.span import span_of
@@ -32,16 +31,22 @@ def cholesky_whitener(matrix: Array) -> Array | None:
 
 
 def root_whitener(root: Array, least: float = 0.0, share: float = 0.0) -> Array:
-    """Whitens root' root, dropping eigenvalues up to `least`, or up to `share` of the largest."""
+    """Returns a whitener of root' root without eigenvalues up to `least` or `share` of the top."""
     whitener = _uncut_whitener(inner_products(root), least, share)
     return _svd_whitener(root, least, share) if whitener is None else whitener
 
 
-def correlation_whitener(matrix: Array, least: float, exact: Callable[[Array], Array]) -> Array:
-    """Whitens a correlation matrix, dropping eigenvalues up to `least`.
+def correlation_whitener(
+    pooled: Array, units: Array, least: float, rows: Rows, statistics: ClassStatistics
+) -> Array:
+    """Returns a whitener of the columns' correlations, without eigenvalues up to `least`.
 
-    `exact` multiplies by the same matrix in a pass over the rows, which rounds less.
+    These are diag(units) S_W diag(units), where `pooled` is S_W, for the columns whose unit is
+    not zero. The rows are read again only if S_W has too few digits to place the cut.
     """
+    varies = units > 0
+    matrix = (pooled if varies.all() else pooled.T[np.ix_(varies, varies)].T) * units[varies]
+    matrix *= units[varies, None]
     if (whitener := _uncut_whitener(matrix, least, 0.0)) is not None:
         return whitener
     with threads.blas_pool(len(matrix)):
@@ -51,12 +56,21 @@ def correlation_whitener(matrix: Array, least: float, exact: Callable[[Array], A
         return vectors[:, values > least] / np.sqrt(values[values > least])
     # Nearly whitened rows are well conditioned, so a second pass recovers the lost digits.
     lengths = np.sqrt(values.clip(noise))
-    second = matmul((vectors / lengths).T, exact(vectors / lengths))
+    product = rows.product(in_original_columns(vectors / lengths, units), statistics)
+    product = (product * units[:, None])[varies] / statistics.total_weight
+    second = matmul((vectors / lengths).T, product)
     with threads.blas_pool(len(matrix)):
         # Below the diagonal, the pass has multiplied the weaker direction of each pair.
         values, rotation = scipy.linalg.eigh(second, lower=True, driver="evd")
     root = matmul((rotation * np.sqrt(values.clip(0))).T, (vectors * lengths).T)
     return _svd_whitener(root, least, 0.0)
+
+
+def in_original_columns(vectors: Array, units: Array) -> Array:
+    """Returns directions for X, given them for the columns of X * units whose unit is not zero."""
+    result = np.zeros((len(units), vectors.shape[1]), order="F")
+    result[units > 0] = vectors * units[units > 0, None]
+    return result
 
 
 def least_squares_whitener(matrix: Array) -> Array:
@@ -93,6 +107,7 @@ def _uncut_whitener(matrix: Array, least: float, share: float) -> Array | None:
 
 
 def _svd_whitener(root: Array, least: float, share: float) -> Array:
+    """Returns `root_whitener` as V / s, from the SVD root = U diag(s) V'."""
     values, vectors = singular_pairs(root)
     rounding = (root.shape[1] + _ROUNDINGS) * EPS
     kept = values > max(np.sqrt(least), max(np.sqrt(share), rounding) * values[0])
