@@ -1,0 +1,85 @@
+"""Runs the examples, the manual and the docstrings of each earlier release, from the git history.
+
+They must run without a warning. Each distinct program runs once, and those that are still in the
+checkout are left to test_docs.py.
+"""
+
+import ast
+import doctest
+import io
+import re
+import subprocess
+import tarfile
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import traceratio as tr
+
+RELEASES = ["fbc50a5", "bb70974", "fd81ad4"]
+ROOT = Path(__file__).parents[2]
+PATTERNS = ["README.md", "docs/*.md", "examples/*.py", "src/**/*.py"]
+
+
+def files_of(release):
+    """Returns the text of each of a release's files that may hold programs, by its path."""
+    command = ["git", "archive", release, *(f":(glob){pattern}" for pattern in PATTERNS)]
+    try:
+        archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
+    except (OSError, subprocess.CalledProcessError):
+        reason = f"Needs git, and a clone whose history reaches {release} (git fetch --unshallow)."
+        pytest.skip(reason, allow_module_level=True)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        return {each.name: tar.extractfile(each).read().decode() for each in tar if each.isfile()}
+
+
+def programs_in(files):
+    """Yields the name and the code of each program. A docstring's has its expected output too."""
+    for path, text in files.items():
+        text = text.replace("\r\n", "\n")
+        if path.endswith(".md"):
+            yield path, "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
+        elif path.startswith("examples"):
+            yield path, text
+        elif ">>>" in text:
+            for node in ast.walk(ast.parse(text)):
+                if isinstance(node, ast.ClassDef | ast.FunctionDef):
+                    _, prompt, rest = (ast.get_docstring(node) or "").partition(">>>")
+                    yield node.name, prompt + rest
+
+
+def statements(code):
+    """Returns a program without its comments, layout and opening docstring."""
+    if code.startswith(">>>"):
+        return code
+    module = ast.parse(code)
+    return "\n".join(map(ast.unparse, module.body[bool(ast.get_docstring(module)) :]))
+
+
+def earlier_programs():
+    paths = [path for pattern in PATTERNS for path in ROOT.glob(pattern)]
+    today = {path.relative_to(ROOT).as_posix(): path.read_text(encoding="utf-8") for path in paths}
+    seen = {"", *(statements(code) for _, code in programs_in(today))}
+    for release in RELEASES:
+        for name, code in programs_in(files_of(release)):
+            if statements(code) not in seen:
+                seen.add(statements(code))
+                yield pytest.param(code, id=f"{release}-{name}")
+
+
+@pytest.mark.filterwarnings("error::UserWarning:traceratio", "error::UserWarning:__main__")
+@pytest.mark.parametrize("code", list(earlier_programs()))
+def test_program_still_runs(code, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(plt, "show", lambda: plt.close("all"))
+    variables = {"__name__": "__main__"}
+    if code.startswith(">>>"):
+        test = doctest.DocTestParser().get_doctest(code, variables, "docstring", None, 0)
+        assert doctest.DocTestRunner().run(test).failed == 0
+        return
+    exec(code, variables)
+    plt.close("all")
+    assert variables.get("accuracy", 1) > 0.75
+    if isinstance(variables.get("result"), tr.Result):
+        assert variables["result"].converged
