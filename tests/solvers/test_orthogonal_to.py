@@ -102,7 +102,7 @@ def test_excluding_all_of_the_numerator(method, rng):
 def test_wide_data_are_still_reduced(solver, rng):
     S, Y = tr.scatter(*classes(30, 400), alpha=0.3), rng.normal(size=(400, 2))
     result = solver(S.between, S.within, 2, orthogonal_to=scipy.sparse.csr_array(Y))
-    assert result.route.startswith("reduced")
+    assert result.route.startswith("row span")
     check(result, solver, dense(S.between), dense(S.within), 2, Y)
 
 

@@ -8,7 +8,7 @@ import reference
 import traceratio as tr
 from support import classes, dense, true_residual
 from traceratio._operators.operator import Operator
-from traceratio._solvers import route
+from traceratio._solvers import costs
 
 SIZE = 200
 
@@ -85,7 +85,7 @@ def test_named_methods_stay_in_double_precision(method):
 @pytest.fixture
 def refined_first(monkeypatch):
     """Problems small enough for a test would not repay the route."""
-    monkeypatch.setattr(route, "_refining", lambda *_: -np.inf)
+    monkeypatch.setattr(costs, "refined_flops", lambda *_: -np.inf)
 
 
 @pytest.mark.parametrize("change", list(HARD_IN_SINGLE)[:-1])

@@ -56,8 +56,8 @@ def sixteen_gigabytes(monkeypatch):
     ("problem", "stage"),
     [
         (problem(150, 4, 3, 2), "dense"),
-        (problem(60, 5000, 4, 3), "reduced"),
-        (problem(60, 5000, 4, 3, criterion="fisher"), "reduced"),
+        (problem(60, 5000, 4, 3), "row span"),
+        (problem(60, 5000, 4, 3, criterion="fisher"), "row span"),
         (problem(150_000, 5003, 3, 2, correlation=1.0), "matrix-free"),
         (problem(20_000, 1500, 3, 2, correlation=1.0), "matrix-free"),
         (problem(20_000, 1500, 3, 2), "refined"),

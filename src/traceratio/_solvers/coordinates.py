@@ -89,7 +89,7 @@ def complement(problem: Problem) -> Equivalent:
 
 
 def n_spanning(problem: Problem) -> int:
-    """Returns how many rows `reduced` would take, or 0 if the problem cannot be reduced.
+    """Returns how many rows `row_span` would take, or 0 if the problem cannot be reduced.
 
     Each operator must be a multiple of I plus the scatter of rows that are at hand.
     """
@@ -100,7 +100,7 @@ def n_spanning(problem: Problem) -> int:
     return sum(counts.values()) if all(counts.values()) else 0
 
 
-def reduced(problem: Problem) -> Equivalent:
+def row_span(problem: Problem) -> Equivalent:
     """Returns the problem in the span of the operators' rows and k + 1 directions outside it.
 
     Outside that span every operator is a multiple of the identity, so any such directions will do.

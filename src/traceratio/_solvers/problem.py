@@ -82,6 +82,11 @@ class Problem:
         return all(operator.is_explicit for operator in self.operators)
 
     @property
+    def may_form(self) -> bool:
+        """Whether every operator allows its p x p matrix to be formed."""
+        return all(S.may_form for S in self.unshifted)
+
+    @property
     def low_rank_factor(self) -> Array | None:
         """The H of a maximum with A = H H', such as S_B, or else None."""
         return self.A.factor if self.A.is_low_rank and self.sign > 0 else None

@@ -53,7 +53,7 @@ def solve(problem: Problem, options: Options) -> tuple[Result, bool]:
 def _solve_narrowed(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
     """An iteration first tries without any wide gap in the variances. Direct routes need not."""
     narrow = None if problem.is_explicit else coordinates.cap_variance_gaps(problem, options)
-    if narrow is not None and first_stage(problem, options) not in ("dense", "reduced"):
+    if narrow is not None and first_stage(problem, options) not in ("dense", "row span"):
         monitor.enter(options.method, "standardised")
         v0 = None if options.v0 is None else narrow.lower(options.v0)
         found = _dispatch(narrow.problem, replace(options, v0=v0), monitor)
@@ -87,8 +87,8 @@ def _follow(route: Route, options: Options, monitor: Monitor) -> Iterate:
             return outcome
         options = replace(options, method="dense", rho0=outcome)
     problem = route.problem
-    if route.stage == "reduced":
-        return _solve_reduced(problem, options, monitor)
+    if route.stage == "row span":
+        return _solve_in_row_span(problem, options, monitor)
     if not problem.is_explicit:
         if problem.B.is_users:
             monitor.count_copying(problem.size)
@@ -123,9 +123,9 @@ def _solve_refined(problem: Problem, options: Options, monitor: Monitor) -> Iter
     return refined_ratio(problem, approximate, options, monitor, solve_nearby)
 
 
-def _solve_reduced(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
+def _solve_in_row_span(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
     """A span found through a Gram matrix can cost digits, so a given tolerance is checked again."""
-    solution = _solve_in(coordinates.reduced(problem), problem, options, monitor)
+    solution = _solve_in(coordinates.row_span(problem), problem, options, monitor)
     is_short = options.rtol is not None and not solution.tolerance.admits(solution.residual_norm)
     if is_short and solution.status is Status.CONVERGED:
         return solution.unconverged(None)

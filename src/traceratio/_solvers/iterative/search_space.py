@@ -8,7 +8,6 @@ import numpy as np
 from ..._core.space import Basis
 from ..._linalg import EPS, EPS32, Array, frobenius, rank_cut
 from ..._linalg.null_space import null_levels
-from ..._operators.operator import rows_flops
 from ..._operators.user_input import not_finite, require_symmetric
 from ..._runtime import threads
 from ..._runtime.resources import require_memory
@@ -17,6 +16,7 @@ from ..iterate import Iterate, Tolerance, evaluate, tolerance_of
 from ..monitor import Monitor
 from ..problem import Options, Problem
 from ..result import Checkpoint
+from .sizes import Sizes
 
 NO_COLUMNS = np.empty(0, np.intp)
 # Cached products serve for the final residual if their errors are below this share of it.
@@ -24,86 +24,12 @@ DRIFT_SHARE = 1e-3
 # An error of this share of a tolerance is negligible. The projected problem is solved to it.
 NEGLIGIBLE_SHARE = 0.01
 
-# The basis and its two images are kept below this size where k allows.
-_BASIS_BYTES = 1 << 30
-# An accelerated space holds between these many blocks, and at least so many vectors.
-_FEWEST_BLOCKS, _MOST_BLOCKS, _FEWEST_VECTORS = 5, 24, 32
-# The share of an accelerated space that a restart keeps.
-_KEPT_SHARE = 0.3
-# The Python that drives one iteration takes as long as this many flops.
-_PYTHON_FLOPS = 1.5e7
-# Below this size, an eigenproblem's time goes mostly to the tridiagonal problem.
-_TRIDIAGONAL_SIZE = 1000
 # The Newton steps allowed to one projected problem.
 _MOST_INNER_STEPS = 100
 # V'BV within this share of the norm of B may be all rounding.
 _DOUBTFUL_SHARE = 100 * EPS
 # An iterate that is bound for a null direction may still keep this share of its features' variance.
 _INEXACT_SHARE = 1e-10
-
-
-class Sizes(NamedTuple):
-    """The sizes of a search space. The first three are the paper's m1, m2 and m."""
-
-    min_dim: int
-    max_dim: int
-    block: int
-    tracked: int
-    """The Ritz vectors whose residuals are followed: the k wanted, then the guards."""
-
-
-def search_sizes(problem: Problem, options: Options) -> Sizes:
-    """Returns the sizes for the method, as far as the options leave them open."""
-    if options.method in ("subspace", "krylov-schur"):
-        return _published_sizes(problem.k, problem.dimension, options)
-    k, size = problem.k, problem.dimension
-    tracked = k + max(2, k // 8)
-    least = (options.min_dim or 0) + 3 * tracked
-    max_dim = options.max_dim or max(_affordable_dimension(problem, tracked), least)
-    max_dim = min(max(max_dim, k + 2), size)  # room for a guard and its correction
-    min_dim = options.min_dim or min(max(tracked, int(max_dim * _KEPT_SHARE)), (max_dim + k) // 2)
-    min_dim = max(min(k + 1, size), min(min_dim, max_dim - 1))
-    tracked = min(tracked, min_dim)
-    block = max(1, min(options.block_size or tracked, max_dim - min_dim))
-    return Sizes(min_dim, max_dim, block, tracked)
-
-
-def _published_sizes(k: int, size: int, options: Options) -> Sizes:
-    """The paper has m1 = 2 k, m2 = 5 k and m = 1."""
-    block, min_dim = options.block_size or 1, options.min_dim or 2 * k
-    room = max(3 * k, 2 * block if options.method == "krylov-schur" else 0)
-    max_dim = min(options.max_dim or max(min_dim, 2 * k) + room, size)
-    min_dim = max(k, min(min_dim, max_dim - 1))
-    block = max(1, min(block, max_dim - min_dim))
-    if options.v0 is None or options.method == "krylov-schur":
-        return Sizes(min_dim, max_dim, block, k)
-    # The probe that follows a warm start needs a place that survives restarts.
-    min_dim = min(max(min_dim, k + 1), size)
-    return Sizes(min_dim, min(max(max_dim, min_dim + 1), size), block, min(k + 1, size))
-
-
-def _affordable_dimension(problem: Problem, width: int) -> int:
-    """A larger space saves passes, so it grows until its steps cost a third of one."""
-    size, budget = problem.size, problem.product_flops(width) / 3
-    if any(operator.is_users for operator in problem.operators):  # it may be very slow
-        budget = max(budget, step_flops(size, (_MOST_BLOCKS // 2 + 2) * width, width))
-    most = min(_MOST_BLOCKS * width, size // 4, _BASIS_BYTES // (8 * 3 * size))
-    dimension = max(_FEWEST_BLOCKS * width, min(_FEWEST_VECTORS, most))
-    while dimension + width <= most and step_flops(size, dimension + width, width) <= budget:
-        dimension += width
-    return dimension
-
-
-def step_flops(size: int, dimension: int, width: int) -> float:
-    """Returns the cost of one iteration, apart from its products with the operators."""
-    return (
-        _PYTHON_FLOPS + 4 * rows_flops(size * dimension, width) + 2 * eigen_flops(dimension, width)
-    )
-
-
-def eigen_flops(size: int, count: int) -> float:
-    """Returns the cost of `count` eigenpairs of a symmetric matrix."""
-    return 4 * size * (size**2 + _TRIDIAGONAL_SIZE * (size + 2 * count))
 
 
 class RitzPairs(NamedTuple):

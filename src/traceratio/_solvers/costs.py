@@ -1,0 +1,133 @@
+"""The table of costs, from which `route.py` chooses.
+
+A cost is the number of flops of a large matrix product that would take as long. It is infinite
+where a route is closed or does not fit in memory. An operator states the cost of its own products
+and of forming it; every other cost of a solve is here.
+"""
+
+import math
+from typing import TYPE_CHECKING
+
+from .._operators.operator import FLOAT32_SHARE, READ_FLOPS, matrix_flops, rows_flops
+from .._runtime import resources
+from .coordinates import n_spanning
+from .problem import Options, Problem
+
+if TYPE_CHECKING:
+    from .iterative.sizes import Sizes
+
+# The iterations expected of a run: on uncorrelated data, on correlated data, and with n < p.
+SHORT_RUN, USUAL_RUN, LONG_RUN = 10, 30, 100
+
+# The Newton steps of a dense trace ratio, each of which is an eigenproblem.
+_NEWTON_STEPS = 4
+# The Python that drives one iteration takes as long as this many flops.
+_PYTHON_FLOPS = 1.5e7
+# Below this size, an eigenproblem's time goes mostly to the tridiagonal problem.
+_TRIDIAGONAL_SIZE = 1000
+
+
+def step_flops(size: int, dimension: int, width: int) -> float:
+    """Returns the cost of one iteration, apart from its products with the operators."""
+    return (
+        _PYTHON_FLOPS + 4 * rows_flops(size * dimension, width) + 2 * eigen_flops(dimension, width)
+    )
+
+
+def eigen_flops(size: int, count: int) -> float:
+    """Returns the cost of `count` eigenpairs of a symmetric matrix."""
+    return 4 * size * (size**2 + _TRIDIAGONAL_SIZE * (size + 2 * count))
+
+
+def iteration_flops(problem: Problem, sizes: "Sizes", formed: bool = False) -> float:
+    size, width = problem.size, sizes.block
+    products = problem.product_flops(width)
+    if formed:
+        products += sum(
+            matrix_flops(size, width) - S.product_flops(width) for S in problem.unshifted
+        )
+    return products + step_flops(size, (sizes.min_dim + sizes.max_dim) // 2, width)
+
+
+def forming_flops(problem: Problem) -> float:
+    """An iteration gains from a formed matrix only where a product is a pass over rows."""
+    pending = [S for S in problem.unshifted if S.forming_flops()]
+    if not pending or not all(S.may_form and S.has_rows for S in pending):
+        return math.inf
+    fits = resources.matrices_fit(len(pending) + 2, problem.size)
+    return sum(S.forming_flops() for S in pending) if fits else math.inf
+
+
+def factorised_flops(problem: Problem, iteration: float) -> float:
+    """This counts the short run that follows. The trace ratio's shifts need two or more factors."""
+    if not resources.matrices_fit(2, problem.size):
+        return math.inf
+    return (1 if problem.is_fisher else 2) * cholesky_flops(problem.size) + SHORT_RUN * iteration
+
+
+def refined_flops(problem: Problem, options: Options, sizes: "Sizes") -> float:
+    """This counts B in float32, one factorisation, and two passes that correct the answer."""
+    A, B, size = problem.A, problem.B, problem.size
+    is_plain = problem.C is None and B.factor is None and problem.excluded is None
+    if not is_plain or problem.low_rank_factor is None or B.unshifted is None:
+        return math.inf
+    if problem.is_fisher and not problem.k <= A.factor_rank < size:
+        return math.inf
+    if (flops := B.unshifted.float32_flops()) == math.inf or not options.preconditions_itself:
+        return math.inf
+    diagonal = B.diagonal()
+    if diagonal is None or not (B.scale and diagonal.all() and resources.matrices_fit(3, size)):
+        return math.inf
+    if problem.is_fisher:
+        width = A.factor_rank
+        one_pass = problem.product_flops(width) + step_flops(size, width, width)
+        return flops + FLOAT32_SHARE * cholesky_flops(size) + 2 * one_pass
+    resuming = SHORT_RUN / 2 * iteration_flops(problem, sizes, formed=True)
+    return flops + cholesky_flops(size) + 2 * problem.product_flops(problem.k) + resuming
+
+
+def dense_flops(problem: Problem) -> float:
+    if not (problem.may_form and resources.matrices_fit(n_dense_matrices(problem), problem.size)):
+        return math.inf
+    return sum(S.forming_flops() for S in problem.unshifted) + _dense_method_flops(
+        problem, problem.size
+    )
+
+
+def row_span_flops(problem: Problem) -> float:
+    """It holds three copies of the rows, should it need QR."""
+    spanning, small = spanning_flops(problem), n_spanning(problem) + problem.k + 1
+    if spanning == math.inf or not problem.may_form:
+        return math.inf
+    fits = resources.fits_in_memory(8 * 3 * problem.size * small, resources.OPTIONAL_SHARE)
+    return spanning + _dense_method_flops(problem, small) if fits else math.inf
+
+
+def spanning_flops(problem: Problem) -> float:
+    """This counts a copy of the rows, their Gram matrix and its pivoted factor."""
+    count, size = n_spanning(problem), problem.size
+    if not count or count + problem.k + 1 >= size:
+        return math.inf
+    return count * size * (8 * READ_FLOPS + count) + 4 * cholesky_flops(count)
+
+
+def _dense_method_flops(problem: Problem, size: int) -> float:
+    if problem.is_low_rank_pencil:
+        width = min(problem.A.factor_rank + 1, size)
+        return (
+            cholesky_flops(size)
+            + matrix_flops(size, width + problem.k)
+            + eigen_flops(width, problem.k)
+        )
+    n_steps = 1 if problem.is_fisher or problem.k == size else _NEWTON_STEPS
+    return n_steps * eigen_flops(size, problem.k) + 4 * problem.has_metric * cholesky_flops(size)
+
+
+def cholesky_flops(size: int) -> float:
+    return size**2 * (size / 2 + 4 * READ_FLOPS)
+
+
+def n_dense_matrices(problem: Problem) -> int:
+    """Returns how many p x p matrices the dense route holds at its peak."""
+    count = 3 if problem.is_low_rank_pencil else 8 if problem.has_metric else 6
+    return count if problem.excluded is None else count + len(problem.operators)

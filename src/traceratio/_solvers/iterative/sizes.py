@@ -1,0 +1,65 @@
+"""Chooses the sizes of a search space."""
+
+from typing import NamedTuple
+
+from ..costs import step_flops
+from ..problem import Options, Problem
+
+# The basis and its two images are kept below this size where k allows.
+_BASIS_BYTES = 1 << 30
+# An accelerated space holds between these many blocks, and at least so many vectors.
+_FEWEST_BLOCKS, _MOST_BLOCKS, _FEWEST_VECTORS = 5, 24, 32
+# The share of an accelerated space that a restart keeps.
+_KEPT_SHARE = 0.3
+
+
+class Sizes(NamedTuple):
+    """The sizes of a search space. The first three are the paper's m1, m2 and m."""
+
+    min_dim: int
+    max_dim: int
+    block: int
+    tracked: int
+    """The Ritz vectors whose residuals are followed: the k wanted, then the guards."""
+
+
+def search_sizes(problem: Problem, options: Options) -> Sizes:
+    """Returns the sizes for the method, as far as the options leave them open."""
+    if options.method in ("subspace", "krylov-schur"):
+        return _published_sizes(problem.k, problem.dimension, options)
+    k, size = problem.k, problem.dimension
+    tracked = k + max(2, k // 8)
+    least = (options.min_dim or 0) + 3 * tracked
+    max_dim = options.max_dim or max(_affordable_dimension(problem, tracked), least)
+    max_dim = min(max(max_dim, k + 2), size)  # room for a guard and its correction
+    min_dim = options.min_dim or min(max(tracked, int(max_dim * _KEPT_SHARE)), (max_dim + k) // 2)
+    min_dim = max(min(k + 1, size), min(min_dim, max_dim - 1))
+    tracked = min(tracked, min_dim)
+    block = max(1, min(options.block_size or tracked, max_dim - min_dim))
+    return Sizes(min_dim, max_dim, block, tracked)
+
+
+def _published_sizes(k: int, size: int, options: Options) -> Sizes:
+    """The paper has m1 = 2 k, m2 = 5 k and m = 1."""
+    block, min_dim = options.block_size or 1, options.min_dim or 2 * k
+    room = max(3 * k, 2 * block if options.method == "krylov-schur" else 0)
+    max_dim = min(options.max_dim or max(min_dim, 2 * k) + room, size)
+    min_dim = max(k, min(min_dim, max_dim - 1))
+    block = max(1, min(block, max_dim - min_dim))
+    if options.v0 is None or options.method == "krylov-schur":
+        return Sizes(min_dim, max_dim, block, k)
+    # The probe that follows a warm start needs a place that survives restarts.
+    min_dim = min(max(min_dim, k + 1), size)
+    return Sizes(min_dim, min(max(max_dim, min_dim + 1), size), block, min(k + 1, size))
+
+
+def _affordable_dimension(problem: Problem, width: int) -> int:
+    """A larger space saves passes, so it grows until its steps cost a third of one."""
+    size, budget = problem.size, problem.product_flops(width) / 3
+    if any(operator.is_users for operator in problem.operators):  # it may be very slow
+        budget = max(budget, step_flops(size, (_MOST_BLOCKS // 2 + 2) * width, width))
+    most = min(_MOST_BLOCKS * width, size // 4, _BASIS_BYTES // (8 * 3 * size))
+    dimension = max(_FEWEST_BLOCKS * width, min(_FEWEST_VECTORS, most))
+    while dimension + width <= most and step_flops(size, dimension + width, width) <= budget:
+        dimension += width
+    return dimension
