@@ -7,7 +7,8 @@ from .._linalg.factorisations import orthonormalised
 from .._runtime import threads
 from . import coordinates
 from .checks import check_ranks
-from .direct.dense import solve_dense
+from .direct.generalised import solve_generalised
+from .direct.newton import solve_trace_ratio
 from .direct.refinement import float32_pencil, float32_problem, refined_pencil, refined_ratio
 from .iterate import Iterate, evaluate
 from .iterative.davidson import davidson
@@ -94,6 +95,7 @@ def _follow(route: Route, options: Options, monitor: Monitor) -> Iterate:
             monitor.count_copying(problem.size)
         problem = problem.formed()
         check_ranks(problem)
+    solve_dense = solve_generalised if problem.is_fisher else solve_trace_ratio
     if problem.excluded is None:
         return solve_dense(problem, options, monitor)
     return _solve_in(coordinates.complement(problem), problem, options, monitor, method=solve_dense)

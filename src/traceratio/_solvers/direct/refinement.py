@@ -21,7 +21,7 @@ from ..iterate import DEFAULT_RTOL, Iterate, evaluate, longest_column, tolerance
 from ..monitor import Monitor
 from ..problem import Options, Problem
 from ..result import Status
-from .dense import squared_singular_pairs
+from .generalised import squared_singular_pairs
 
 # A pass that leaves more than this share of the residual shows too coarse an approximation.
 _LEAST_PROGRESS = 0.03

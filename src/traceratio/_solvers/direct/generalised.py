@@ -1,0 +1,142 @@
+"""Fisher's generalised eigenvalue problem A v = lambda B v, on whole matrices.
+
+With the Cholesky factor B = L L', it is the ordinary eigenproblem of L^-1 A L^-T, whose
+eigenvectors u give v = L^-T u. If A = H H' has low rank, those u are the left singular vectors of
+L^-1 H, and no p x p eigenproblem is needed.
+"""
+
+import math
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import blas
+
+from ..._core.canonical import fix_signs, pencil_residual
+from ..._core.eigen import leading_eigenpairs
+from ..._linalg import EPS, Array, frobenius
+from ..._linalg.factorisations import cholesky, solve_triangular, standard_form
+from ..._operators.user_input import not_finite
+from ..._runtime import threads
+from ..checks import metric_factor
+from ..iterate import Iterate, Tolerance, evaluate, longest_column, tolerance_of
+from ..monitor import Monitor
+from ..problem import Options, Problem
+from ..result import Status
+from .rounding import is_exact_to_rounding
+
+# A Gram matrix gives ten digits of the eigenvalues down to this share of the largest.
+_LEAST_GRAM_EIGENVALUE = 1e-6
+# Each try at a shift above the eigenvalues goes this many times farther than the last.
+_SHIFT_GROWTH = 100
+
+
+def solve_generalised(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
+    """Solves an explicit Fisher problem that excludes no direction."""
+    method = _low_rank_pencil if problem.is_low_rank_pencil else _full_pencil
+    return method(problem, options, monitor)
+
+
+def _low_rank_pencil(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
+    """With A = H H' and B = L L', the eigenpairs come from the singular pairs of L^-1 H."""
+    H, B = problem.A.factor, problem.B.as_matrix(writable=True)
+    assert H is not None
+    norms = frobenius(H) ** 2, frobenius(B)
+    factor = metric_factor(problem, B)
+    with threads.blas_pool(problem.size):
+        values, left = squared_singular_pairs(solve_triangular(factor, H), problem.k)
+        vectors = solve_triangular(factor, left, transpose=True)
+    return _checked(problem, options, monitor, norms, vectors, values)
+
+
+def _full_pencil(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
+    k, count = problem.k, min(problem.k + 1, problem.size)
+    A, B = problem.A.as_matrix(), problem.B.as_matrix(writable=True)
+    A, norms = A if problem.sign > 0 else -A, (frobenius(A), frobenius(B))
+    factor = metric_factor(problem, B)
+    values, vectors = _eigenpairs(A, factor, count)
+    first = _checked(problem, options, monitor, norms, vectors[:, :k], values)
+    if first.status is not Status.STAGNATED:
+        return first
+    values, vectors = inverted_pairs(A, problem.B.as_matrix(), values) or (values, vectors)
+    second = _checked(problem, options, monitor, norms, vectors[:, :k], values)
+    is_better = second.status is Status.CONVERGED or second.residual_norm < first.residual_norm
+    return second if is_better else first
+
+
+def inverted_pairs(M: Array, N: Array, estimates: Array) -> tuple[Array, Array] | None:
+    """Finds the leading eigenpairs of (M, N) again, where far larger eigenvalues blurred them.
+
+    They are the largest by far of the pencil (N, s N - M), where s lies just above them.
+    """
+    distance = max(estimates[0] - estimates[-1], EPS * frobenius(M) / frobenius(N))
+    for _ in range(math.ceil(math.log(1 / EPS, _SHIFT_GROWTH)) + 1):
+        shift = estimates[0] + distance
+        if (factor := cholesky(shift * N - M, overwrite=True)) is not None:
+            inverses, vectors = _eigenpairs(N, factor, len(estimates))
+            return (shift - 1 / inverses, vectors / np.sqrt(inverses)) if inverses[-1] > 0 else None
+        distance *= _SHIFT_GROWTH
+    return None
+
+
+def squared_singular_pairs(thin: Array, k: int) -> tuple[Array, Array]:
+    """Returns up to k + 1 leading eigenvalues of thin thin', and k eigenvectors."""
+    size, width = thin.shape
+    gram = blas.dsyrk(1.0, thin, trans=width < size, lower=True)
+    if not math.isfinite(gram.trace()):
+        raise not_finite("A")
+    values, vectors = leading_eigenpairs(gram, min(k + 1, len(gram)))
+    if not values[k - 1] > _LEAST_GRAM_EIGENVALUE * values[0]:
+        vectors, singular, _ = scipy.linalg.svd(thin, full_matrices=False, check_finite=False)
+        values = singular[: k + 1] ** 2
+    elif width < size:
+        vectors = blas.dgemm(1.0, thin, vectors[:, :k] / np.sqrt(values[:k]))
+    return np.append(values, 0) if k == width < size else values, vectors[:, :k]
+
+
+def _eigenpairs(matrix: Array, factor: Array, count: int) -> tuple[Array, Array]:
+    """Returns the leading eigenpairs of the pencil (matrix, L L')."""
+    standard = standard_form(matrix, factor)
+    with threads.blas_pool(len(matrix)):
+        values, vectors = leading_eigenpairs(standard, count)
+        return values, solve_triangular(factor, vectors, transpose=True)
+
+
+def _checked(
+    problem: Problem,
+    options: Options,
+    monitor: Monitor,
+    norms: tuple[float, float],
+    vectors: Array,
+    values: Array,
+) -> Iterate:
+    """Tests eigenpairs on fresh products. `values` go on to eigenvalue k + 1, if there is one."""
+
+    def tolerance_at(vectors: Array, values: Array) -> Tolerance:
+        return tolerance_of(problem, options, norms, longest_column(vectors), frobenius(values))
+
+    k = problem.k
+    following = values[k] if k < len(values) else -math.inf
+    fix_signs(vectors)
+    monitor.count_pass(k)
+    AV, BV = problem.images(vectors)
+    values, tolerance = values[:k], tolerance_at(vectors, values[:k])
+    residual = pencil_residual(AV, BV, values, threads.count())
+    if not residual <= min(
+        tolerance.requested, tolerance.rounding_level
+    ):  # Rayleigh-Ritz may do better
+        improved = evaluate(problem, vectors, [AV, BV])
+        if not residual < improved.residual_norm:
+            vectors, values, residual = (
+                improved.vectors,
+                improved.eigenvalues,
+                improved.residual_norm,
+            )
+            tolerance = tolerance_at(vectors, values)
+    reason = monitor.record(float(values.sum()), residual, tolerance.requested)
+    gap = max(float(values[-1] - following), 0.0)
+    solution = Iterate(vectors, 0.0, values, residual, gap, tolerance)
+    if tolerance.admits(residual) or (
+        options.rtol is None and is_exact_to_rounding(problem, solution)
+    ):
+        return solution
+    return solution.unconverged(reason)

@@ -1,0 +1,40 @@
+"""Judges whether the residual of a direct answer is all rounding errors."""
+
+import numpy as np
+
+from ..._linalg import EPS, Array
+from ..._runtime.threads import matmul
+from ..iterate import Iterate
+from ..problem import Problem
+
+# The errors of a stable method, relative to the sizes of the terms that make up a residual.
+_STABLE_ERROR = 32 * EPS
+# If rounding may change V'BV by more than this share, no answer means much.
+_MEANINGLESS_SHARE = 0.02
+
+
+def is_exact_to_rounding(problem: Problem, solution: Iterate, noise_in_rho: float = 0) -> bool:
+    """Whether it solves the problem as rounding might change it, each feature in its own units."""
+    V, theta, rho = solution.vectors, solution.eigenvalues, solution.rho
+    images = problem.images(V)
+    sizes = [matmul(np.abs(operator.as_matrix()), np.abs(V)) for operator in problem.operators]
+    NV, normal_size = (images[-1], sizes[-1]) if problem.has_metric else (V, np.abs(V))
+    denominator = np.vdot(V, images[1])
+    if EPS * np.vdot(np.abs(V), sizes[1]) > _MEANINGLESS_SHARE * denominator:
+        return False
+    terms = sizes[0] + abs(rho) * sizes[1] + normal_size * np.abs(theta)
+    noise_in_theta = 2 * EPS * matmul(np.abs(V).T, terms)
+    errors = _STABLE_ERROR * terms + matmul(np.abs(NV), noise_in_theta)
+    errors += 2 * noise_in_rho * np.abs(images[1])
+    residuals = images[0] - rho * images[1] - NV * theta
+    least = denominator / np.vdot(V, V)
+    return weighted_residual_norm(problem, residuals, least) <= weighted_residual_norm(
+        problem, errors, least
+    )
+
+
+def weighted_residual_norm(problem: Problem, residuals: Array, denominator: float) -> float:
+    """A residual in a feature of variance b costs rho its square over b, so it counts for less."""
+    variances = problem.B.diagonal()
+    assert variances is not None
+    return float(np.linalg.norm(residuals.T / np.sqrt(1 + variances / denominator)))
