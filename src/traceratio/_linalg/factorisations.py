@@ -11,6 +11,9 @@ from .._core.linalg import mirror_lower
 from .._runtime import threads
 from . import TINY, Array, rank_cut
 
+JITTER = 1e-10
+"""The share of its diagonal that is added to a semidefinite matrix so that it has a factor."""
+
 # A smaller Cholesky factor gains less from BLAS's threads than their spinning costs what follows.
 _THREADED_CHOLESKY = 1100
 # Columns that are converted to float32 at a time, few enough to stay in the cache.

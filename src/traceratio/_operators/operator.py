@@ -50,8 +50,6 @@ class SymmetricMatrix(ABC):
     """Whether it is the user's own code, which is trusted neither to be symmetric nor exact."""
     has_rows = False
     """Whether a product is a pass over rows of data."""
-    has_sparse_rows = False
-    """Whether it is S_W of sparse rows in memory, which conjugate gradients can invert."""
     may_form = True
     """Whether a solver may form the p x p matrix."""
     precision = EPS
@@ -87,6 +85,27 @@ class SymmetricMatrix(ABC):
 
     def sample(self, count: int, draw: int = 0) -> Array:
         """Returns some of those rows, scaled to stand for all. Different draws share no row."""
+        raise NotImplementedError
+
+    @property
+    def solves_shifted(self) -> bool:
+        """Whether `solve_shifted` is offered."""
+        return False
+
+    def solve_shifted(
+        self,
+        block: Array,
+        added: Array | float,
+        shifts: Array,
+        tolerances: Array,
+        max_steps: int,
+        is_loose: bool,
+    ) -> tuple[Array, Array]:
+        """Solves (S + diag(added) + shifts[j] I) x = block[:, j] for each j, by an iteration.
+
+        Returns the solutions, and the passes that each took to bring its residual's norm down to
+        its tolerance. `is_loose` says that the tolerances are those of a preconditioner.
+        """
         raise NotImplementedError
 
     @cached_property

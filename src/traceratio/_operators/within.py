@@ -21,6 +21,7 @@ from .operator import (
     SymmetricMatrix,
     rows_flops,
 )
+from .ridge import ridge_solve
 
 Precompute = bool | Literal["auto"]
 
@@ -70,7 +71,6 @@ class WithinScatter(SymmetricMatrix):
         self.precision = float(np.max(statistics.precision))
         self.is_explicit = matrix is not None
         self.has_rows = rows is not None and matrix is None
-        self.has_sparse_rows = self.has_rows and isinstance(rows, SparseRows)
         if matrix is not None:
             self.formed = DenseMatrix(matrix, True, self.max_rank())
 
@@ -145,6 +145,24 @@ class WithinScatter(SymmetricMatrix):
     def sample(self, count: int, draw: int = 0) -> Array:
         assert self.rows is not None
         return self.rows.sample(count, draw, self.statistics)
+
+    @property
+    def solves_shifted(self) -> bool:
+        return self.has_rows and isinstance(self.rows, SparseRows)
+
+    def solve_shifted(
+        self,
+        block: Array,
+        added: Array | float,
+        shifts: Array,
+        tolerances: Array,
+        max_steps: int,
+        is_loose: bool,
+    ) -> tuple[Array, Array]:
+        assert isinstance(self.rows, SparseRows)
+        return ridge_solve(
+            self.rows, self.statistics, block, added, shifts, tolerances, max_steps, is_loose
+        )
 
     def n_rows(self) -> int:
         copyable = self.rows is not None and self.rows.may_be_copied

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import EPS, Array, inner_products
+from .._linalg import EPS, Array
 from .._linalg.coordinates import Complement
-from .._linalg.span import span_of
-from .._operators.operator import DenseMatrix, Operator, SymmetricMatrix
-from .._runtime.caching import cached_property
+from .._operators.operator import DenseMatrix, Operator
+from .._operators.row_span import in_row_span, n_spanning_rows
+from .._operators.scaled import rescaled
 from .problem import Options, Problem
 
 # Beyond this ratio of variances, rounding in the large features hides the small ones.
@@ -89,15 +89,8 @@ def complement(problem: Problem) -> Equivalent:
 
 
 def n_spanning(problem: Problem) -> int:
-    """Returns how many rows `row_span` would take, or 0 if the problem cannot be reduced.
-
-    Each operator must be a multiple of I plus the scatter of rows that are at hand.
-    """
-    if any(isinstance(operator.shift, np.ndarray) for operator in problem.operators):
-        return 0
-    counts = {id(S): S.n_rows() for S in problem.unshifted}
-    counts |= {id(factor): factor.shape[1] for factor in _factors(problem)}
-    return sum(counts.values()) if all(counts.values()) else 0
+    """Returns how many rows span the problem for `row_span`, or 0 if no known rows do."""
+    return n_spanning_rows(problem.operators, problem.excluded)
 
 
 def row_span(problem: Problem) -> Equivalent:
@@ -105,19 +98,8 @@ def row_span(problem: Problem) -> Equivalent:
 
     Outside that span every operator is a multiple of the identity, so any such directions will do.
     """
-    n_outside, unshifted = problem.k + 1, {id(S): S for S in problem.unshifted}
-    parts = {key: S.sample(S.n_rows()) for key, S in unshifted.items()}
-    parts |= {id(factor): factor.T for factor in _factors(problem)}
-    span = span_of(*parts.values())
-    ends = np.cumsum([len(part) for part in parts.values()])[:-1]
-    padded = np.pad(span.coordinates, ((0, 0), (0, n_outside)))
-    rows = dict(zip(parts, np.split(padded, ends), strict=True))
-
-    def within_span(operator: Operator) -> Operator:
-        S = operator.unshifted
-        small = S and DenseMatrix(inner_products(rows[id(S)]), True, S.max_rank())
-        factor = None if operator.factor is None else rows[id(operator.factor)].T
-        return Operator(small, operator.scale, operator.shift, factor, operator.factor_rank)
+    n_outside = problem.k + 1
+    span, (A, B, *C), Y = in_row_span(problem.operators, problem.excluded, n_outside)
 
     def lift(vectors: Array) -> Array:
         lifted, beyond = span.lift(vectors[:-n_outside]), vectors[-n_outside:]
@@ -128,73 +110,12 @@ def row_span(problem: Problem) -> Equivalent:
             outside -= span.lift(span.lower(outside))
         return problem.project(lifted + np.linalg.qr(outside)[0] @ beyond)
 
-    A, B, *C = map(within_span, problem.operators)
-    Y = None if problem.excluded is None else rows[id(problem.excluded)].T
     small = replace(problem, A=A, B=B, C=C[0] if C else None, orthogonal_to=Y)
     return Equivalent(small, lift, lambda V: np.pad(span.lower(V), ((0, n_outside), (0, 0))))
 
 
-def _factors(problem: Problem) -> list[Array]:
-    """Returns the operators' low-rank factors and the excluded directions."""
-    factors = [operator.factor for operator in problem.operators] + [problem.excluded]
-    return [factor for factor in factors if factor is not None]
-
-
 def _in_units(problem: Problem, units: Array) -> Equivalent:
-    A, B = (_rescaled(operator, units[:, 0]) for operator in problem.operators)
+    A, B = (rescaled(operator, units[:, 0]) for operator in problem.operators)
     Y = None if problem.excluded is None else units * problem.excluded
     scaled = replace(problem, A=A, B=B, orthogonal_to=Y)
     return Equivalent(scaled, lambda V: units * V, lambda V: V / units)
-
-
-def _rescaled(operator: Operator, units: Array) -> Operator:
-    S = None if operator.unshifted is None else _Scaled(operator.unshifted, units)
-    factor = None if operator.factor is None else operator.factor * units[:, None]
-    shift = operator.shift * units**2 if operator.is_shifted else 0.0
-    result = Operator(S, operator.scale, shift, factor, operator.factor_rank)
-    return result.formed() if operator.is_explicit else result
-
-
-class _Scaled(SymmetricMatrix):
-    """D S D for the diagonal matrix D of `units`."""
-
-    def __init__(self, S: SymmetricMatrix, units: Array) -> None:
-        self.S, self.units, self.size, self.precision = S, units, S.size, S.precision
-        self.semidefinite, self.is_users = S.semidefinite, S.is_users
-        self.has_rows, self.may_form = S.has_rows, S.may_form
-
-    def apply(self, block: Array) -> Array:
-        return self.units[:, None] * self.S.apply(self.units[:, None] * block)
-
-    def product_flops(self, width: int) -> float:
-        return self.S.product_flops(width)
-
-    def forming_flops(self) -> float:
-        return self.S.forming_flops()
-
-    def float32_flops(self) -> float:
-        return self.S.float32_flops()
-
-    def max_rank(self) -> int:
-        return self.S.max_rank()
-
-    def diagonal(self) -> Array | None:
-        diagonal = self.S.diagonal()
-        return None if diagonal is None else diagonal * self.units**2
-
-    def n_rows(self) -> int:
-        return self.S.n_rows()
-
-    def sample(self, count: int, draw: int = 0) -> Array:
-        return self.S.sample(count, draw) * self.units
-
-    def form(self) -> Array:
-        return self._scaled(self.S.formed.matrix)
-
-    @cached_property
-    def in_float32(self) -> DenseMatrix:
-        return self._wrap_formed(self._scaled(self.S.in_float32.matrix))
-
-    def _scaled(self, matrix: Array) -> Array:
-        matrix = matrix * self.units
-        return np.multiply(matrix, self.units[:, None], out=matrix)

@@ -10,20 +10,17 @@ import math
 from typing import Literal
 
 from .._operators.operator import (
-    FLOAT32_SHARE,
     SymmetricMatrix,
-    rows_flops,
 )
+from .._operators.sketch import sketch_flops
 from .._runtime import resources
 from . import costs
 from .checks import check_matrices
 from .iterative.preconditioners import (
-    ROWS_PER_RANK,
     ConjugateGradients,
     Corrector,
     Factorised,
     Sketched,
-    sketch_rank,
 )
 from .iterative.sizes import Sizes, search_sizes
 from .monitor import Monitor
@@ -82,7 +79,7 @@ def first_stage(problem: Problem, options: Options, allow_float32: bool = True) 
 def suits_conjugate_gradients(problem: Problem, options: Options) -> bool:
     """Whether the problem is S_B, or another A of low rank, over a shrunk S_W of sparse rows."""
     B, is_low_rank = problem.B, problem.low_rank_factor is not None
-    is_sparse = B.unshifted is not None and B.unshifted.has_sparse_rows and B.factor is None
+    is_sparse = B.unshifted is not None and B.unshifted.solves_shifted and B.factor is None
     return (
         is_low_rank
         and is_sparse
@@ -216,8 +213,7 @@ class Route:
         S = self.problem.to_precondition.unshifted
         if S is None or not (self.corrector.may_improve and _is_correlated(S)):
             return math.inf
-        rank = sketch_rank(S)
-        return FLOAT32_SHARE * rows_flops(ROWS_PER_RANK * rank * S.size, rank) if rank else math.inf
+        return sketch_flops(S)
 
 
 def _expected_iterations(problem: Problem, options: Options, sizes: Sizes) -> float:

@@ -4,23 +4,19 @@ S is the operator to precondition: B for a maximum, and A for a minimum. Each ve
 its own. Near the solution that is theta / rho, which may cancel nearly all of S's regularisation.
 """
 
-import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.linalg
-from scipy.linalg import blas
 
-from ..._data.sparse import SparseRows
 from ..._linalg import EPS32, TINY, Array, rank_cut
-from ..._linalg.factorisations import Cholesky
+from ..._linalg.factorisations import JITTER, Cholesky
 from ..._operators.operator import Operator, SymmetricMatrix
-from ..._operators.ridge import ridge_solve
-from ..._operators.within import WithinScatter
+from ..._operators.sketch import sketch
 from ..._runtime import resources, threads
 from ..iterate import ROUNDING
 from ..monitor import Monitor
@@ -30,18 +26,12 @@ from .search_space import RitzPairs
 Preconditioner: TypeAlias = Callable[[Array, Array], Array]
 """It takes residuals and a shift for each, and returns a correction for each."""
 
-# A sketch samples this many rows for each direction that it keeps, and keeps at most so many.
-ROWS_PER_RANK, _MOST_RANK = 14, 400
-# The share of a column's variance that a sketch is never trusted to have caught.
-_LEAST_MISSED = 0.03
 # From this multiple of the mean variance, a shift needs no more than the diagonal.
 _MILD_SHIFT = 100
 # A vector inside the spectrum has a negative shift, and gets this share of its size instead.
 _INTERIOR_SHARE = 0.03
 # This share of a margin keeps a preconditioner from being exact, or singular.
 _MARGIN = 0.1
-# The share of the diagonal that is added to a semidefinite matrix so that it can be factorised.
-_JITTER = 1e-10
 # A sketch, and a Cholesky factor, serve the shifts within this factor of their own.
 _SKETCH_REACH, _FACTOR_REACH = 3, 12
 # As a preconditioner, conjugate gradients reduce a residual by this factor, within so many steps.
@@ -137,8 +127,7 @@ class ConjugateGradients:
     """Solves with the rows of a sparse S_W, whose passes cost far less than a Davidson step."""
 
     def __init__(self, S: Operator, monitor: Monitor) -> None:
-        assert isinstance(S.unshifted, WithinScatter)
-        self._S, self._within, self._monitor = S, S.unshifted, monitor
+        self._S, self._monitor = S, monitor
 
     def __call__(self, residuals: Array, shifts: Array) -> Array:
         return self._solve(residuals, shifts, _INNER_REDUCTION, _INNER_STEPS)
@@ -148,13 +137,11 @@ class ConjugateGradients:
         return self._solve(block, np.zeros(block.shape[1]), reduction, _MOST_STEPS)
 
     def _solve(self, block: Array, shifts: Array, reduction: float, max_steps: int) -> Array:
-        S, rows = self._S, self._within.rows
-        assert isinstance(rows, SparseRows)
+        S = self._S
+        assert S.unshifted is not None
         units = np.abs(block).max(axis=0).clip(TINY)  # so that no square leaves the range
         block = block / units
-        solutions, n_steps = ridge_solve(
-            rows,
-            self._within.statistics,
+        solutions, n_steps = S.unshifted.solve_shifted(
             block,
             (S.shift - S.min_shift) / S.scale,
             _net_shifts(S.min_shift, shifts) / S.scale,
@@ -222,7 +209,7 @@ class Factorised(_FactorsByShift):
 
     def __init__(self, S: Operator) -> None:
         super().__init__(S, _FACTOR_REACH, resources.most_factors(S.size))
-        self.least_shift = _JITTER * float(self.diagonal.min())
+        self.least_shift = JITTER * float(self.diagonal.min())
 
     def factorise(self, shift: float) -> Cholesky | None:
         matrix, size = self.unshifted.formed.matrix, self.S.size
@@ -240,12 +227,7 @@ class Sketched(_FactorsByShift):
 
     def __init__(self, S: Operator) -> None:
         super().__init__(S, _SKETCH_REACH, most=8)
-        spread, rank = np.sqrt(self.diagonal), sketch_rank(self.unshifted)
-        draws = (self.unshifted.sample(rank, draw) for draw in range(ROWS_PER_RANK))
-        factor, missed = _nystrom(
-            np.multiply(rows, 1 / spread, out=np.empty(rows.shape, np.float32)) for rows in draws
-        )
-        self.factor = np.multiply(factor, spread[:, None], out=factor)
+        self.factor, missed = sketch(self.unshifted, self.diagonal)
         self.rest = missed * self.diagonal + self.uneven_shift
         self.least_shift = _MARGIN * float(self.rest.min())
 
@@ -261,34 +243,6 @@ class Sketched(_FactorsByShift):
         overlap = threads.matmul(self.factor.T, block / diagonal)
         weights = scipy.linalg.cho_solve((triangle, True), overlap, check_finite=False)
         return (block - threads.matmul(self.factor, weights)) / diagonal
-
-
-def sketch_rank(S: SymmetricMatrix) -> int:
-    """Returns 0 where there can be no sketch. It draws on a third of the rows at the most."""
-    return min(_MOST_RANK, S.size // 4, S.n_rows() // (3 * ROWS_PER_RANK))
-
-
-def _nystrom(draws: Iterator[Array]) -> tuple[Array, Array]:
-    """Returns L with L L' just below the draws' mean Y'Y, and the part of the diagonal it misses.
-
-    The first draw's rows are the test vectors. Float32 is enough, and twice as fast.
-    """
-    seeds = next(draws)
-    rank, size = seeds.shape
-    image, gram, variances = np.zeros((size, rank), np.float32, "F"), np.zeros((rank, rank)), 0
-    count = 0
-    for rows in itertools.chain([seeds], draws):
-        with threads.blas_pool(size):
-            scores = blas.sgemm(1, rows.T, seeds.T, trans_a=True)
-            image = blas.sgemm(1, rows.T, scores, 1, image, overwrite_c=True)
-            gram += blas.dsyrk(1, scores, trans=True)
-        variances += np.einsum("ij,ij->j", rows, rows)
-        count += 1
-    gram += (_JITTER * gram.trace() or 1) * np.eye(rank)
-    with threads.blas_pool(size):
-        factor = blas.dtrsm(count**-0.5, scipy.linalg.cholesky(gram), image, side=1)
-    missed = variances / count - np.einsum("jr,jr->j", factor, factor)
-    return factor, missed.clip(_LEAST_MISSED)
 
 
 def _net_shifts(floor: float, shifts: Array) -> Array:
