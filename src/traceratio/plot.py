@@ -8,7 +8,7 @@ import numpy as np
 from ._data import gather_predictions
 from ._data.labels import encode_labels
 from ._runtime.resources import missing_extra
-from ._solvers.result import Result
+from ._solvers.result import Result, whole_history
 
 try:
     import matplotlib.pyplot as plt
@@ -39,6 +39,7 @@ def convergence(
     ----------
     *results : Result
         What `trace_ratio` or `fisher` returned, or an estimator's `result_`. Each gets a line.
+        That of a resumed run continues from the run that it resumed.
     x : {"products", "passes"}, default "products"
         The measure of work: the number of vectors multiplied, or the number of passes over the
         data, each of which multiplies a block of vectors.
@@ -63,9 +64,12 @@ def convergence(
         raise ValueError(f"There are {len(labels)} labels for {len(results)} results.")
     ax = _axes(ax)
     optimum = min(results, key=lambda result: result.residual_norm).history.rho[-1]
-    for result, label in zip(results, labels or [r.method for r in results], strict=True):
-        history = result.history
-        values = history.residual_norm if y == "residual" else np.abs(history.rho - optimum)
+    histories = [whole_history(result) for result in results]
+    for whole, label in zip(histories, labels or [r.method for r in results], strict=True):
+        # A line starts at the last point of an earlier part that has a line of its own.
+        drawn = [len(h) for h in histories if len(h) < len(whole) and (h == whole[: len(h)]).all()]
+        history = whole[max(drawn, default=1) - 1 :]
+        values = history["residual_norm"] if y == "residual" else np.abs(history["rho"] - optimum)
         values = np.where(values > 0, values, np.nan)
         ax.plot(history[_WORK[x]], values, marker="." if len(history) < 60 else "", label=label)
     ax.set(xlabel=x, ylabel=_QUANTITIES[y], yscale="log")

@@ -25,7 +25,7 @@ def test_multigrid_on_the_numerator_preconditions_a_minimum(solver):
     shifted = scipy.sparse.csr_matrix(laplacian + 1e-5 * degrees)
     multigrid = pyamg.smoothed_aggregation_solver(shifted, smooth=None).aspreconditioner()
     settings = {"largest": False, "method": "accelerated", "orthogonal_to": np.ones(3000)}
-    plain = solver(laplacian, degrees, 4, **settings)
+    plain = solver(laplacian, degrees, 4, preconditioner=None, **settings)
     helped = solver(laplacian, degrees, 4, preconditioner=multigrid, **settings)
     assert optimum(helped) == pytest.approx(optimum(plain), 1e-9)
     assert helped.n_iter <= plain.n_iter / 3
@@ -57,7 +57,7 @@ def test_any_result_serves_as_a_start(solver, method, n_iter):
 @both_solvers
 @pytest.mark.parametrize("method", ["accelerated", "subspace"])
 @pytest.mark.parametrize("change", ["matrix", "constraint", "warm start"])
-def test_resumed_run_that_may_lack_the_best_direction_still_probes(solver, method, change):
+def test_resumed_run_that_may_lack_the_best_direction_still_finds_it(solver, method, change):
     """The best direction is the last coordinate, which the first run's space lacks."""
     (A, B), last = pair(70), np.eye(71)[:, -1]
     best, poor, B = (scipy.linalg.block_diag(*blocks) for blocks in ((A, 50), (A, -1e6), (B, 1)))
@@ -67,7 +67,7 @@ def test_resumed_run_that_may_lack_the_best_direction_still_probes(solver, metho
     elif change == "constraint":
         first = solver(best, B, 2, orthogonal_to=last, **settings)
     else:
-        first = solver(best, B, 2, v0=np.eye(71)[:, :20], **settings)
+        first = solver(best, B, 2, v0=np.eye(71)[:, :20], verify=False, **settings)
     assert np.abs(first.vectors[-1]).max() < 1e-3
     result = solver(best, B, 2, method=method, v0=first)
     assert optimum(result) == pytest.approx(expected(solver, best, B, 2)[0], 1e-10)

@@ -123,11 +123,19 @@ def test_any_rho0(method, factor):
 
 
 @pytest.mark.parametrize("method", ["accelerated", "dense", "subspace"])
-def test_warm_start_halves_the_products(method):
+def test_v0_alone_halves_the_iterations(method):
     A, B = pair(200)
     cold = tr.trace_ratio(A, B, 5, method=method)
-    warm = tr.trace_ratio(A, B, 5, method=method, v0=cold.vectors, rho0=cold.rho)
-    assert warm.n_matvec <= cold.n_matvec / 2
+    warm = tr.trace_ratio(A, B, 5, method=method, v0=cold.vectors, verify=False)
+    assert warm.history.rho[0] == pytest.approx(cold.rho, 1e-12)
+    assert warm.n_iter <= cold.n_iter / 2
+
+
+@pytest.mark.parametrize("method", ["dense", "krylov-schur"])
+def test_rho0_alone_halves_the_newton_steps(method):
+    A, B = pair(200)
+    cold = tr.trace_ratio(A, B, 5, method=method)
+    assert tr.trace_ratio(A, B, 5, method=method, rho0=cold.rho).n_iter <= cold.n_iter / 2
 
 
 @every_route

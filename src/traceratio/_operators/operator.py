@@ -79,6 +79,10 @@ class SymmetricMatrix(ABC):
     def diagonal(self) -> Array | None:
         return None
 
+    def as_sparse(self) -> Any:
+        """Returns the matrix in CSR form if it is stored so, or else None."""
+        return None
+
     def n_rows(self) -> int:
         """Returns how many rows a Y with Y'Y equal to the matrix has, if `sample` is offered."""
         return 0
@@ -284,6 +288,11 @@ class Operator(LinearOperator):
             matrix += threads.matmul(self.factor, self.factor.T)
         matrix.T.flat[:: self.size + 1] += self.shift
         return matrix
+
+    def as_sparse(self) -> Any:
+        """Returns the whole matrix in CSR form, or None unless it is just a sparse matrix."""
+        is_plain = self.scale == 1 and not self.is_shifted and self.factor is None
+        return self.unshifted.as_sparse() if self.unshifted is not None and is_plain else None
 
     def _matmat(self, block: Any) -> Array:
         block = np.asarray(block.toarray() if hasattr(block, "toarray") else block)

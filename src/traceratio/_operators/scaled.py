@@ -1,6 +1,9 @@
 """An operator in other units."""
 
+from typing import Any
+
 import numpy as np
+import scipy.sparse
 
 from .._linalg import Array
 from .._runtime.caching import cached_property
@@ -41,6 +44,10 @@ class _Scaled(SymmetricMatrix):
     def diagonal(self) -> Array | None:
         diagonal = self.S.diagonal()
         return None if diagonal is None else diagonal * self.units**2
+
+    def as_sparse(self) -> Any:
+        matrix, units = self.S.as_sparse(), scipy.sparse.diags_array(self.units, format="csr")
+        return None if matrix is None else units @ matrix @ units
 
     def n_rows(self) -> int:
         return self.S.n_rows()

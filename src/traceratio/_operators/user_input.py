@@ -81,6 +81,9 @@ class SparseMatrix(SymmetricMatrix):
     def diagonal(self) -> Array:
         return self.matrix.diagonal()
 
+    def as_sparse(self) -> Any:
+        return self.matrix
+
     def form(self) -> Array:
         return self.matrix.toarray().T
 

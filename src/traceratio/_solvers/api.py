@@ -11,9 +11,10 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from .._data.validation import as_csr, as_real_array
 from .._linalg import Array
 from .._operators.user_input import UserOperator, as_operator
+from . import advice
 from .checks import warn_about_null_directions
-from .problem import Criterion, Options, Problem, check_count, check_real
-from .result import Result, checkpoint_of, warn_about
+from .problem import Criterion, Options, Problem, check_count, check_flag, check_real
+from .result import Result, checkpoint_of, warn_about, whole_history
 from .solve import solve
 
 
@@ -32,6 +33,7 @@ def trace_ratio(
     max_dim: int | None = None,
     block_size: int | None = None,
     v0: Any = None,
+    verify: bool = True,
     rho0: float | None = None,
     preconditioner: Any = "auto",
     max_iter: int | None = None,
@@ -74,20 +76,29 @@ def trace_ratio(
         is ``atol=1e-6, rtol=0``.
     min_dim : int, optional
         The vectors that the search space keeps at a restart: the paper's m1. It is at least k.
+        The default is about 0.3 `max_dim`, or 2 k for the methods as published.
     max_dim : int, optional
         The vectors that the search space holds before it restarts: the paper's m2. A larger
-        space needs fewer products and more memory, about 24 p `max_dim` bytes.
+        space needs fewer products and more memory, about 24 p `max_dim` bytes. The default
+        is from 5 to 24 blocks, more where products are dear, or 5 k for the methods as published.
     block_size : int, optional
-        The most vectors that one iteration adds: the paper's m.
+        The most vectors that one iteration adds: the paper's m. The default is
+        k + max(2, k // 8), or 1 for the methods as published.
     v0 : array of shape (p,) or (p, j), or Result, optional
         Vectors to start from, of any number and rank. The `Result` of an unfinished run on the
         same problem resumes that run where it stopped.
+    verify : bool, default True
+        Whether a run from `v0` must also search for better directions that `v0` lacks, which
+        makes it nearly as long as a run without `v0`. With False, `converged` says only that the
+        residual is small. That suits a series of nearby problems.
     rho0 : float, optional
         An estimate of the optimal ratio. If `v0` is a `Result`, the default is its ratio.
-    preconditioner : "auto", None, array, sparse matrix, LinearOperator or callable, default "auto"
+    preconditioner : "auto", None, matrix, LinearOperator, callable or factors, default "auto"
         A positive definite approximation to an inverse: of B for a maximum, and of A for a
         minimum (``largest=False``). Add a small multiple of the identity first if that matrix is
-        singular, as a graph Laplacian is. "auto" builds one from the diagonal or the data, except
+        singular, as a graph Laplacian is. A callable receives one residual, of shape (p,), and
+        returns the approximate inverse times it. So does the `solve` method of factors, such as
+        `splu` returns. "auto" builds one from the diagonal, the data or a factorisation, except
         for "subspace", and None uses none. "dense" and "krylov-schur" ignore it.
     max_iter : int, optional
         The most iterations. The default is 100,000 for "subspace" and 10,000 otherwise.
@@ -149,6 +160,7 @@ def trace_ratio(
     options = Options(
         method, rtol, atol, min_dim, max_dim, block_size, None, rho0,
         _as_preconditioner(preconditioner, problem.size), max_iter, callback, progress, rng,
+        verify=verify,
     )  # fmt: skip
     return _solve_and_warn(problem, options, v0)
 
@@ -167,6 +179,7 @@ def fisher(
     max_dim: int | None = None,
     block_size: int | None = None,
     v0: Any = None,
+    verify: bool = True,
     preconditioner: Any = "auto",
     max_iter: int | None = None,
     callback: Callable[[Any], Any] | None = None,
@@ -204,18 +217,27 @@ def fisher(
         is ``atol=1e-6, rtol=0``.
     min_dim : int, optional
         The vectors that the search space keeps at a restart: the paper's m1. It is at least k.
+        The default is about 0.3 `max_dim`, or 2 k for the methods as published.
     max_dim : int, optional
         The vectors that the search space holds before it restarts: the paper's m2. A larger
-        space needs fewer products and more memory, about 24 p `max_dim` bytes.
+        space needs fewer products and more memory, about 24 p `max_dim` bytes. The default
+        is from 5 to 24 blocks, more where products are dear, or 5 k for the methods as published.
     block_size : int, optional
-        The most vectors that one iteration adds: the paper's m.
+        The most vectors that one iteration adds: the paper's m. The default is
+        k + max(2, k // 8), or 1 for the methods as published.
     v0 : array of shape (p,) or (p, j), or Result, optional
         Vectors to start from, of any number and rank. The `Result` of an unfinished run on the
         same problem resumes that run where it stopped.
-    preconditioner : "auto", None, array, sparse matrix, LinearOperator or callable, default "auto"
+    verify : bool, default True
+        Whether a run from `v0` must also search for better directions that `v0` lacks, which
+        makes it nearly as long as a run without `v0`. With False, `converged` says only that the
+        residual is small. That suits a series of nearby problems.
+    preconditioner : "auto", None, matrix, LinearOperator, callable or factors, default "auto"
         A positive definite approximation to an inverse: of B for a maximum, and of A for a
         minimum (``largest=False``). Add a small multiple of the identity first if that matrix is
-        singular, as a graph Laplacian is. "auto" builds one from the diagonal or the data, except
+        singular, as a graph Laplacian is. A callable receives one residual, of shape (p,), and
+        returns the approximate inverse times it. So does the `solve` method of factors, such as
+        `splu` returns. "auto" builds one from the diagonal, the data or a factorisation, except
         for "subspace", and None uses none. "dense" ignores it.
     max_iter : int, optional
         The most iterations. The default is 100,000 for "subspace" and 10,000 otherwise.
@@ -267,25 +289,31 @@ def fisher(
     options = Options(
         method, rtol, atol, min_dim, max_dim, block_size, None, None,
         _as_preconditioner(preconditioner, problem.size), max_iter, callback, progress, rng,
+        verify=verify,
     )  # fmt: skip
     return _solve_and_warn(problem, options, v0)
 
 
 def _solve_and_warn(problem: Problem, options: Options, v0: Any) -> Result:
+    """Returns the result from any start `v0`, and gives the warnings that it calls for."""
+    if isinstance(v0, Result) and not v0.converged:
+        options = replace(options, checkpoint=checkpoint_of(v0), earlier=whole_history(v0))
     if v0 is not None:
-        checkpoint = checkpoint_of(v0) if isinstance(v0, Result) else None
         start = _as_columns(v0.vectors if isinstance(v0, Result) else v0, problem.size, "v0")
-        options = replace(options, v0=start, checkpoint=checkpoint)
+        options = replace(options, v0=start)
     try:
         result, unique = solve(problem, options)
     except KeyboardInterrupt as interrupt:
         if getattr(interrupt, "result", None) is not None:
             interrupt.add_note(
-                "The last iterate is this exception's attribute `result`, which at a prompt is "
-                "sys.last_value.result. Pass it as v0 to resume."
+                "The last iterate is this exception's attribute `result`. To resume at a prompt, "
+                "type the next line before anything else, and then pass v0=partial.\n"
+                "import sys; partial = sys.last_value.result"
             )
         raise
-    warn_about(result, unique, stacklevel=4)
+    warn_about(
+        result, unique, stacklevel=4, advice=advice.for_result(problem, options, result, unique)
+    )
     warn_about_null_directions(problem, result)
     return result
 
@@ -294,12 +322,10 @@ def _problem(
     A: Any, B: Any, k: Any, metric: Any, largest: Any, orthogonal_to: Any, criterion: Criterion
 ) -> Problem:
     check_count("k", k)
-    if not isinstance(largest, bool | np.bool_):
-        raise TypeError(f"largest must be True or False, not {largest!r}.")
+    check_flag("largest", largest)
     C = None if metric is None else as_operator(metric, "metric")
-    problem = Problem(
-        as_operator(A, "A"), as_operator(B, "B"), int(k), C, criterion, 1 if largest else -1
-    )
+    A, B, sign = as_operator(A, "A"), as_operator(B, "B"), 1 if largest else -1
+    problem = Problem(A, B, int(k), C, criterion, sign, singular_advice=advice.for_singular(B))
     for name, operator in zip(problem.names, problem.operators, strict=True):
         if operator.size != problem.size:
             raise ValueError(
@@ -334,10 +360,18 @@ def _as_preconditioner(preconditioner: Any, size: int) -> Any:
         )
     if scipy.sparse.issparse(preconditioner):
         preconditioner = as_csr(preconditioner, "preconditioner")
-    elif callable(preconditioner) and not hasattr(preconditioner, "matvec"):
-        preconditioner = LinearOperator((size, size), preconditioner, dtype=np.float64)
     elif not hasattr(preconditioner, "matvec"):
-        preconditioner = as_real_array(preconditioner, "preconditioner")
+        function = getattr(preconditioner, "solve", preconditioner)
+        if callable(function):
+            shape = getattr(preconditioner, "shape", (size, size))
+            preconditioner = LinearOperator(shape, function, dtype=np.float64)
+        else:
+            preconditioner = as_real_array(preconditioner, "preconditioner")
+    if len(preconditioner.shape) == 1:
+        raise ValueError(
+            f"preconditioner has shape {preconditioner.shape}, but must be a {size} x {size} "
+            "matrix. If it holds the diagonal d of an inverse, pass scipy.sparse.diags_array(d)."
+        )
     if preconditioner.shape != (size, size):
         raise ValueError(
             f"preconditioner has shape {preconditioner.shape}; it needs that of A, {(size, size)}."

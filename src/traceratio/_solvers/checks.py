@@ -67,13 +67,14 @@ def degenerate(problem: Problem, name: str, evidence: str) -> ValueError:
             f"The metric must be positive definite, but it {evidence}. "
             "Add a small multiple of the identity."
         )
+    advice = problem.singular_advice or _REGULARISE
     if problem.is_fisher:
         return SingularError(
-            f"B is singular, but fisher needs it positive definite: it {evidence}. {_REGULARISE}"
+            f"B is singular, but fisher needs it positive definite: it {evidence}. {advice}"
         )
     return SingularError(
         f"The trace ratio is unbounded or undefined for k={problem.k}: B is singular and "
-        f"{evidence}. {_REGULARISE}"
+        f"{evidence}. {advice}"
     )
 
 
@@ -90,7 +91,7 @@ def _evident_nullity(problem: Problem, operator: Operator, name: str) -> int:
     n_excluded = problem.size - problem.dimension
     nullity, diagonal = operator.size - operator.max_rank(), operator.diagonal()
     if diagonal is not None and (least := diagonal.min()) <= 0:
-        if least < -_noise(operator) * diagonal.max() and not n_excluded:
+        if least < -rounding_share(operator) * diagonal.max() and not n_excluded:
             raise indefinite(name)
         # In an explicit matrix, a zero may also be a sign of indefiniteness; the full test tells.
         if not operator.is_explicit:
@@ -107,13 +108,15 @@ def _nullity(problem: Problem, operator: Operator, name: str) -> int:
     nullity = null_space(matrix).shape[1]
     if nullity and not operator.semidefinite:
         lifted = matrix.copy(order="F")
-        lifted.T.flat[:: len(matrix) + 1] += _noise(operator) * matrix.diagonal().max() + TINY
+        lifted.T.flat[:: len(matrix) + 1] += (
+            rounding_share(operator) * matrix.diagonal().max() + TINY
+        )
         if cholesky(lifted, overwrite=True) is None:
             raise indefinite(name)
     return nullity
 
 
-def _noise(operator: Operator) -> float:
+def rounding_share(operator: Operator) -> float:
     """Returns how far below zero, relative to the diagonal, rounding may take an eigenvalue."""
     return max(100 * operator.size * EPS, 10 * operator.precision)
 

@@ -8,6 +8,7 @@ and of forming it; every other cost of a solve is here.
 import math
 from typing import TYPE_CHECKING
 
+from .._linalg.sparse_factor import Elimination, Fill
 from .._operators.operator import FLOAT32_SHARE, READ_FLOPS, matrix_flops, rows_flops
 from .._runtime import resources
 from .coordinates import n_spanning
@@ -25,6 +26,8 @@ _NEWTON_STEPS = 4
 _PYTHON_FLOPS = 1.5e7
 # Below this size, an eigenproblem's time goes mostly to the tridiagonal problem.
 _TRIDIAGONAL_SIZE = 1000
+# SuperLU takes as long as this many flops for each entry that it orders, or finds for L and U.
+_SUPERLU_ENTRY_FLOPS = 5000
 
 
 def step_flops(size: int, dimension: int, width: int) -> float:
@@ -65,11 +68,48 @@ def factorised_flops(problem: Problem, iteration: float) -> float:
     return (1 if problem.is_fisher else 2) * cholesky_flops(problem.size) + SHORT_RUN * iteration
 
 
+def ordering_flops(n_entries: int) -> float:
+    """Returns the cost of ordering a sparse matrix, and of counting its factor's entries."""
+    return 2 * _SUPERLU_ENTRY_FLOPS * n_entries
+
+
+def sparse_solve_flops(fill: Fill) -> float:
+    """Returns the cost of solving for one vector with sparse factors L and U."""
+    return 2 * fill.n_entries * 2 * READ_FLOPS
+
+
+def sparse_factor_flops(elimination: Elimination, width: int, budget: float) -> float:
+    """Returns the cost of a sparse factorisation and of a short run's solves with it.
+
+    The rows are ordered only if a guess at that cost is within the budget. SuperLU counts in 32
+    bits. An entry of L or U takes 12 bytes, and twice that again while it grows or is copied.
+    """
+
+    def flops(fill: Fill) -> float:
+        solving = SHORT_RUN * width * sparse_solve_flops(fill)
+        return _SUPERLU_ENTRY_FLOPS * fill.n_entries + READ_FLOPS * fill.n_updates + solving
+
+    def fits(fill: Fill) -> bool:
+        n_bytes = 3 * 12 * 2 * fill.n_entries
+        return 4 * fill.n_entries < 2**31 and resources.fits_in_memory(
+            n_bytes, resources.OPTIONAL_SHARE
+        )
+
+    if not (flops(elimination.guess) < budget and fits(elimination.guess)):
+        return math.inf
+    return flops(elimination.fill) if fits(elimination.fill) else math.inf
+
+
 def refined_flops(problem: Problem, options: Options, sizes: "Sizes") -> float:
     """This counts B in float32, one factorisation, and two passes that correct the answer."""
     A, B, size = problem.A, problem.B, problem.size
     is_plain = problem.C is None and B.factor is None and problem.excluded is None
-    if not is_plain or problem.low_rank_factor is None or B.unshifted is None:
+    if (
+        not is_plain
+        or options.earlier is not None
+        or problem.low_rank_factor is None
+        or B.unshifted is None
+    ):
         return math.inf
     if problem.is_fisher and not problem.k <= A.factor_rank < size:
         return math.inf

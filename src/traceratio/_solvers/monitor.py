@@ -39,6 +39,8 @@ class Monitor:
         self._max_iter = options.max_iter or default
         self.n_matvec = self.n_passes = 0
         self.history: list[Iteration] = []
+        self.earlier = options.earlier
+        """The history of the runs that this one resumes."""
         self.method = options.method
         self.stages: list[str] = []
         self.interrupt: KeyboardInterrupt | None = None

@@ -35,6 +35,8 @@ class Problem:
     criterion: Criterion = "trace_ratio"
     sign: int = 1
     orthogonal_to: Array | None = None
+    singular_advice: str = ""
+    """What an error recommends for a singular B that is the user's own."""
 
     @property
     def is_fisher(self) -> bool:
@@ -164,6 +166,9 @@ class Options:
     """Whether this is one of many solves along a path, and need not be shown to be the maximum."""
     checkpoint: Checkpoint | None = None
     """The state of the unfinished run from which `v0` comes."""
+    earlier: Array | None = None
+    """The history of that run, after that of any which it resumed."""
+    verify: bool = True
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -174,6 +179,7 @@ class Options:
         for name in ("min_dim", "max_dim", "block_size", "max_iter"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))
+        check_flag("verify", self.verify)
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function or None, not {self.callback!r}.")
         if not (self.seed is None or isinstance(self.seed, np.random.RandomState)):
@@ -182,6 +188,11 @@ class Options:
     @property
     def preconditions_itself(self) -> bool:
         return self.preconditioner == "auto" and self.method in ("auto", "accelerated")
+
+    @property
+    def needs_evidence(self) -> bool:
+        """Whether convergence takes evidence of the optimum, beside a small residual."""
+        return not self.loose and (self.verify or self.v0 is None)
 
     @property
     def rng(self) -> np.random.Generator:
@@ -217,6 +228,11 @@ class Options:
             )
         if self.min_dim is not None and self.min_dim > size:
             raise ValueError(f"min_dim={self.min_dim} must not exceed the size p={size}.")
+
+
+def check_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
 
 
 def check_count(name: str, value: Any) -> None:

@@ -53,8 +53,8 @@ class Checkpoint(NamedTuple):
     """A vector from the start and its image under each operator, which identify the problem."""
     kind: list[int]
     """The sizes and settings that must also agree."""
-    needs_probe: bool
-    """Whether the run had a warm start, which could lack a better direction."""
+    lacks_noise: bool
+    """Whether the run had a warm start with no random part, which could lack a better direction."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -126,7 +126,9 @@ class Result:
     def __getstate__(self) -> dict[str, Any]:
         # Only plain values, which any library that stores models can rebuild.
         state = {field.name: getattr(self, field.name) for field in fields(self)}
-        history = {name: np.array(self.history[name]) for name in self.history.dtype.names or ()}
+        history = _as_columns(self.history)
+        if (earlier := vars(self).get("_earlier")) is not None:
+            state["earlier"] = _as_columns(earlier)
         if (checkpoint := checkpoint_of(self)) is not None:
             state["checkpoint"] = checkpoint._asdict()
         return state | {"format": 2, "status": self.status.value, "history": history}
@@ -134,12 +136,11 @@ class Result:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({field.name: state[field.name] for field in fields(self)})
         if state["format"] > 1:
-            columns = state["history"]
-            layout = np.dtype([(name, column.dtype) for name, column in columns.items()])
-            history = np.rec.fromarrays(list(columns.values()), layout)
-            vars(self).update(status=Status(state["status"]), history=history)
+            vars(self).update(status=Status(state["status"]), history=_as_records(state["history"]))
         if "checkpoint" in state:
-            attach_checkpoint(self, Checkpoint(**state["checkpoint"]))
+            attach_checkpoint(self, Checkpoint(*state["checkpoint"].values()))
+        if "earlier" in state:
+            attach_earlier(self, _as_records(state["earlier"]))
         self.__post_init__()
 
     def __repr__(self) -> str:
@@ -157,8 +158,17 @@ class Result:
         )
 
 
+def _as_columns(records: Array) -> dict[str, Array]:
+    return {name: np.array(records[name]) for name in records.dtype.names or ()}
+
+
+def _as_records(columns: dict[str, Array]) -> Array:
+    layout = np.dtype([(name, column.dtype) for name, column in columns.items()])
+    return np.rec.fromarrays(list(columns.values()), layout)
+
+
 def attach_checkpoint(result: Result, checkpoint: Checkpoint) -> None:
-    """It is not a field, so that a copy with other vectors does not carry it."""
+    """Stores it in the result, but not as a field, so that a copy with other vectors lacks it."""
     vars(result)["_checkpoint"] = checkpoint
 
 
@@ -166,17 +176,38 @@ def checkpoint_of(result: Result) -> Checkpoint | None:
     return vars(result).get("_checkpoint")
 
 
+def attach_earlier(result: Result, history: Array) -> None:
+    """Stores the history of the runs that this one resumed."""
+    vars(result)["_earlier"] = history
+
+
+def whole_history(result: Result) -> Array:
+    """Returns the history of the runs that this one resumed and then its own, counted on."""
+    if (earlier := vars(result).get("_earlier")) is None:
+        return result.history
+    own = np.array(result.history)
+    for count in ("n_iter", "n_matvec", "n_passes"):
+        own[count] += earlier[count][-1]
+    return np.concatenate([earlier, own])
+
+
 def warn_about(
-    result: Result, unique: bool, category: type[Warning] = ConvergenceWarning, stacklevel: int = 3
+    result: Result,
+    unique: bool,
+    category: type[Warning] = ConvergenceWarning,
+    stacklevel: int = 3,
+    advice: str = "",
 ) -> None:
-    """Warns if the solver did not converge, or if its subspace is not unique."""
+    """Warns if the solver did not converge, or if its subspace is not unique.
+
+    `advice` ends the message.
+    """
     state = f"The result is the best iterate, with a residual of {result.residual_norm:.1e}."
     if result.status is Status.MAX_ITER:
         message = (
             f"The solver did not converge in max_iter={result.n_iter} iterations. {state} "
             "Raise max_iter, loosen rtol or atol, or regularise B."
         )
-        warnings.warn(message, category, stacklevel)
     elif result.status is Status.STAGNATED:
         message = (
             f"The solver did not converge: it stagnated after {result.n_iter} iterations, as "
@@ -184,10 +215,13 @@ def warn_about(
             f"{state} Loosen rtol or atol, bring the features to one scale, regularise B, or "
             "raise max_dim if you set it."
         )
-        warnings.warn(message, category, stacklevel)
     elif result.converged and not unique:
+        k, category = len(result.eigenvalues), EigengapWarning
         message = (
-            f"The eigengap is numerically zero ({result.eigengap:.1e}), so the optimal subspace "
-            "is not unique. The optimum itself is right. Choose another k for a unique subspace."
+            f"The eigengap is numerically zero: for the scale of this problem, eigenvalues {k} and "
+            f"{k + 1} are too close to tell apart. So the optimal subspace is not unique, but the "
+            "optimum itself is right. Choose another k for a unique subspace."
         )
-        warnings.warn(message, EigengapWarning, stacklevel)
+    else:
+        return
+    warnings.warn(f"{message} {advice}".rstrip(), category, stacklevel)

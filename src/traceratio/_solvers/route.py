@@ -9,9 +9,7 @@ counted in flops and never timed, so the same call always takes the same route.
 import math
 from typing import Literal
 
-from .._operators.operator import (
-    SymmetricMatrix,
-)
+from .._operators.operator import SymmetricMatrix
 from .._operators.sketch import sketch_flops
 from .._runtime import resources
 from . import costs
@@ -22,6 +20,8 @@ from .iterative.preconditioners import (
     Factorised,
     Sketched,
 )
+from .iterative.search_space import RitzPairs
+from .iterative.shift_invert import ShiftInvert
 from .iterative.sizes import Sizes, search_sizes
 from .monitor import Monitor
 from .problem import Options, Problem
@@ -117,6 +117,7 @@ class Route:
         self.sizes = search_sizes(problem, options)
         check_matrices(problem)
         self.corrector = Corrector(problem, options)
+        self._sparse = ShiftInvert(problem)
         self._enter(stage)
         if stage == "matrix-free" and self._sketching() < self._expected_flops() / 2:
             self._enter("sketched")
@@ -131,8 +132,11 @@ class Route:
     def is_direct(self) -> bool:
         return self.stage in ("row span", "dense")
 
-    def step_up(self, excess: float) -> bool:
-        """Takes a step up if one is due. `excess` is the residual over its tolerance."""
+    def step_up(self, ritz: RitzPairs, excess: float) -> bool:
+        """Takes any step up that is due, and returns whether the problem or the sizes may be new.
+
+        `excess` is the residual over its tolerance.
+        """
         problem, sizes, options = self.problem, self.sizes, self._options
         self._excesses.append(math.log(max(excess, 1.0)))
         is_open = options.method != "subspace" and options.max_dim is None
@@ -142,11 +146,14 @@ class Route:
             return True
         # The first iterations of a stage say little, and a long run's rate changes slowly.
         done = len(self._excesses) - 1
-        if done < (costs.SHORT_RUN // 2 if self.stage == "factorised" else 2) or done % (
-            1 + done // 8
-        ):
+        warm_up = costs.SHORT_RUN // 2 if self.stage == "factorised" else 2
+        check_every = 2 ** (done // _LOOKAHEAD).bit_length() // 2 or 1
+        if done < warm_up or done % check_every:
             return False
         stages = self._cheapest_steps(self._remaining_iterations())
+        if stages == ("factorised",) and "precomputed" not in self._stages:
+            self._factorise_sparse(ritz)
+            return False
         for stage in stages:
             self._enter(stage)
         return bool(stages)
@@ -168,6 +175,7 @@ class Route:
         )
         if self.stage == "conjugate gradients":
             staying += n_iter * costs.SHORT_RUN * problem.product_flops(self.sizes.block)
+        staying += n_iter * self.sizes.block * self._sparse.solve_flops
         choices: dict[tuple[Stage, ...], float] = {(): staying}
         if self.stage == "matrix-free":
             choices["sketched",] = self._sketching() + staying / 2
@@ -185,7 +193,20 @@ class Route:
             if self._options.method == "auto":
                 choices["dense",] = costs.dense_flops(problem)
                 choices["row span",] = costs.row_span_flops(problem)
+        if self._options.preconditions_itself and not is_formed:
+            short_run = costs.SHORT_RUN * costs.iteration_flops(problem, self.sizes)
+            budget = min(choices.values()) - short_run
+            choices["factorised",] = short_run + self._sparse.flops(self.sizes.block, budget)
         return min(choices, key=choices.__getitem__)
+
+    def _factorise_sparse(self, ritz: RitzPairs) -> None:
+        """Steps up to the next sparse factorisation. If that fails, the run goes on as it was."""
+        self._excesses = []
+        if (solve := self._sparse.factorise(ritz)) is not None:
+            self.corrector.use_fixed(solve)
+            if self.stage != "factorised":
+                self._monitor.enter("accelerated", "factorised")
+                self._stages.append("factorised")
 
     def _enter(self, stage: Stage) -> None:
         method = self._options.method

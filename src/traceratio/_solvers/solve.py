@@ -16,7 +16,7 @@ from .iterative.krylov_schur import newton_krylov_schur
 from .iterative.preconditioners import ConjugateGradients
 from .monitor import Monitor
 from .problem import Options, Problem
-from .result import Result, Status, attach_checkpoint
+from .result import Result, Status, attach_checkpoint, attach_earlier
 from .route import Route, first_stage, is_ridge_regression, stage_after_float32
 
 # Up to this size, BLAS would not thread an eigenproblem, so limiting it would only cost time.
@@ -170,4 +170,6 @@ def _result(problem: Problem, solution: Iterate, monitor: Monitor) -> Result:
     )
     if solution.checkpoint is not None:
         attach_checkpoint(result, solution.checkpoint)
+    if monitor.earlier is not None:
+        attach_earlier(result, monitor.earlier)
     return result

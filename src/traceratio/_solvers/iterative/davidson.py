@@ -14,7 +14,8 @@ D. It expands by the preconditioned residual of each unconverged vector (soft lo
    the leading singular vectors of the residual.
 E. A restart also keeps the previous iterate (GD+k).
 
-After a warm start, which the paper does not have, both methods probe for a better direction.
+The paper has no warm start. Given vectors could lack a better direction altogether, so both methods
+add noise to them, and then have the evidence of a cold start for no more than its work.
 """
 
 import math
@@ -23,6 +24,7 @@ import numpy as np
 
 from ..._linalg import Array
 from ..._runtime.threads import matmul
+from ..costs import USUAL_RUN
 from ..iterate import Iterate
 from ..monitor import Monitor
 from ..problem import Options
@@ -34,53 +36,95 @@ from .stopping import GUARD_SHARE, ConvergenceTest
 
 # The random part of each start vector, without which the start could miss the optimum for good.
 _START_NOISE = 0.03
-# After a warm start, one more guard joins the block every so many iterations.
-_GUARD_DELAY = 10
 
 
 def davidson(route: Route, options: Options, monitor: Monitor) -> Iterate | float:
     """Returns the solution, or else the rho reached if the route steps up to a direct method."""
     space, corrector = SearchSpace(route.problem, route.sizes, options, monitor), route.corrector
     method = (Published if options.method == "subspace" else Accelerated)(space, corrector)
-    needs_probe = _start(space, method, options)  # line 1; departure A
-    test = ConvergenceTest(space, options, monitor, method.is_guarded, needs_probe)
+    test = ConvergenceTest(space, monitor, method.is_guarded and options.needs_evidence)
+    start = _Start(method, test, options, monitor)  # line 1; departure A
     try:
         while True:  # line 2
             space.extract(method.is_inexact)  # lines 3 and 4; departure B
-            if solution := test.check():  # line 6; departure C
+            start.add_noise_if_due()
+            if not start.owes_step() and (solution := test.check()):  # line 6; departure C
                 break
-            if route.step_up(test.excess()):
+            if route.step_up(space.ritz, test.excess()):
                 if route.is_direct:
                     return space.ritz.rho
                 space.carry_over(route.problem, route.sizes)
-            if test.wants_probe:
-                space.restart(space.k)
-                block = corrector.noise(space.random, 1)
-                test.start_probe()
-            else:
-                block = method.directions(test)  # line 5; departure D
-                if not space.has_room(block.shape[1]):  # line 7
-                    space.restart(space.sizes.min_dim, method.kept)  # lines 8 and 9; departure E
+            block = method.directions(test)  # line 5; departure D
+            if not space.has_room(block.shape[1]):  # line 7
+                space.restart(space.sizes.min_dim, method.kept)  # lines 8 and 9; departure E
             space.expand(block)  # lines 11 to 13
     except KeyboardInterrupt as interrupt:
         monitor.defer(interrupt, has_iterate=test.n_iter > 0)
         solution = space.solution(allow_products=False).unconverged(Status.STOPPED)
-    if solution.status is Status.CONVERGED:
-        return solution
-    return solution._replace(checkpoint=space.checkpoint(needs_probe or options.loose))
+    return solution if solution.status is Status.CONVERGED else start.resumable(solution)
 
 
-def _start(space: SearchSpace, method: "Published | Accelerated", options: Options) -> bool:
-    """Fills the empty space, and returns whether the start could lack a better direction."""
-    checkpoint = options.checkpoint
-    if checkpoint is not None and space.continues(checkpoint):
-        space.take_in(checkpoint.basis, method.warm_size)
-        return checkpoint.needs_probe
-    if options.v0 is not None:
+class _Start:
+    """Fills the empty search space: afresh, from `v0`, or from the checkpoint of a run."""
+
+    def __init__(
+        self,
+        method: "Published | Accelerated",
+        test: ConvergenceTest,
+        options: Options,
+        monitor: Monitor,
+    ) -> None:
+        self._method, self._test, self._options = method, test, options
+        self._lacks_noise = self._is_untouched = options.v0 is not None
+        self._best: Iterate | None = None
+        """The iterate before noise was added, which a run that stops early may not yet match."""
+        space, checkpoint = method.space, options.checkpoint
+        if options.v0 is None:
+            method.start(options.rho0)
+            return
         space.take_in(options.v0, method.warm_size)
-        return not options.loose
-    method.start(options.rho0)
-    return False
+        if checkpoint is not None and space.continues(checkpoint):
+            space.extract()
+            self._best, self._lacks_noise = space.solution(False), checkpoint.lacks_noise
+            space.clear()
+            space.take_in(checkpoint.basis, method.warm_size)
+        elif checkpoint is not None:
+            monitor.earlier = None
+
+    def add_noise_if_due(self) -> None:
+        """Starts again from the Ritz vectors of a warm start plus noise, unless none is needed.
+
+        Noise first sets a run back, so one that is allowed few iterations converges before that.
+        """
+        space, test, options = self._method.space, self._test, self._options
+        if not (self._lacks_noise and options.needs_evidence) or test.is_proved:
+            return
+        is_short = options.max_iter is not None and options.max_iter < USUAL_RUN
+        if test.is_stationary or (self._is_untouched and not is_short):
+            self._best = space.solution(allow_products=False)
+            hints = self._best.vectors / np.linalg.norm(self._best.vectors, axis=0)
+            space.rebuild(space.sizes, self._method.start_near(hints))
+            self._lacks_noise = self._is_untouched = False
+            test.forget_progress()
+
+    def owes_step(self) -> bool:
+        """Whether this is the first look at given vectors that need work, which is no iteration."""
+        was_untouched, self._is_untouched = self._is_untouched, False
+        return was_untouched and not (self._test.has_converged or self._method.space.ritz.is_exact)
+
+    def resumable(self, solution: Iterate) -> Iterate:
+        """Returns the best iterate of an unfinished run, with its checkpoint."""
+        best = self._best
+        if best and (best.rho, best.eigenvalues.sum()) > (solution.rho, solution.eigenvalues.sum()):
+            solution = best.unconverged(solution.status)
+        return solution._replace(checkpoint=self._method.space.checkpoint(self._lacks_noise))
+
+
+def _with_noise(hints: Array, noise: Array) -> Array:
+    """Returns the noise with its first columns replaced by the hints plus a little of them."""
+    noise[:, : hints.shape[1]] *= _START_NOISE
+    noise[:, : hints.shape[1]] += hints
+    return noise
 
 
 class Published:
@@ -102,11 +146,14 @@ class Published:
         while space.dimension < min_dim:
             space.expand(space.shifted_images(space.dimension - 1, rho0))
 
+    def start_near(self, vectors: Array) -> Array:
+        """Returns m1 vectors: these k with some noise, and then random ones."""
+        noise = self.space.random(self.space.sizes.min_dim)
+        return _with_noise(vectors, noise / np.linalg.norm(noise, axis=0))
+
     def directions(self, test: ConvergenceTest) -> Array:
-        """Returns the leading left singular vectors of the residual, or the probe's residual."""
+        """Returns the leading left singular vectors of the residual."""
         space, ritz, sizes = self.space, self.space.ritz, self.space.sizes
-        if test.is_stationary and ritz.has_guard:
-            return self.corrector.unshifted(ritz.residuals[:, ritz.k : ritz.k + 1])
         room = sizes.max_dim - space.dimension
         return self.corrector.unshifted(space.singular_directions(min(sizes.block, room or ritz.k)))
 
@@ -123,12 +170,17 @@ class Accelerated:
         self.warm_size = min(space.k + 1, space.problem.dimension)
 
     def start(self, rho0: float | None) -> None:
-        """Departure A: takes the hints with some noise, and at least one wholly random vector."""
-        space, hints, tracked = self.space, self._hints(), self.space.sizes.tracked
-        block = self.corrector.noise(space.random, max(tracked, hints.shape[1] + 1))
-        block[:, : hints.shape[1]] *= _START_NOISE
-        block[:, : hints.shape[1]] += hints
-        space.expand(block, at_least=tracked)
+        """Departure A: starts near the directions that A's low-rank part suggests."""
+        space = self.space
+        block = self.start_near(np.empty((space.problem.size, 0)))
+        space.expand(block, at_least=space.sizes.tracked)
+
+    def start_near(self, vectors: Array) -> Array:
+        """Returns these vectors and A's hints with some noise, and at least one random vector."""
+        space, sizes = self.space, self.space.sizes
+        hints = np.hstack([vectors, self._hints()])[:, : max(sizes.max_dim - 1, space.k)]
+        count = max(sizes.tracked, hints.shape[1] + 1)
+        return _with_noise(hints, self.corrector.noise(space.random, count))
 
     def directions(self, test: ConvergenceTest) -> Array:
         """Departures D and E: returns the corrections, and notes which vectors they are for."""
@@ -162,7 +214,4 @@ class Accelerated:
         thresholds[k:] = np.maximum(thresholds[k:], settled)
         if test.is_stationary:
             thresholds[:k], thresholds[k : k + 1] = np.inf, -1
-        if test.needs_probe:
-            steps = test.n_iter if test.probe_steps is None else test.probe_steps
-            thresholds[k + test.is_stationary + steps // _GUARD_DELAY :] = np.inf
         return np.flatnonzero(norms > thresholds)

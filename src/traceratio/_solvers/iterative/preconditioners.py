@@ -49,12 +49,13 @@ class Corrector:
     def __init__(self, problem: Problem, options: Options) -> None:
         self._is_fisher, self._sign, S = problem.is_fisher, problem.sign, problem.to_precondition
         self._preconditioner: Preconditioner | None = None
+        self._fixed: Callable[[Array], Array] | None = None
         self._variances: Array | None = None
         self._diagonals: tuple[Array, Array] | None = None
         self.may_improve = False
         """Whether a sketch or factors of S may replace its diagonal."""
         if options.preconditioner not in (None, "auto"):
-            self.use(partial(_by_users, options.preconditioner))
+            self.use_fixed(partial(_by_users, options.preconditioner))
         if not options.preconditions_itself or S.unshifted is None:
             return
         if (diagonal := S.diagonal()) is None:
@@ -70,26 +71,33 @@ class Corrector:
             self.use(partial(_by_diagonal, above_floor, S.min_shift))
 
     def use(self, preconditioner: Preconditioner) -> None:
-        self._preconditioner, self._diagonals = preconditioner, None
+        """Goes on with a preconditioner that takes a shift for each vector."""
+        self._preconditioner, self._fixed, self._diagonals = preconditioner, None, None
+
+    def use_fixed(self, solve: Callable[[Array], Array]) -> None:
+        """Goes on with a preconditioner that is the same for all vectors."""
+        self._preconditioner, self._fixed, self._diagonals = None, solve, None
 
     def corrections(self, ritz: RitzPairs, columns: Array) -> Array:
         """Returns the preconditioned residuals of these Ritz vectors."""
         residuals, k = ritz.residuals[:, columns], ritz.k
         if self._diagonals is not None:
             return residuals / _shifted_diagonals(ritz, columns, *self._diagonals)
-        if self._is_fisher or self._variances is None:
+        if self._is_fisher or self._preconditioner is None:
             return self.unshifted(residuals)
-        if self._preconditioner is None or (self._sign > 0 and ritz.rho <= 0):
+        if self._sign > 0 and ritz.rho <= 0:
             return residuals
-        # A Ritz value has still to rise, by a part of its residual. Guards follow the k-th.
+        # A Ritz value underestimates its eigenvalue, so add half its residual norm. Vectors beyond
+        # the k-th use the k-th value.
         expected = ritz.theta[:k] + 0.5 * (ritz.residual_norms[:k] * ritz.lengths[:k])
         theta, squares = expected[columns.clip(max=k - 1)], ritz.lengths[columns] ** 2
         shifts = theta.clip(0) / squares if self._sign < 0 else theta / (ritz.rho * squares)
         return self._preconditioner(residuals, shifts)
 
     def unshifted(self, block: Array) -> Array:
+        """Returns the block preconditioned with no shift."""
         if self._preconditioner is None:
-            return block
+            return block if self._fixed is None else self._fixed(block)
         return self._preconditioner(block, np.zeros(block.shape[1]))
 
     def noise(self, random: Callable[[int], Array], count: int) -> Array:
@@ -102,7 +110,7 @@ class Corrector:
         return block if self._variances is None else block / self._variances[:, None] ** power
 
 
-def _by_users(operator: SymmetricMatrix, residuals: Array, shifts: Array) -> Array:
+def _by_users(operator: SymmetricMatrix, residuals: Array) -> Array:
     corrections = operator.apply(residuals)
     if not np.isfinite(corrections).all():
         raise ValueError(

@@ -93,6 +93,9 @@ class SearchSpace:
         images = self._basis.tall[:, first : self.dimension]
         return images[:, :, 1] - rho * images[:, :, 2]
 
+    def ritz_vectors(self, count: int) -> Array:
+        return self._basis.ritz_vectors(count)
+
     def singular_directions(self, count: int) -> Array:
         return self._basis.singular_directions(count)
 
@@ -163,9 +166,10 @@ class SearchSpace:
         self._basis.restart(count, kept)
         self._n_restarts += 1
 
-    def rebuild(self, sizes: Sizes) -> None:
-        """Starts again from the Ritz vectors, with fresh products."""
-        old, vectors = self._basis, self._basis.ritz_vectors(self.sizes.min_dim)
+    def rebuild(self, sizes: Sizes, start: Array | None = None) -> None:
+        """Starts again from these vectors, or else from the Ritz vectors, with fresh products."""
+        old = self._basis
+        vectors = self.ritz_vectors(self.sizes.min_dim) if start is None else start
         try:
             self._allocate(sizes)
             self._basis.operator_norms[:] = old.operator_norms
@@ -194,9 +198,9 @@ class SearchSpace:
         solution = evaluate(self.problem, vectors, images)
         return solution._replace(eigengap=ritz.gap, tolerance=ritz.tolerance)
 
-    def checkpoint(self, needs_probe: bool) -> Checkpoint:
+    def checkpoint(self, lacks_noise: bool) -> Checkpoint:
         assert self._fingerprint is not None
-        return Checkpoint(self.basis.copy(order="F"), self._fingerprint, self._kind(), needs_probe)
+        return Checkpoint(self.basis.copy(order="F"), self._fingerprint, self._kind(), lacks_noise)
 
     def continues(self, checkpoint: Checkpoint) -> bool:
         """Whether the checkpoint is of this very problem, as one product with each operator shows.

@@ -46,11 +46,7 @@ def _published_sizes(k: int, size: int, options: Options) -> Sizes:
     max_dim = min(options.max_dim or max(min_dim, 2 * k) + room, size)
     min_dim = max(k, min(min_dim, max_dim - 1))
     block = max(1, min(block, max_dim - min_dim))
-    if options.v0 is None or options.method == "krylov-schur":
-        return Sizes(min_dim, max_dim, block, k)
-    # The probe that follows a warm start needs a place that survives restarts.
-    min_dim = min(max(min_dim, k + 1), size)
-    return Sizes(min_dim, min(max(max_dim, min_dim + 1), size), block, min(k + 1, size))
+    return Sizes(min_dim, max_dim, block, k)
 
 
 def _affordable_dimension(problem: Problem, width: int) -> int:

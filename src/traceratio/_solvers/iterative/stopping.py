@@ -2,16 +2,13 @@
 
 import math
 
-from ..._linalg import EPS, TINY
+from ..._linalg import TINY
 from ..iterate import Iterate
 from ..monitor import Monitor
-from ..problem import Options
 from .search_space import DRIFT_SHARE, RitzPairs, SearchSpace
 
 # A guard has settled when its residual is at most this share of its distance to eigenvalue k.
 GUARD_SHARE = 0.2
-# A probe overlooks a better direction with about this probability.
-_PROBE_RISK = 1e-3
 # How often fresh products may contradict the cached ones before the run gives up.
 _MOST_REBUILDS = 3
 # An iteration is idle unless its residual falls to this share, or its value rises by this one.
@@ -25,50 +22,56 @@ _IDLE_AT_FLOOR, _FLOOR_FACTOR, _IDLE_ABOVE_FLOOR = 30, 10, 1000
 class ConvergenceTest:
     """Line 6 of Algorithm 2. Its small residual shows a stationary point; a maximum takes more.
 
-    From a random start, a better direction is present from the outset and the iteration only
-    amplifies it, so it is enough that the next Ritz pair, the guard, settles below the k wanted.
-    A warm start may lack that direction altogether. Then, once it has converged, all but the k
-    vectors are dropped, and a random probe takes the place of the guard.
+    In a start with a random part, any better direction is present from the outset and the
+    iteration only amplifies it. So it is enough that the next Ritz pair, the guard, settles below
+    the k wanted. If A has rank k or less, a bound on eigenvalue k + 1 may show it sooner.
     """
 
-    def __init__(
-        self,
-        space: SearchSpace,
-        options: Options,
-        monitor: Monitor,
-        is_guarded: bool,
-        needs_probe: bool,
-    ) -> None:
+    def __init__(self, space: SearchSpace, monitor: Monitor, is_guarded: bool) -> None:
         self._space, self._problem, self._monitor = space, space.problem, monitor
-        self._is_guarded, self.needs_probe = is_guarded and not options.loose, needs_probe
-        self._has_users_preconditioner = options.preconditioner not in (None, "auto")
+        self._is_guarded = is_guarded
         self.n_iter, self._rebuilds = 0, 0
-        self.probe_steps: int | None = None
-        self._probed_objective = 0.0
-        self._wanted, self._guard = _Trend(), _Trend()
-
-    @property
-    def wants_probe(self) -> bool:
-        return self.needs_probe and self.probe_steps is None and self.is_stationary
+        self.forget_progress()
 
     @property
     def is_stationary(self) -> bool:
+        """Whether the residual is within the tolerance, or has stalled at the level of rounding."""
         ritz = self._space.ritz
         stalled = self._wanted.idle >= _IDLE_TO_ACCEPT or ritz.is_exact
         return ritz.residual_norm <= (
             ritz.tolerance.acceptable if stalled else ritz.tolerance.requested
         )
 
-    def start_probe(self) -> None:
-        self.probe_steps, self._probed_objective = 0, self._space.ritz.objective
-        self._guard = _Trend()
+    @property
+    def is_proved(self) -> bool:
+        """Whether no better direction can exist: the space is whole, or A's rank rules it out.
+
+        Until the residual is small, this is a forecast.
+        """
+        ritz = self._space.ritz
+        margin = ritz.residual_norm * ritz.longest if self.is_stationary else 0
+        bound = self._problem.next_eigenvalue_bound(ritz.rho)
+        return ritz.is_exact or bool(ritz.theta[ritz.k - 1] - margin > bound)
+
+    @property
+    def has_converged(self) -> bool:
+        """Whether the iterate is stationary and, as far as the method can tell, the maximum."""
+        ritz = self._space.ritz
+        if not self.is_stationary:
+            return False
+        if not self._is_guarded or self.is_proved:
+            return True
+        return ritz.has_guard and bool(ritz.residual_norms[ritz.k] <= self._guard_target(ritz))
+
+    def forget_progress(self) -> None:
+        self._wanted, self._guard = _Trend(), _Trend()
 
     def check(self) -> Iterate | None:
         """Records the iteration, and returns the solution if the run is over."""
         space, ritz = self._space, self._space.ritz
         self._note_progress(ritz)
         reason = self._monitor.record(ritz.objective, ritz.residual_norm, ritz.tolerance.requested)
-        if self.is_stationary and self._is_maximal(ritz):
+        if self.has_converged:
             solution = space.solution()
             if ritz.tolerance.admits(solution.residual_norm, solution.rho - ritz.rho):
                 return solution
@@ -89,24 +92,13 @@ class ConvergenceTest:
             residual, target = ritz.residual_norms[ritz.k], self._guard_target(ritz)
         return float(residual / max(target, DRIFT_SHARE * ritz.tolerance.rounding_level, TINY))
 
-    def _is_maximal(self, ritz: RitzPairs) -> bool:
-        if ritz.is_exact or not (self._is_guarded or self.needs_probe):
-            return True
-        margin = ritz.residual_norm * ritz.longest
-        if ritz.theta[ritz.k - 1] - margin > self._problem.next_eigenvalue_bound(ritz.rho):
-            return True
-        if not ritz.has_guard or (self.needs_probe and not self.probe_steps):
-            return False
-        return bool(ritz.residual_norms[ritz.k] <= self._guard_target(ritz))
-
     def _guard_target(self, ritz: RitzPairs) -> float:
-        problem, tolerance, share = self._problem, ritz.tolerance, GUARD_SHARE
-        if self.probe_steps is not None:
-            share = min(share, self._amplification(ritz) * _PROBE_RISK / math.sqrt(problem.size))
+        """Returns the residual norm at which the guard has settled, or has itself converged."""
+        problem, tolerance = self._problem, ritz.tolerance
         # In a metric, a long vector leaves only a small trace in the residual of a short one.
         length = ritz.lengths[ritz.k]
         longest = max(length, ritz.longest, problem.max_vector_norm)
-        settled = share * ritz.gap * length / longest**2
+        settled = GUARD_SHARE * ritz.gap * length / longest**2
         # Trading the last vector for the guard may shrink the denominator, and a small gain in
         # the eigenvalue would then be a large one in rho.
         converged = tolerance.requested * length / longest
@@ -115,28 +107,15 @@ class ConvergenceTest:
             converged = max(converged, min(tolerance.rounding_level, tolerance.acceptable))
         return float(max(settled, converged))
 
-    def _amplification(self, ritz: RitzPairs) -> float:
-        """Returns Chebyshev's estimate of how far the probe has favoured a better direction."""
-        if self._problem.has_metric or self._has_users_preconditioner:
-            return 1
-        steps = max((self.probe_steps or 0) - 1, 0)
-        return math.cosh(min(steps * math.acosh(1 + ritz.gap / (ritz.norm + TINY)), -math.log(EPS)))
-
     def _note_progress(self, ritz: RitzPairs) -> None:
         self.n_iter += 1
-        if self.probe_steps is not None:
-            self.probe_steps += 1
-            gain = (ritz.objective - self._probed_objective) * ritz.denominator
-            if gain > max(ritz.tolerance.acceptable * ritz.longest, ritz.tolerance.resolution):
-                # It has found something, and there may be more.
-                self.probe_steps, self._wanted = None, _Trend()
         self._wanted.note(ritz.residual_norm, ritz.objective)
         if ritz.has_guard:
             self._guard.note(ritz.residual_norms[ritz.k], ritz.theta[ritz.k])
 
     def _has_stagnated(self, ritz: RitzPairs) -> bool:
-        if ritz.is_exact or self.wants_probe:
-            return ritz.is_exact
+        if ritz.is_exact:
+            return True
         trend = self._guard if self.is_stationary else self._wanted
         if trend.residual <= _FLOOR_FACTOR * ritz.tolerance.rounding_level:
             return trend.idle > max(_IDLE_AT_FLOOR, self.n_iter // 4)
