@@ -28,6 +28,8 @@ _PYTHON_FLOPS = 1.5e7
 _TRIDIAGONAL_SIZE = 1000
 # SuperLU takes as long as this many flops for each entry that it orders, or finds for L and U.
 _SUPERLU_ENTRY_FLOPS = 5000
+# A longer polynomial spares no more iterations than it costs.
+_MOST_TERMS = 16
 
 
 def step_flops(size: int, dimension: int, width: int) -> float:
@@ -66,6 +68,23 @@ def factorised_flops(problem: Problem, iteration: float) -> float:
     if not resources.matrices_fit(2, problem.size):
         return math.inf
     return (1 if problem.is_fisher else 2) * cholesky_flops(problem.size) + SHORT_RUN * iteration
+
+
+def polynomial_terms(problem: Problem, sizes: "Sizes") -> int:
+    """Returns the terms of a polynomial that preconditions sparse matrices, or 0 if none would pay.
+
+    Its products cost as much as three steps of the iteration, at the most.
+    """
+    if max((matrix.nnz for matrix in problem.sparse_matrices), default=0) <= problem.size:
+        return 0
+    step = step_flops(problem.size, sizes.max_dim, sizes.block)
+    n_terms = min(_MOST_TERMS, int(3 * step / term_flops(problem, sizes.block)))
+    return n_terms if n_terms >= _MOST_TERMS / 4 else 0
+
+
+def term_flops(problem: Problem, width: int) -> float:
+    """Returns the cost of one term of that polynomial, for a block of this width."""
+    return rows_flops(max(matrix.nnz for matrix in problem.sparse_matrices) + problem.size, width)
 
 
 def ordering_flops(n_entries: int) -> float:

@@ -103,6 +103,21 @@ class Iterate(NamedTuple):
         )
 
 
+def at_zero_optimum(tolerance: Tolerance, options: Options) -> Tolerance:
+    """Returns the tolerance for an iteration whose eigenvalues are all rounding errors.
+
+    No relative tolerance can then be met, so the default asks for the level of rounding. Even that
+    may be out of reach in a null space of many dimensions. A residual r moves a Ritz value by only
+    r^2, so extraction cannot tell apart vectors whose residuals are below the root of that level.
+    """
+    level = tolerance.rounding_level
+    blurred = level / math.sqrt(ROUNDING)
+    if options.rtol is not None or tolerance.acceptable < level:
+        return tolerance._replace(rounding_level=blurred)
+    requested = max(tolerance.requested, level)
+    return Tolerance(requested, blurred, max(requested, blurred), *tolerance[3:])
+
+
 def longest_column(vectors: Array) -> float:
     return math.sqrt(np.einsum("jk,jk->k", vectors, vectors).max())
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+import scipy.sparse
 
 from .._linalg import Array
 from .._linalg.factorisations import orthonormal_basis
@@ -114,6 +115,22 @@ class Problem:
             is_free = np.square(self.excluded).sum(axis=1) < 0.5
             diagonal = diagonal[is_free & (diagonal > 0)]
         return 1 / math.sqrt(diagonal.min(initial=math.inf))
+
+    @cached_property
+    def sparse_matrices(self) -> list[Any]:
+        """The operators in CSR form if all are sparse matrices, or else an empty list."""
+        matrices = [operator.as_sparse() for operator in self.operators]
+        return [] if any(matrix is None for matrix in matrices) else matrices
+
+    def shifted_sparse(self, theta: float, rho: float) -> Any:
+        """Returns theta N - sign A + rho B as a new CSR matrix, if there are `sparse_matrices`.
+
+        N is the metric or the identity. For Fisher's problem, N is B and rho is 0.
+        """
+        A, B, *_ = matrices = self.sparse_matrices
+        N = matrices[-1] if self.has_metric else scipy.sparse.eye_array(self.size, format="csr")
+        rest = theta * N + rho * B if rho else theta * N
+        return rest - A if self.sign > 0 else rest + A
 
     def formed(self) -> "Problem":
         """Returns the same problem with explicit matrices behind all operators."""

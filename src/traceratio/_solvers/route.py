@@ -1,12 +1,13 @@
 """Chooses a solver's route: first by rules on the sizes, then by stepping up during the run.
 
 An iteration starts with a diagonal preconditioner, or with conjugate gradients on sparse rows. The
-steps up are a sketch of the rows, forming the matrices, factorising one of them, and a direct
-method. A step is taken once the iterations that it would spare cost as much as the step. Costs are
-counted in flops and never timed, so the same call always takes the same route.
+steps up are a polynomial in sparse matrices, a sketch of the rows, forming the matrices, a
+factorisation, and a direct method. A step is taken once the iterations that it would spare cost as
+much as the step. Costs are counted in flops and never timed, so a call always takes the same route.
 """
 
 import math
+from functools import partial
 from typing import Literal
 
 from .._operators.operator import SymmetricMatrix
@@ -14,6 +15,7 @@ from .._operators.sketch import sketch_flops
 from .._runtime import resources
 from . import costs
 from .checks import check_matrices
+from .iterative.polynomial import by_polynomial
 from .iterative.preconditioners import (
     ConjugateGradients,
     Corrector,
@@ -27,8 +29,8 @@ from .monitor import Monitor
 from .problem import Options, Problem
 
 Stage = Literal[
-    "matrix-free", "conjugate gradients", "sketched", "precomputed", "factorised", "refined",
-    "row span", "dense",
+    "matrix-free", "conjugate gradients", "polynomial", "sketched", "precomputed", "factorised",
+    "refined", "row span", "dense",
 ]  # fmt: skip
 
 ALL_COMPONENTS = 128
@@ -118,6 +120,7 @@ class Route:
         check_matrices(problem)
         self.corrector = Corrector(problem, options)
         self._sparse = ShiftInvert(problem)
+        self._n_terms = options.preconditions_itself * costs.polynomial_terms(problem, self.sizes)
         self._enter(stage)
         if stage == "matrix-free" and self._sketching() < self._expected_flops() / 2:
             self._enter("sketched")
@@ -150,7 +153,7 @@ class Route:
         check_every = 2 ** (done // _LOOKAHEAD).bit_length() // 2 or 1
         if done < warm_up or done % check_every:
             return False
-        stages = self._cheapest_steps(self._remaining_iterations())
+        stages = self._cheapest_steps(self._forecast())
         if stages == ("factorised",) and "precomputed" not in self._stages:
             self._factorise_sparse(ritz)
             return False
@@ -158,26 +161,28 @@ class Route:
             self._enter(stage)
         return bool(stages)
 
-    def _remaining_iterations(self) -> float:
-        """Returns how long the run would go on at its recent convergence rate."""
+    def _forecast(self) -> float:
+        """Returns how many more iterations the run would take at its recent convergence rate."""
         done, now = len(self._excesses) - 1, self._excesses[-1]
         window = max(2, done // 2)
         rate = (self._excesses[-1 - window] - now) / window
-        return min(now / rate if rate > 0 else math.inf, _LOOKAHEAD * done) if now else 0
+        return (now / rate if rate > 0 else math.inf) if now else 0
 
-    def _cheapest_steps(self, n_iter: float) -> tuple[Stage, ...]:
-        """Returns the steps that cost less than so many more iterations, or none."""
-        problem, size = self.problem, self.problem.size
+    def _cheapest_steps(self, forecast: float) -> tuple[Stage, ...]:
+        """Returns the steps that cost less than the rest of the run would, or none."""
+        problem, size, width = self.problem, self.problem.size, self.sizes.block
+        n_iter = min(forecast, _LOOKAHEAD * (len(self._excesses) - 1))
         is_formed = "precomputed" in self._stages
         once_formed = costs.iteration_flops(problem, self.sizes, formed=True)
-        staying = n_iter * (
-            once_formed if is_formed else costs.iteration_flops(problem, self.sizes)
-        )
-        if self.stage == "conjugate gradients":
-            staying += n_iter * costs.SHORT_RUN * problem.product_flops(self.sizes.block)
-        staying += n_iter * self.sizes.block * self._sparse.solve_flops
+        iteration = once_formed if is_formed else costs.iteration_flops(problem, self.sizes)
+        staying = n_iter * (iteration + self._preconditioner_flops(self.stage))
         choices: dict[tuple[Stage, ...], float] = {(): staying}
-        if self.stage == "matrix-free":
+        if self.stage == "matrix-free" and self._n_terms and n_iter > costs.SHORT_RUN:
+            # Each term does about the work of an iteration, so this step always pays.
+            n_steps = min(costs.SHORT_RUN + forecast / self._n_terms, costs.USUAL_RUN)
+            staying = n_steps * (iteration + self._preconditioner_flops("polynomial"))
+            choices = {("polynomial",): staying}
+        elif self.stage == "matrix-free":
             choices["sketched",] = self._sketching() + staying / 2
         # Asking the system for memory can take as long as an iteration.
         if staying > min(costs.cholesky_flops(size), costs.spanning_flops(problem)):
@@ -194,10 +199,19 @@ class Route:
                 choices["dense",] = costs.dense_flops(problem)
                 choices["row span",] = costs.row_span_flops(problem)
         if self._options.preconditions_itself and not is_formed:
-            short_run = costs.SHORT_RUN * costs.iteration_flops(problem, self.sizes)
+            short_run = costs.SHORT_RUN * iteration
             budget = min(choices.values()) - short_run
-            choices["factorised",] = short_run + self._sparse.flops(self.sizes.block, budget)
+            choices["factorised",] = short_run + self._sparse.flops(width, budget)
         return min(choices, key=choices.__getitem__)
+
+    def _preconditioner_flops(self, stage: Stage) -> float:
+        """Returns what a stage's inner products or sparse solves add to the cost of an iteration."""
+        width = self.sizes.block
+        if stage == "conjugate gradients":
+            return costs.SHORT_RUN * self.problem.product_flops(width)
+        if stage == "polynomial":
+            return self._n_terms * costs.term_flops(self.problem, width)
+        return width * self._sparse.solve_flops
 
     def _factorise_sparse(self, ritz: RitzPairs) -> None:
         """Steps up to the next sparse factorisation. If that fails, the run goes on as it was."""
@@ -217,12 +231,15 @@ class Route:
             self.problem = self.problem.formed()
             check_matrices(self.problem)
         elif stage == "conjugate gradients":
-            self.corrector.use(ConjugateGradients(self.problem.B, self._monitor))
+            self.corrector.use_shifted(ConjugateGradients(self.problem.B, self._monitor))
             # Their cost grows with the block, so guards wait until a wanted vector has converged.
             self.sizes = self.sizes._replace(block=min(self.sizes.block, self.problem.k))
+        elif stage == "polynomial":
+            self.corrector.use(partial(by_polynomial, self.problem, self._n_terms, self._monitor))
+            self._excesses = []
         elif stage in ("sketched", "factorised"):
             kind = Sketched if stage == "sketched" else Factorised
-            self.corrector.use(kind(self.problem.to_precondition))
+            self.corrector.use_shifted(kind(self.problem.to_precondition))
             self._excesses = []
 
     def _expected_flops(self) -> float:

@@ -155,7 +155,7 @@ class Published:
         """Returns the leading left singular vectors of the residual."""
         space, ritz, sizes = self.space, self.space.ritz, self.space.sizes
         room = sizes.max_dim - space.dimension
-        return self.corrector.unshifted(space.singular_directions(min(sizes.block, room or ritz.k)))
+        return self.corrector.by_users(space.singular_directions(min(sizes.block, room or ritz.k)))
 
 
 class Accelerated:

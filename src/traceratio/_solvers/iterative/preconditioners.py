@@ -15,7 +15,7 @@ import scipy.linalg
 
 from ..._linalg import EPS32, TINY, Array, rank_cut
 from ..._linalg.factorisations import JITTER, Cholesky
-from ..._operators.operator import Operator, SymmetricMatrix
+from ..._operators.operator import Operator
 from ..._operators.sketch import sketch
 from ..._runtime import resources, threads
 from ..iterate import ROUNDING
@@ -41,21 +41,18 @@ _MOST_STEPS = 500
 
 
 class Corrector:
-    """Preconditions each residual with the shift that its Ritz value calls for.
+    """Turns the residuals of Ritz vectors into new directions, by the preconditioner in use.
 
     It starts with the user's preconditioner, or else with what the diagonals offer.
     """
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self._is_fisher, self._sign, S = problem.is_fisher, problem.sign, problem.to_precondition
-        self._preconditioner: Preconditioner | None = None
-        self._fixed: Callable[[Array], Array] | None = None
+        self._users = None if options.preconditioner in (None, "auto") else options.preconditioner
         self._variances: Array | None = None
-        self._diagonals: tuple[Array, Array] | None = None
         self.may_improve = False
         """Whether a sketch or factors of S may replace its diagonal."""
-        if options.preconditioner not in (None, "auto"):
-            self.use_fixed(partial(_by_users, options.preconditioner))
+        self.use_fixed(self.by_users)
         if not options.preconditions_itself or S.unshifted is None:
             return
         if (diagonal := S.diagonal()) is None:
@@ -65,40 +62,33 @@ class Corrector:
             self.may_improve = S.scale > 0
         a, b = problem.A.diagonal(), problem.B.diagonal()
         if not (problem.has_metric or problem.A.is_low_rank or a is None or b is None):
-            self._diagonals = problem.sign * a, b
+            self.use(partial(_by_davidsons_diagonal, problem.sign * a, b))
         elif self._variances is not None:
             above_floor = _positive(diagonal - S.min_shift, ROUNDING * S.min_shift)
-            self.use(partial(_by_diagonal, above_floor, S.min_shift))
+            self.use_shifted(partial(_by_diagonal, above_floor, S.min_shift))
 
-    def use(self, preconditioner: Preconditioner) -> None:
-        """Goes on with a preconditioner that takes a shift for each vector."""
-        self._preconditioner, self._fixed, self._diagonals = preconditioner, None, None
+    def use(self, corrections: Callable[[RitzPairs, Array], Array]) -> None:
+        """Goes on with this function of the Ritz pairs, and of the columns to correct."""
+        self.corrections = corrections
 
     def use_fixed(self, solve: Callable[[Array], Array]) -> None:
         """Goes on with a preconditioner that is the same for all vectors."""
-        self._preconditioner, self._fixed, self._diagonals = None, solve, None
+        self.use(lambda ritz, columns: solve(ritz.residuals[:, columns]))
 
-    def corrections(self, ritz: RitzPairs, columns: Array) -> Array:
-        """Returns the preconditioned residuals of these Ritz vectors."""
-        residuals, k = ritz.residuals[:, columns], ritz.k
-        if self._diagonals is not None:
-            return residuals / _shifted_diagonals(ritz, columns, *self._diagonals)
-        if self._is_fisher or self._preconditioner is None:
-            return self.unshifted(residuals)
-        if self._sign > 0 and ritz.rho <= 0:
-            return residuals
-        # A Ritz value underestimates its eigenvalue, so add half its residual norm. Vectors beyond
-        # the k-th use the k-th value.
-        expected = ritz.theta[:k] + 0.5 * (ritz.residual_norms[:k] * ritz.lengths[:k])
-        theta, squares = expected[columns.clip(max=k - 1)], ritz.lengths[columns] ** 2
-        shifts = theta.clip(0) / squares if self._sign < 0 else theta / (ritz.rho * squares)
-        return self._preconditioner(residuals, shifts)
+    def use_shifted(self, preconditioner: Preconditioner) -> None:
+        """Goes on with a preconditioner that takes a shift for each vector."""
+        self.use(partial(_with_shifts, preconditioner, self._is_fisher, self._sign))
 
-    def unshifted(self, block: Array) -> Array:
-        """Returns the block preconditioned with no shift."""
-        if self._preconditioner is None:
-            return block if self._fixed is None else self._fixed(block)
-        return self._preconditioner(block, np.zeros(block.shape[1]))
+    def by_users(self, block: Array) -> Array:
+        """Returns the user's preconditioner times the block, or the block if there is none."""
+        if self._users is None:
+            return block
+        if not np.isfinite(corrections := self._users.apply(block)).all():
+            raise ValueError(
+                "The preconditioner returned NaN or infinity. Fix it, or pass "
+                "preconditioner='auto'."
+            )
+        return corrections
 
     def noise(self, random: Callable[[int], Array], count: int) -> Array:
         """Returns random vectors that slight no feature, in its own units or in standard ones."""
@@ -110,25 +100,39 @@ class Corrector:
         return block if self._variances is None else block / self._variances[:, None] ** power
 
 
-def _by_users(operator: SymmetricMatrix, residuals: Array) -> Array:
-    corrections = operator.apply(residuals)
-    if not np.isfinite(corrections).all():
-        raise ValueError(
-            "The preconditioner returned NaN or infinity. Fix it, or pass preconditioner='auto'."
-        )
-    return corrections
+def _with_shifts(
+    preconditioner: Preconditioner, is_fisher: bool, sign: int, ritz: RitzPairs, columns: Array
+) -> Array:
+    """Returns the residuals of these columns, each preconditioned at the shift that it calls for.
+
+    Davidson's correction solves (theta I - A + rho B) t = r. For a maximum, drop A and divide by
+    rho, which leaves B + (theta / rho) I. For a minimum, drop B. Fisher's problem has no shift.
+    """
+    residuals, k = ritz.residuals[:, columns], ritz.k
+    if is_fisher:
+        return preconditioner(residuals, np.zeros(len(columns)))
+    if sign > 0 and ritz.rho <= 0:
+        return residuals
+    # A Ritz value underestimates its eigenvalue, so add half its residual norm. Vectors beyond the
+    # k-th use the k-th value.
+    expected = ritz.theta[:k] + 0.5 * (ritz.residual_norms[:k] * ritz.lengths[:k])
+    theta, squares = expected[columns.clip(max=k - 1)], ritz.lengths[columns] ** 2
+    shifts = theta.clip(0) / squares if sign < 0 else theta / (ritz.rho * squares)
+    return preconditioner(residuals, shifts)
 
 
 def _by_diagonal(above_floor: Array, floor: float, residuals: Array, shifts: Array) -> Array:
+    """Returns each residual over the diagonal of S plus its shift: Jacobi's preconditioner."""
     return residuals / (above_floor + _net_shifts(floor, shifts)[:, None]).T
 
 
-def _shifted_diagonals(ritz: RitzPairs, columns: Array, a: Array, b: Array) -> Array:
-    """Returns Davidson's own choice, the diagonal of theta - A + rho B, kept positive."""
+def _by_davidsons_diagonal(a: Array, b: Array, ritz: RitzPairs, columns: Array) -> Array:
+    """Returns the residuals over the diagonal of theta I - A + rho B, which is kept positive."""
     theta = ritz.theta[columns]
     # The exact inverse would only return the Ritz vector.
     margin = theta - ritz.theta[-1] + _MARGIN * ritz.residual_norms[columns] + TINY
-    return ((theta[:, None] - a + ritz.rho * b).clip(0) + margin[:, None]).T
+    diagonals = (theta[:, None] - a + ritz.rho * b).clip(0) + margin[:, None]
+    return ritz.residuals[:, columns] / diagonals.T
 
 
 class ConjugateGradients:

@@ -12,7 +12,7 @@ from ..._operators.user_input import not_finite, require_symmetric
 from ..._runtime import threads
 from ..._runtime.resources import require_memory
 from ..checks import indefinite, vanishing
-from ..iterate import Iterate, Tolerance, evaluate, tolerance_of
+from ..iterate import ROUNDING, Iterate, Tolerance, at_zero_optimum, evaluate, tolerance_of
 from ..monitor import Monitor
 from ..problem import Options, Problem
 from ..result import Checkpoint
@@ -266,6 +266,9 @@ class SearchSpace:
         basis.measure(self.sizes.tracked)
         gap = math.inf if k == problem.dimension else math.nan
         scales = projected.numerator_norm, projected.denominator_norm, projected.rho
+        tolerance = tolerance_of(problem, self._options, norms, longest, *scales)
+        if projected.numerator_norm <= ROUNDING * norms[0] * longest**2 * math.sqrt(k):
+            tolerance = at_zero_optimum(tolerance, self._options)
         return RitzPairs(
             k=k,
             rho=projected.rho,
@@ -280,7 +283,7 @@ class SearchSpace:
             denominator=denominator,
             traded_denominator=traded,
             norm=norms[0] + abs(projected.rho) * norms[1],
-            tolerance=tolerance_of(problem, self._options, norms, longest, *scales),
+            tolerance=tolerance,
             is_exact=basis.size == problem.dimension,
         )
 

@@ -36,7 +36,6 @@ class ShiftInvert:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._matrices = [operator.as_sparse() for operator in problem.operators]
         S = problem.to_precondition.as_sparse()
         is_promising = S is not None and S.nnz > problem.size and S.diagonal().min() >= 0
         self._alone = S if is_promising else None
@@ -44,7 +43,7 @@ class ShiftInvert:
         self._is_planned = False
         self._n_shifts = self._n_too_low = 0
         self.solve_flops = 0.0
-        """The cost of solving for one vector with the factors in use."""
+        """The cost of solving for one vector with the factors in use, if there are any."""
 
     def flops(self, width: int, budget: float) -> float:
         """Returns the cost of the next factorisation, and of a short run's solves with it.
@@ -52,11 +51,11 @@ class ShiftInvert:
         It is infinite if there is none, or if a cheaper estimate already exceeds the budget. It
         doubles with each sigma tried, which bounds the waste where none helps.
         """
-        if self._alone is None and any(matrix is None for matrix in self._matrices):
+        parts = self._problem.sparse_matrices if self._alone is None else [self._alone]
+        if not parts:
             return math.inf
         budget /= 2**self._n_shifts
         if not self._is_planned:
-            parts = self._matrices if self._alone is None else [self._alone]
             if budget < costs.ordering_flops(max(part.nnz for part in parts)):
                 return math.inf
             self._plan(parts)
@@ -71,7 +70,8 @@ class ShiftInvert:
             self._alone, self._is_planned = None, False
         else:
             sigma = self._sigma(ritz)
-            matrix, n_above = self._shifted(sigma, ritz.rho), np.count_nonzero(ritz.theta > sigma)
+            matrix = self._problem.shifted_sparse(sigma, ritz.rho)
+            n_above = int(np.count_nonzero(ritz.theta > sigma))
             self._n_shifts += 1
         if (factor := self._elimination.factorise(matrix)) is None:
             return None
@@ -105,12 +105,6 @@ class ShiftInvert:
         first = int(is_open.argmax())
         error = max(ritz.residual_norms[first], ritz.tolerance.rounding_level) * ritz.lengths[first]
         return float(ritz.theta[first] + 10**self._n_too_low * error)
-
-    def _shifted(self, sigma: float, rho: float) -> Any:
-        """Returns sigma N - A + rho B, with the problem's sign on A."""
-        problem, (A, B, *_) = self._problem, self._matrices
-        N = self._matrices[-1] if problem.has_metric else scipy.sparse.eye_array(problem.size)
-        return (sigma * N - problem.sign * A + rho * B).tocsr()
 
 
 def _on_complement(factor: SparseFactor, Y: Array | None) -> tuple[Callable[[Array], Array], int]:
