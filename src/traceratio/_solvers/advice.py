@@ -1,10 +1,12 @@
 """The remedies that the solvers' messages give to someone who brought their own matrices."""
 
+import math
+
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._linalg import frobenius
+from .._linalg import EPS, frobenius
 from .._operators.operator import DenseMatrix, Operator
 from .checks import rounding_share
 from .problem import Options, Problem
@@ -52,7 +54,8 @@ def _null_space_of_A(problem: Problem, result: Result) -> str:
         return ""
     random = np.random.default_rng(0).standard_normal(last.shape)
     images = A @ np.hstack([last / frobenius(last), random / frobenius(random)])
-    if not frobenius(images[:, 0]) <= rounding_share(A) * frobenius(images[:, 1]):
+    # Where v'Av is rounding, A v may be as large as the root of that.
+    if not frobenius(images[:, 0]) <= max(math.sqrt(EPS), rounding_share(A)) * frobenius(images[:, 1]):
         return ""
     remedy = "Raise k beyond its dimension, or exclude it with orthogonal_to."
     if (n_pieces := _count_pieces(A)) > 1:

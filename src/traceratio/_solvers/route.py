@@ -205,7 +205,7 @@ class Route:
         return min(choices, key=choices.__getitem__)
 
     def _preconditioner_flops(self, stage: Stage) -> float:
-        """Returns what a stage's inner products or sparse solves add to the cost of an iteration."""
+        """Returns what a stage's inner products or sparse solves add to an iteration's cost."""
         width = self.sizes.block
         if stage == "conjugate gradients":
             return costs.SHORT_RUN * self.problem.product_flops(width)

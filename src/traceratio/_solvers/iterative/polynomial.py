@@ -13,12 +13,9 @@ M^-1 r. Also q_m is positive, and largest for negative x, so it favours any bett
 follows from q_0 = 0, q_1 = 1 and q_{j+1} = 2 g q_j - q_{j-1} + 2 T_j(g0).
 """
 
-import math
-
 import numpy as np
-import scipy.sparse
-from scipy.linalg import blas
 
+from ..._core.chebyshev import polynomial
 from ..._linalg import Array
 from ..monitor import Monitor
 from ..problem import Problem
@@ -29,23 +26,8 @@ def by_polynomial(
     problem: Problem, m: int, monitor: Monitor, ritz: RitzPairs, columns: Array
 ) -> Array:
     """Returns q_m(D^-1 M) D^-1 times the residuals of these columns, in m - 1 products."""
-    residuals = ritz.residuals[:, columns]
-    if not len(columns):
-        return residuals
-    monitor.count_passes(np.full(len(columns), m - 1))
+    if len(columns):
+        monitor.count_passes(np.full(len(columns), m - 1))
     M = problem.shifted_sparse(float(ritz.theta[ritz.k - 1]), ritz.rho)
-    sums = abs(M) @ np.ones(problem.size)
-    sums[sums == 0] = sums.max() or 1
-    # This g0 gives T_m(g0) = cosh(2), and x q_m(x) then varies by a quarter.
-    angle = 2 / m
-    g0 = math.cosh(angle)
-    M.data /= np.repeat(sums / (-2 * (g0 + 1)), np.diff(M.indptr))
-    twice_g = M + scipy.sparse.eye_array(problem.size, format="csr") * (2 * g0)
-    first = np.divide(residuals, sums[:, None], order="C")
-    previous, current = np.zeros_like(first), first
-    for j in range(1, m):
-        following = twice_g @ current
-        following -= previous
-        blas.daxpy(first.ravel(), following.ravel(), a=2 * math.cosh(j * angle))
-        previous, current = current, following
-    return current
+    # With g0 = cosh(2 / m), x q_m(x) varies by a quarter either way.
+    return polynomial(M.indptr, M.indices, M.data, ritz.residuals[:, columns], m, 2 / m)
