@@ -83,6 +83,36 @@ def test_columns_in_unrelated_units():
     assert accuracy(tr.MarginalFisher(5), *load_wine(return_X_y=True)) > 0.9
 
 
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize(
+    "units", [[1, 100, 100, 100], [1e-6, 1, 1], [1] + [100] * 30, [1e-3, 1, 1, 1e3, 1e3]]
+)
+def test_column_in_small_units_is_not_drowned(form, units, rng):
+    X, y = rng.normal(size=(400, len(units))), np.arange(400) % 2
+    X[:, 0] += 6 * y
+    assert accuracy(tr.MarginalFisher(), form(X * units), y) > 0.98
+    assert accuracy(tr.MarginalFisher(1, orthonormal=True), form(X * units), y) > 0.98
+
+
+def test_weak_columns_in_small_units_add_up(rng):
+    X, y = rng.normal(size=(400, 25)), np.arange(400) % 2
+    X[:, :10] += 1.2 * y[:, None]
+    X[:, 10:] *= 100
+    assert accuracy(tr.MarginalFisher(), X, y) > 0.9
+
+
+def test_small_column_counts_beside_a_large_one_that_parts_other_classes(rng):
+    X, y = rng.normal(size=(600, 4)), np.arange(600) % 3
+    X[:, :2] += np.array([[0, 0], [6, 0], [0, 20]])[y]
+    assert accuracy(tr.MarginalFisher(), X * [1, 100, 100, 100], y) > 0.98
+
+
+def test_column_of_tiny_noise_leaves_the_shrinkage(rng):
+    X, y = classes(300, 20, 3)
+    X[:, 0] = 1e-6 * rng.normal(size=300)
+    assert tr.MarginalFisher().fit(X, y).shrinkage_ > 0.3
+
+
 def test_classes_of_several_clusters(rng):
     corners = rng.integers(2, size=(600, 2))
     X = np.hstack([4 * corners + 0.7 * rng.normal(size=(600, 2)), 2.5 * rng.normal(size=(600, 8))])

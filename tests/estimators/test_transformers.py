@@ -2,7 +2,10 @@
 
 import pickle
 import tracemalloc
+from pathlib import Path
 
+import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,7 +23,12 @@ from support import classes, sine
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:traceratio|test_")
 every_model = pytest.mark.parametrize(
     "model",
-    [tr.ContrastivePCA(3), tr.MarginalFisher(3), tr.MarginalFisher(3, orthonormal=True)],
+    [
+        tr.ContrastivePCA(3),
+        tr.ContrastivePCA(3, orthonormal=False),
+        tr.MarginalFisher(3),
+        tr.MarginalFisher(3, orthonormal=True),
+    ],
     ids=repr,
 )
 
@@ -37,7 +45,11 @@ class CountingFromZero(tr.ContrastivePCA):
 
 @pytest.mark.filterwarnings("default")
 @parametrize_with_checks(
-    [CountingFromZero(), tr.MarginalFisher(), tr.MarginalFisher(orthonormal=True)]
+    [
+        Model(orthonormal=orthonormal)
+        for Model in (CountingFromZero, tr.MarginalFisher)
+        for orthonormal in (False, True)
+    ]
 )
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
@@ -72,13 +84,72 @@ def test_result_is_the_same_in_any_form(model, shape):
 
 
 @every_model
+def test_shuffled_dask_rows_keep_their_labels(model, rng):
+    X, y = classes(600, 4, 2)
+    X[y == 1, 0] *= 5
+    columns = list("abcd")
+    frame = pd.DataFrame(X, columns=columns).assign(label=y, id=rng.permutation(600))
+    shuffled = dd.from_pandas(frame, npartitions=6).shuffle("id")
+    model = clone(model).set_params(shrinkage=0.5)
+    expected = clone(model).fit(X, y)
+    model.fit(shuffled[columns], shuffled.label)
+    assert model.ratio_ == pytest.approx(expected.ratio_)
+    np.testing.assert_allclose(model.components_, expected.components_, atol=1e-7)
+    assert model.feature_names_in_.tolist() == columns
+    with pytest.raises(ValueError, match="same order"):
+        model.transform(shuffled[columns[::-1]])
+
+
+@pytest.mark.parametrize("Model", [tr.ContrastivePCA, tr.MarginalFisher])
+@pytest.mark.parametrize(
+    "lazy",
+    [
+        lambda X: da.from_array(X, chunks=(30, 2)),
+        lambda X: da.from_array(X, chunks=(30, -1)).map_blocks(scipy.sparse.csr_array),
+        lambda X: dd.from_pandas(pd.DataFrame(X), npartitions=3),
+        lambda X: dd.from_pandas(pd.DataFrame(X), npartitions=3).to_dask_array(),
+        np.asarray,
+    ],
+    ids=["array", "sparse blocks", "frame", "unknown chunks", "only y"],
+)
+def test_dask_input_gives_an_array_in_memory(Model, lazy):
+    X, y = classes(100, 5, 2)
+    scores = Model().fit_transform(lazy(X), da.from_array(y, chunks=40))
+    assert type(scores) is np.ndarray
+    np.testing.assert_allclose(scores, Model().fit_transform(X, y), atol=1e-7)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize(("Model", "n"), [(tr.ContrastivePCA, 200_000), (tr.MarginalFisher, 2000)])
+def test_mean_of_float32_rows(form, Model, n, rng):
+    X = rng.normal(1000, 1, (n, 3)).astype(np.float32)
+    model = Model().fit(form(X), np.arange(n) % 2)
+    np.testing.assert_allclose(model.mean_, X.mean(axis=0, dtype=np.float64), rtol=1e-11)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_stored_transformers_keep_working():
+    stored = pickle.loads((Path(__file__).parents[1] / "format_3_transformers.pickle").read_bytes())
+    X, y = classes(60, 5, 2)
+    assert repr(stored["contrastive"][0]) == "ContrastivePCA()"
+    assert stored["contrastive"][0].get_params()["orthonormal"] is True
+    for model, scores in stored.values():
+        np.testing.assert_allclose(model.transform(X), scores, atol=1e-12)
+        model.set_params(shrinkage=model.shrinkage_)
+        for refitted in (clone(model), model):
+            np.testing.assert_allclose(refitted.fit_transform(X, y), scores, atol=1e-7)
+
+
+@every_model
 def test_missing_values_are_refused(model):
     X, y = classes(50, 4, 2)
     fitted = clone(model).fit(frame := pd.DataFrame(X, columns=list("abcd")), y)
     frame.loc[3, "c"] = np.nan
-    for call in (lambda: clone(model).fit(frame, y), lambda: fitted.transform(frame)):
+    for table in (frame, dd.from_pandas(frame, npartitions=2)):
         with pytest.raises(ValueError, match="'c'"):
-            call()
+            clone(model).fit(table, y)
+        with pytest.raises(ValueError, match="'c'"):
+            fitted.transform(table)
     with pytest.raises(ValueError, match="masked"):
         clone(model).fit(np.ma.masked_less(X, 0), y)
 

@@ -1,5 +1,13 @@
-"""Contrastive PCA, as the trace ratio of two covariance matrices."""
+"""Contrastive PCA, as the trace ratio or Fisher's problem of two covariance matrices.
 
+Abid et al., "Exploring patterns enriched in a dataset with contrastive principal component
+analysis", Nature Communications 9 (2018), take the leading eigenvectors of A - a B, for the
+covariances A of the target and B of the background. The trace ratio's optimum is that with a = rho.
+A direction v then scores v'Av - rho v'Bv. So when one strong contrast makes rho large, the other
+components seek a small v'Bv more than a large v'Av / v'Bv. Fisher's problem ranks by the latter.
+"""
+
+import warnings
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -7,10 +15,10 @@ import scipy.linalg
 import scipy.sparse
 from sklearn.utils import ClassifierTags
 
-from .. import covariance, trace_ratio
+from .. import covariance, fisher
 from .._data import naming_columns
 from .._linalg import Array, rank_cut
-from .row_space import row_space
+from .row_space import RowSpace, row_space
 from .transformer import COUNT, SHRINKAGE, LinearTransformer
 
 # This many background rows place the noise level well enough, at a negligible cost.
@@ -36,14 +44,21 @@ class ContrastivePCA(LinearTransformer):
         directions in which the background happens to vary little win; 1 gives the PCA of the
         target. "auto" adds the background's noise variance, which it estimates from the lower
         quartile of the eigenvalues of C. None means 0.
+    orthonormal : bool, default=True
+        Whether to maximise the trace ratio, whose components are orthonormal. Beside a strong
+        contrast it may prefer a direction of low variance to a weaker contrast. False gives the
+        generalised eigenvectors, A v = lambda B v, each of which has the best ratio that is left.
 
     Attributes
     ----------
     components_ : ndarray of shape (n_components, p)
-        The orthonormal directions, strongest contrast first.
+        The directions, best first. Unless `orthonormal`, they are orthonormal in the shrunk B.
+    ratios_ : ndarray of shape (n_components,)
+        Each component's variance in the target over that in the background, on the training rows
+        and without shrinkage. Near 1 there is no contrast. On wide data these are far too large,
+        so judge a contrast on held-out rows.
     ratio_ : float
-        The ratio reached on the training rows, with the shrunk covariance in the denominator.
-        It is optimistic for wide data, so judge a contrast on held-out rows.
+        tr(V'AV) / tr(V'BV) at the components V, with the shrunk B. It too is optimistic.
     shrinkage_ : float
         The shrinkage used. Passing it as `shrinkage` gives the same components.
     mean_ : ndarray of shape (p,)
@@ -52,6 +67,11 @@ class ContrastivePCA(LinearTransformer):
         The number of columns, p.
     feature_names_in_ : ndarray of str
         The names of the columns, if X had any.
+
+    Warns
+    -----
+    UserWarning
+        If a component shows no contrast, and was chosen only for its low variance.
 
     Notes
     -----
@@ -72,19 +92,32 @@ class ContrastivePCA(LinearTransformer):
 
     __module__ = "traceratio"
 
-    _parameter_constraints: ClassVar = {"n_components": COUNT, "shrinkage": SHRINKAGE}
+    _parameter_constraints: ClassVar = {
+        "n_components": COUNT,
+        "shrinkage": SHRINKAGE,
+        "orthonormal": ["boolean"],
+    }
 
-    def __init__(self, n_components: int = 2, *, shrinkage: float | str | None = "auto") -> None:
+    orthonormal = True  # for stored models that lack this parameter
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        shrinkage: float | str | None = "auto",
+        orthonormal: bool = True,
+    ) -> None:
         self.n_components = n_components
         self.shrinkage = shrinkage
+        self.orthonormal = orthonormal
 
     def fit(self, X: Any, y: Any) -> Self:
         """Find the components.
 
         Parameters
         ----------
-        X : array, sparse matrix or data frame of shape (n, p)
-            The target and background rows together.
+        X : array, sparse matrix, data frame or Dask array of shape (n, p)
+            The target and background rows together. Dask input is brought into memory.
         y : array-like of shape (n,)
             True or 1 for a target row, and False or 0 for a background row.
 
@@ -92,13 +125,16 @@ class ContrastivePCA(LinearTransformer):
         -------
         self
         """
-        data, labels, codes = self._checked(X, y)
+        data, labels, codes = self._training_data(X, y)
         is_target = _target_mask(labels, codes)
         with naming_columns(X):
             space = row_space(data, is_target)
-        odds = _noise_odds(space.rows, np.flatnonzero(~is_target))
-        shrinkage = space.shrinkage_for(odds) if self.shrinkage == "auto" else self.shrinkage
-        s, scale = space.equivalent(shrinkage := float(shrinkage or 0))
+        noise_share = _noise_share(space.rows, np.flatnonzero(~is_target))
+        if self.shrinkage == "auto":
+            shrinkage = space.shrinkage_for(noise_share)
+        else:
+            shrinkage = float(self.shrinkage or 0)
+        s, _ = space.equivalent(shrinkage)
 
         # Weights of 0 and 1 select the rows without copying them.
         A = covariance(space.rows, sample_weight=is_target)
@@ -108,12 +144,18 @@ class ContrastivePCA(LinearTransformer):
                 "The target and the background must both vary, but one of them has a single "
                 "sample, or only copies of one. Give each at least two different rows."
             )
-        result = trace_ratio(A, B, min(self.n_components, space.rank), orthogonal_to=space.null)
+        result = self._solve(A, B, space)
 
-        assert result.rho is not None
-        self._record_columns(X, data)
-        self.components_ = space.components(result.vectors)
-        self.ratio_, self.shrinkage_ = result.rho / scale, shrinkage
+        V, C = result.vectors, covariance(space.rows, sample_weight=~is_target)
+        target, background = V.T @ (A @ V), V.T @ (C @ V)
+        if self.orthonormal:
+            noise = noise_share * C.diagonal().mean()
+            chance = _chance_ratio(space.rank, is_target)
+            _warn_about_low_variance(A, B, space, target, background, noise, chance)
+
+        self._store(X, data, space, result, shrinkage)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            self.ratios_ = target.diagonal().clip(0) / background.diagonal().clip(0)
         return self
 
     def __sklearn_tags__(self) -> Any:
@@ -123,6 +165,7 @@ class ContrastivePCA(LinearTransformer):
 
 
 def _target_mask(labels: Array, codes: Array) -> Array:
+    """Returns whether each row is a target, and refuses labels other than 0 and 1."""
     if labels.tolist() != [0, 1]:
         found = np.array2string(labels, threshold=6, separator=", ")
         raise ValueError(
@@ -132,13 +175,60 @@ def _target_mask(labels: Array, codes: Array) -> Array:
     return codes == 1
 
 
-def _noise_odds(X: Any, background: Array) -> float:
-    """Estimates the background's noise variance over its mean variance.
+def _chance_ratio(rank: int, is_target: Array) -> float:
+    """Returns about the largest ratio of variances that two samples of one Gaussian show.
 
-    Shared factors raise a few eigenvalues and with them the mean, but leave the lower ones alone.
+    Over `rank` directions, the spread of n rows errs by a share of up to sqrt(rank / n), by
+    Marchenko and Pastur's law. The errors of the two groups add up.
+    """
+    return float(1 + np.sqrt(rank / np.bincount(is_target)).sum()) ** 2
+
+
+def _warn_about_low_variance(
+    A: Any, B: Any, space: RowSpace, target: Array, background: Array, noise: float, chance: float
+) -> None:
+    """Warns if, beside a contrast, the trace ratio took a direction only for its low variance.
+
+    `target` and `background` are the groups' covariances in the components. The eigenvectors of
+    target - chance * background part their span into directions with contrast and without. The
+    components' own ratios would not do, as a trace of a strong contrast lends its ratio to a
+    direction of low variance.
+
+    A direction without contrast may just be all that was left. It was taken for its low variance
+    if that is clearly below the `noise` variance, or if Fisher's problem finds one more contrast.
+    """
+    excesses, axes = scipy.linalg.eigh(target - chance * background)
+    n_contrasts, flat = np.count_nonzero(excesses > 0), axes[:, excesses <= 0]
+    if not 0 < n_contrasts < len(target):
+        return
+    least_variance = scipy.linalg.eigvalsh(flat.T @ background @ flat)[0]
+    if chance * least_variance < noise or _has_contrasts(A, B, space, n_contrasts + 1, chance):
+        warnings.warn(
+            f"Of the {len(target)} directions found, the trace ratio chose {flat.shape[1]} only "
+            "for low variance, with no contrast of its own. Pass orthonormal=False to rank "
+            f"directions by their own ratios, or n_components={n_contrasts}.",
+            stacklevel=3,
+        )
+
+
+def _has_contrasts(A: Any, B: Any, space: RowSpace, count: int, chance: float) -> bool:
+    """Returns whether `count` generalised eigenvalues of A and B are above `chance`."""
+    try:
+        return bool(fisher(A, B, count, orthogonal_to=space.null).eigenvalues[-1] > chance)
+    except ValueError:  # Without shrinkage, B may be singular for Fisher's problem alone.
+        return False
+
+
+def _noise_share(X: Any, background: Array) -> float:
+    """Returns an estimate of the noise variance of the rows `background`, over their mean variance.
+
+    It is the lower quartile of a sample's nonzero eigenvalues over their mean. Shared factors raise
+    a few eigenvalues and with them the mean, but leave the lower ones alone.
     """
     sample = X[np.random.default_rng(0).permutation(background)[:_SAMPLED_ROWS]].astype(float)
     if scipy.sparse.issparse(sample):
+        # Subtracting one row keeps the rest sparse, and removes an offset that would cost digits.
+        sample -= sample[np.zeros(sample.shape[0], np.intp)]
         gram = (sample @ sample.T).toarray()
         gram += gram.mean() - gram.mean(axis=0) - gram.mean(axis=1, keepdims=True)
     else:

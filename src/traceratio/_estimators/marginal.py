@@ -1,11 +1,16 @@
-"""Marginal Fisher analysis, as Fisher's problem or the trace ratio of two graphs' scatters."""
+"""Marginal Fisher analysis, as Fisher's problem or the trace ratio of two graphs' scatters.
+
+For a graph on the rows with Laplacian L, n v'(X'LX / n) v is the sum over its edges of
+(v'x_i - v'x_j)^2. A is that matrix for the edges between classes, and B for those within them.
+The method is from Yan et al., "Graph embedding and extensions", IEEE TPAMI 29 (2007).
+"""
 
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy.sparse
 
-from .. import covariance, fisher, graph_scatter, trace_ratio
+from .. import covariance, graph_scatter
 from .._data import naming_columns
 from .._data.labels import require_classes, require_discrete
 from .._linalg import Array
@@ -39,8 +44,9 @@ class MarginalFisher(LinearTransformer):
         How many rows of other classes each row is kept far from.
     shrinkage : "auto", float in [0, 1] or None, default="auto"
         A number s replaces the within-class graph's scatter B by (1 - s) B + s tr(B) / p I. For
-        columns on one scale "auto" is about 0.5, or 0.9 if `orthonormal`. It is less where a few
-        columns have far larger units, as they would otherwise drown the rest. None means 0.
+        columns on one scale "auto" is about 0.5, or 0.9 if `orthonormal`. It is less where columns
+        in large units would otherwise drown the rest, or any that sets the classes apart. None
+        means 0.
     orthonormal : bool, default=False
         Whether to maximise the trace ratio, whose components are orthonormal. Fisher's form, the
         default, is usually more accurate and faster.
@@ -105,8 +111,8 @@ class MarginalFisher(LinearTransformer):
 
         Parameters
         ----------
-        X : array, sparse matrix or data frame of shape (n, p)
-            The training rows.
+        X : array, sparse matrix, data frame or Dask array of shape (n, p)
+            The training rows. Dask input is brought into memory.
         y : array-like of shape (n,)
             The class of each row. There must be at least two.
 
@@ -114,40 +120,56 @@ class MarginalFisher(LinearTransformer):
         -------
         self
         """
-        data, labels, codes = self._checked(X, y)
+        data, labels, codes = self._training_data(X, y)
         require_classes(labels)
         require_discrete(labels)
         with naming_columns(X):
             space = row_space(data)
-        odds = _ORTHONORMAL_ODDS if self.orthonormal else _FISHER_ODDS
-        odds *= _evenness(data, space.varying)
-        shrinkage = space.shrinkage_for(odds) if self.shrinkage == "auto" else self.shrinkage
-        s, scale = space.equivalent(shrinkage := float(shrinkage or 0))
-
         counts = self.n_neighbors_within, self.n_neighbors_between
         within, between = neighbor_graphs(space.rows, codes, *counts)
+
+        if self.shrinkage == "auto":
+            odds = _ORTHONORMAL_ODDS if self.orthonormal else _FISHER_ODDS
+            shrinkage = space.shrinkage_for(odds * _small_unit_share(data, within, between))
+        else:
+            shrinkage = float(self.shrinkage or 0)
+        s, _ = space.equivalent(shrinkage)
         A = graph_scatter(space.rows, between)
         B = graph_scatter(space.rows, within, shrinkage=s)
         if B.diagonal().sum() <= _NEGLIGIBLE * covariance(space.rows).diagonal().sum():
             # No row has a neighbour in its class but its own copies, so only the margins count.
             B = graph_scatter(space.rows, within, alpha=1)
-        solve = trace_ratio if self.orthonormal else fisher
-        result = solve(A, B, min(self.n_components, space.rank), orthogonal_to=space.null)
-
-        self._record_columns(X, data)
-        vectors = result.vectors if self.orthonormal else result.vectors / np.sqrt(scale)
-        self.components_ = space.components(vectors)
-        self.ratio_ = float(result.rho or result.eigenvalues.mean()) / scale
-        self.shrinkage_ = shrinkage
+        self._store(X, data, space, self._solve(A, B, space), shrinkage)
         return self
 
 
-def _evenness(X: Any, columns: Array) -> float:
-    """Returns the columns' median squared range over the mean, which is 1 on a common scale.
+def _small_unit_share(X: Any, within: Any, between: Any) -> float:
+    """Returns the squared unit of the columns to protect, over the mean of all, and at most 1.
 
-    Ranges show the units better than variances do, as a rare word has a full range.
+    Shrinkage adds one variance to every column, which drowns those in smaller units. A column's
+    unit is taken to be its range r, since a rare word has a full range but little variance. The
+    r^2 to protect is the lesser of the median and a harmonic mean over the columns that set the
+    classes apart. The least r^2 of all would let one column of tiny noise end the shrinkage.
+
+    A column sets the classes apart if its mean squared step along the edges `between` them, a,
+    exceeds that along the edges `within` them, b, by more than r sqrt((a + b) / n). No step is
+    longer than r, so that bounds the standard error of a - b. Its weight is the excess over r^2.
     """
     ends = [X.max(axis=0), X.min(axis=0)]
     highest, lowest = (end.toarray().ravel() if scipy.sparse.issparse(end) else end for end in ends)
-    squares = np.subtract(highest, lowest, dtype=np.float64)[columns] ** 2
-    return min(1.0, float(np.median(squares) / squares.mean()))
+    squared_ranges = np.subtract(highest, lowest, dtype=np.float64) ** 2
+    varying = squared_ranges > 0
+    squared_ranges = squared_ranges[varying]
+    a, b = (_mean_squared_steps(X, W)[varying] / squared_ranges for W in (between, within))
+    weights = np.maximum(a - b - np.sqrt((a + b) / X.shape[0]), 0)
+
+    protected = np.median(squared_ranges)
+    if weights.any():
+        protected = min(protected, 1 / np.average(1 / squared_ranges, weights=weights))
+    return min(1.0, float(protected / squared_ranges.mean()))
+
+
+def _mean_squared_steps(X: Any, W: Any) -> Array:
+    """Returns each column's mean of (x_i - x_j)^2 over the edges of a 0/1 graph, or 0 if none."""
+    n_edges = max(W.nnz / 2, 1)
+    return graph_scatter(X, W).diagonal() * X.shape[0] / n_edges

@@ -40,16 +40,18 @@ def neighbor_graphs(X: Any, codes: Array, n_within: int, n_between: int) -> tupl
 
 
 def _searches(bounds: Array, n_within: int, n_between: int) -> Iterator[tuple[slice, slice, int]]:
-    """Yields queries, candidates and counts that cover each ordered pair of rows once.
+    """Yields searches: the rows that ask, the rows among which they look, and how many to find.
 
-    Class c has the rows from `bounds[c]` to `bounds[c + 1]`. The classes are split in two halves,
-    each half looks for neighbours in the other, and then each is split in turn.
+    Together they cover each ordered pair of rows once. Class c has the rows from `bounds[c]` to
+    `bounds[c + 1]`. The classes are split in two halves, each half looks for neighbours in the
+    other, and then each is split in turn.
     """
     size, is_one_class = bounds[-1] - bounds[0], len(bounds) == 2
     if is_one_class or size <= _FEW_ROWS:
         rows = slice(bounds[0], bounds[-1])
         if size > 1:
-            yield rows, rows, min(n_within, size - 1) if is_one_class else size - 1
+            count = min(n_within, size - 1) if is_one_class else size - 1
+            yield rows, rows, count
         return
     middle = len(bounds) // 2
     halves = bounds[: middle + 1], bounds[middle:]
@@ -67,6 +69,7 @@ class _Nearest:
         self.indices = np.zeros(self.distances.shape, np.intp)
 
     def update(self, rows: slice, distances: Array, indices: Array) -> None:
+        """Keeps, for each of these rows, the nearest of its old and its new candidates."""
         distances = np.hstack([self.distances[rows], distances])
         indices = np.hstack([self.indices[rows], indices])
         nearest = np.argsort(distances, kind="stable")[:, : self.distances.shape[1]]

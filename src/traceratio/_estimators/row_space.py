@@ -27,6 +27,9 @@ class RowSpace:
     """The rows of X in orthonormal coordinates, which keep the distances within each group."""
 
     rows: Any
+    """An array or a CSR matrix, with a row for each of X's."""
+    mean: Array
+    """The mean of the rows of X, in X's own columns."""
     null: Array
     """A basis of the null directions that these coordinates still contain."""
     varying: Array
@@ -36,6 +39,7 @@ class RowSpace:
 
     @property
     def rank(self) -> int:
+        """The number of directions in which the rows vary."""
         return self.null.shape[0] - self.null.shape[1]
 
     def components(self, vectors: Array) -> Array:
@@ -47,13 +51,19 @@ class RowSpace:
         return lifted.T
 
     def shrinkage_for(self, odds: float) -> float:
-        """Returns the s that adds `odds` times the mean variance of the varying columns."""
+        """Returns the shrinkage s that adds `odds` times the mean variance of the varying columns.
+
+        The target tr(S) / p is that mean times the share f of columns that vary, so s solves
+        s f / (1 - s) = odds.
+        """
         return float(odds / (odds + self.varying.mean()))
 
     def equivalent(self, shrinkage: float) -> tuple[float, float]:
         """Returns s and c such that X's matrix with `shrinkage` is c times that of `rows` with s.
 
-        The two differ because the target, tr(S) / p I, depends on the number of columns.
+        Both have the same trace, but the target tr(S) / p I divides it by X's p columns in one and
+        by the q columns of `rows` in the other. So c = 1 - shrinkage + t and s = t / c, where
+        t = shrinkage q / p.
         """
         target = shrinkage * self.rows.shape[1] / len(self.varying)
         scale = 1 - shrinkage + target
@@ -70,7 +80,7 @@ def row_space(X: Any, groups: Array | None = None) -> RowSpace:
         rows, _ = labelled_rows(X, groups, None)
         statistics = rows.statistics()
         statistics.require_in_range()
-        varying = statistics.within_variances > 0
+        mean, varying = statistics.mean, statistics.within_variances > 0
         if not varying.any():
             scope = "" if groups is None else " within each group"
             raise ValueError(f"Every feature of X is constant{scope}, so there is nothing to fit.")
@@ -80,11 +90,13 @@ def row_space(X: Any, groups: Array | None = None) -> RowSpace:
             statistics = rows.statistics()
 
         (n, p), noise = X.shape, statistics.rounding_variances
-        if min(n, p) > np.clip(np.sqrt(X.size), _SMALL_GRAM, _LARGE_GRAM):
-            return RowSpace(X, np.empty((p, 0)), varying, np.asarray)
+        largest_gram = np.clip(np.sqrt(X.size), _SMALL_GRAM, _LARGE_GRAM)
+        if min(n, p) > largest_gram:
+            return RowSpace(X, mean, np.empty((p, 0)), varying, np.asarray)
         if n > p:
-            return RowSpace(X, null_space(rows.gram(statistics) / n, noise), varying, np.asarray)
+            null = null_space(rows.gram(statistics) / n, noise)
+            return RowSpace(X, mean, null, varying, np.asarray)
         centred = rows.centred_in(np.ones(p), statistics)[0]
         span = span_of(centred, max_rank=n - statistics.n_classes, noise=np.sqrt(noise.sum()))
         rank = span.coordinates.shape[1]
-        return RowSpace(span.coordinates, np.empty((rank, 0)), varying, span.lift)
+        return RowSpace(span.coordinates, mean, np.empty((rank, 0)), varying, span.lift)
