@@ -4,7 +4,9 @@ import importlib.metadata
 from typing import TYPE_CHECKING, Any
 
 from ._core.kernels import KERNELS as _KERNELS
+from ._operators import migration as _migration
 from ._operators.graph import graph_scatter
+from ._operators.operator import Operator as Operator  # not public, but pickles need a fixed name
 from ._operators.scatter import Scatter, covariance, scatter
 from ._runtime import resources as _resources
 from ._runtime import threads as _threads
@@ -38,6 +40,8 @@ __all__ = [
     "show_config",
     "trace_ratio",
 ]
+
+_migration.register_stored_names()
 
 
 def show_config() -> None:

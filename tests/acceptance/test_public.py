@@ -14,7 +14,7 @@ from support import classes
 CLASSES = [name for name in tr.__all__ if inspect.isclass(getattr(tr, name))]
 
 
-@pytest.mark.parametrize("name", sorted(set(CLASSES) - {"Scatter"}))
+@pytest.mark.parametrize("name", CLASSES)
 def test_pickles_name_the_public_path(name):
     assert pickle.dumps(getattr(tr, name), 0).startswith(f"ctraceratio\n{name}\n".encode())
 

@@ -96,6 +96,7 @@ class GraphScatter(SymmetricMatrix):
     has_rows = True
 
     def __init__(self, rows: LocalRows, statistics: ClassStatistics, W: Any) -> None:
+        self.given_rows = rows
         # L takes any common offset to zero, so centring only protects the digits.
         self.rows, self.centre = rows.recentred(statistics)
         self.W, self.degrees = W, W.sum(axis=1)[:, None]

@@ -195,6 +195,8 @@ class Operator(LinearOperator):
     of the factor.
     """
 
+    __module__ = "traceratio"
+
     def __init__(
         self,
         unshifted: SymmetricMatrix | None = None,
@@ -307,3 +309,32 @@ class Operator(LinearOperator):
         return self
 
     _transpose = _adjoint
+
+    def __getstate__(self) -> dict[str, Any]:
+        from .definition import definition_of
+
+        if "unshifted" not in vars(self):
+            definition = self._definition
+        else:
+            definition = None if self.unshifted is None else definition_of(self.unshifted)
+        names = "size", "scale", "shift", "factor", "factor_rank"
+        return {"format": 4, "definition": definition} | {n: getattr(self, n) for n in names}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        from .migration import upgraded
+
+        state = state if "format" in state else upgraded(state)
+        self.size, self._definition = state["size"], state["definition"]
+        parts = {name: state[name] for name in ("scale", "shift", "factor", "factor_rank")}
+        Operator.__init__(self, **parts)
+        del self.unshifted
+
+    @cached_property
+    def unshifted(self) -> SymmetricMatrix | None:
+        """The matrix of a loaded operator, which is rebuilt on first use.
+
+        Loading itself must not read the rows, as a Dask worker cannot run tasks while it loads.
+        """
+        from .definition import matrix_from
+
+        return None if self._definition is None else matrix_from(self._definition)

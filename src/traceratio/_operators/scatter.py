@@ -38,6 +38,8 @@ class Scatter:
         The class means, read-only.
     """
 
+    __module__ = "traceratio"
+
     between: LinearOperator
     within: LinearOperator
     total: LinearOperator
