@@ -113,6 +113,11 @@ def test_column_of_tiny_noise_leaves_the_shrinkage(rng):
     assert tr.MarginalFisher().fit(X, y).shrinkage_ > 0.3
 
 
+def test_rare_columns_of_small_range_leave_the_shrinkage():
+    X, y = datasets.sparse_counts(600, 3000, 10, 2)
+    assert tr.MarginalFisher().fit(X, y).shrinkage_ > 0.4
+
+
 def test_classes_of_several_clusters(rng):
     corners = rng.integers(2, size=(600, 2))
     X = np.hstack([4 * corners + 0.7 * rng.normal(size=(600, 2)), 2.5 * rng.normal(size=(600, 8))])

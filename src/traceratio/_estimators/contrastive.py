@@ -18,7 +18,7 @@ from sklearn.utils import ClassifierTags
 from .. import covariance, fisher
 from .._data import naming_columns
 from .._linalg import Array, rank_cut
-from .row_space import RowSpace, row_space
+from .row_space import row_space
 from .transformer import COUNT, SHRINKAGE, LinearTransformer
 
 # This many background rows place the noise level well enough, at a negligible cost.
@@ -146,12 +146,24 @@ class ContrastivePCA(LinearTransformer):
             )
         result = self._solve(A, B, space)
 
-        V, C = result.vectors, covariance(space.rows, sample_weight=~is_target)
-        target, background = V.T @ (A @ V), V.T @ (C @ V)
+        C = covariance(space.rows, sample_weight=~is_target)
+        target, background = _projected(result.vectors, A, C)
         if self.orthonormal:
-            noise = noise_share * C.diagonal().mean()
             chance = _chance_ratio(space.rank, is_target)
-            _warn_about_low_variance(A, B, space, target, background, noise, chance)
+            flat = _variances_without_contrast(target, background, chance)
+            n_contrasts = len(target) - len(flat)
+            # A direction without contrast may just be all that was left. It was chosen for its low
+            # variance if that is clearly below the noise, or if another contrast was passed over.
+            if 0 < n_contrasts < len(target) and (
+                chance * flat[0] < noise_share * C.diagonal().mean()
+                or _fisher_finds_contrasts(n_contrasts + 1, A, B, C, space.null, chance)
+            ):
+                warnings.warn(
+                    f"Of the {len(target)} directions found, the trace ratio chose {len(flat)} "
+                    "only for low variance, with no contrast of its own. Pass orthonormal=False "
+                    f"to rank directions by their own ratios, or n_components={n_contrasts}.",
+                    stacklevel=2,
+                )
 
         self._store(X, data, space, result, shrinkage)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -184,39 +196,33 @@ def _chance_ratio(rank: int, is_target: Array) -> float:
     return float(1 + np.sqrt(rank / np.bincount(is_target)).sum()) ** 2
 
 
-def _warn_about_low_variance(
-    A: Any, B: Any, space: RowSpace, target: Array, background: Array, noise: float, chance: float
-) -> None:
-    """Warns if, beside a contrast, the trace ratio took a direction only for its low variance.
+def _projected(V: Array, A: Any, C: Any) -> tuple[Array, Array]:
+    """Returns V'AV and V'CV, the target's and the background's covariance in the directions V."""
+    return V.T @ (A @ V), V.T @ (C @ V)
 
-    `target` and `background` are the groups' covariances in the components. The eigenvectors of
-    target - chance * background part their span into directions with contrast and without. The
-    components' own ratios would not do, as a trace of a strong contrast lends its ratio to a
-    direction of low variance.
 
-    A direction without contrast may just be all that was left. It was taken for its low variance
-    if that is clearly below the `noise` variance, or if Fisher's problem finds one more contrast.
+def _variances_without_contrast(target: Array, background: Array, chance: float) -> Array:
+    """Returns the background's variances, least first, along the directions that show no contrast.
+
+    Those are the eigenvectors of target - chance * background whose eigenvalues are not positive.
+    Each component's own ratio would not do, since a small part of a strong contrast gives a large
+    ratio to a direction of low variance.
     """
-    excesses, axes = scipy.linalg.eigh(target - chance * background)
-    n_contrasts, flat = np.count_nonzero(excesses > 0), axes[:, excesses <= 0]
-    if not 0 < n_contrasts < len(target):
-        return
-    least_variance = scipy.linalg.eigvalsh(flat.T @ background @ flat)[0]
-    if chance * least_variance < noise or _has_contrasts(A, B, space, n_contrasts + 1, chance):
-        warnings.warn(
-            f"Of the {len(target)} directions found, the trace ratio chose {flat.shape[1]} only "
-            "for low variance, with no contrast of its own. Pass orthonormal=False to rank "
-            f"directions by their own ratios, or n_components={n_contrasts}.",
-            stacklevel=3,
-        )
+    excesses, axes = np.linalg.eigh(target - chance * background)
+    flat = axes[:, excesses <= 0]
+    return np.linalg.eigvalsh(flat.T @ background @ flat)
 
 
-def _has_contrasts(A: Any, B: Any, space: RowSpace, count: int, chance: float) -> bool:
-    """Returns whether `count` generalised eigenvalues of A and B are above `chance`."""
+def _fisher_finds_contrasts(count: int, A: Any, B: Any, C: Any, null: Array, chance: float) -> bool:
+    """Returns whether the first `count` generalised eigenvectors of A and B all show a contrast.
+
+    They are judged against C, the unshrunk B, as shrinkage can raise a ratio above `chance`.
+    """
     try:
-        return bool(fisher(A, B, count, orthogonal_to=space.null).eigenvalues[-1] > chance)
+        V = fisher(A, B, count, orthogonal_to=null).vectors
     except ValueError:  # Without shrinkage, B may be singular for Fisher's problem alone.
         return False
+    return not len(_variances_without_contrast(*_projected(V, A, C), chance))
 
 
 def _noise_share(X: Any, background: Array) -> float:

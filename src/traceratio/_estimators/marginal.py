@@ -1,7 +1,7 @@
 """Marginal Fisher analysis, as Fisher's problem or the trace ratio of two graphs' scatters.
 
-For a graph on the rows with Laplacian L, n v'(X'LX / n) v is the sum over its edges of
-(v'x_i - v'x_j)^2. A is that matrix for the edges between classes, and B for those within them.
+For a graph on the rows with Laplacian L, v'X'LXv is the sum over its edges of (v'x_i - v'x_j)^2.
+A is X'LX / n for the edges between classes, and B is the same for those within them.
 The method is from Yan et al., "Graph embedding and extensions", IEEE TPAMI 29 (2007).
 """
 
@@ -13,16 +13,14 @@ import scipy.sparse
 from .. import covariance, graph_scatter
 from .._data import naming_columns
 from .._data.labels import require_classes, require_discrete
-from .._linalg import Array
+from .._linalg import Array, rank_cut
 from .neighbors import neighbor_graphs
 from .row_space import row_space
 from .transformer import COUNT, SHRINKAGE, LinearTransformer
 
-# The odds s / (1 - s) of "auto" for columns on one scale. With as little as Fisher's form takes,
-# the trace ratio would spend its components where the data hardly vary.
-_FISHER_ODDS, _ORTHONORMAL_ODDS = 1.0, 9.0
-# A within-class scatter this small beside the total variance is made of rounding errors.
-_NEGLIGIBLE = 1e-12
+# On columns of one scale, "auto" adds this many times more variance for the trace ratio than for
+# Fisher's form. With less, it would spend its components where the data hardly vary.
+_ORTHONORMAL_FACTOR = 9.0
 
 
 class MarginalFisher(LinearTransformer):
@@ -129,47 +127,55 @@ class MarginalFisher(LinearTransformer):
         within, between = neighbor_graphs(space.rows, codes, *counts)
 
         if self.shrinkage == "auto":
-            odds = _ORTHONORMAL_ODDS if self.orthonormal else _FISHER_ODDS
-            shrinkage = space.shrinkage_for(odds * _small_unit_share(data, within, between))
+            shrinkage = space.shrinkage_for(_added_variance(data, codes, self.orthonormal))
         else:
             shrinkage = float(self.shrinkage or 0)
         s, _ = space.equivalent(shrinkage)
         A = graph_scatter(space.rows, between)
         B = graph_scatter(space.rows, within, shrinkage=s)
-        if B.diagonal().sum() <= _NEGLIGIBLE * covariance(space.rows).diagonal().sum():
+        rounding_level = rank_cut(len(codes)) * covariance(space.rows).diagonal().sum()
+        if B.diagonal().sum() <= rounding_level:
             # No row has a neighbour in its class but its own copies, so only the margins count.
             B = graph_scatter(space.rows, within, alpha=1)
         self._store(X, data, space, self._solve(A, B, space), shrinkage)
         return self
 
 
-def _small_unit_share(X: Any, within: Any, between: Any) -> float:
-    """Returns the squared unit of the columns to protect, over the mean of all, and at most 1.
+def _added_variance(X: Any, codes: Array, orthonormal: bool) -> float:
+    """Returns the variance that "auto" adds to every column of B, over the columns' mean variance.
 
-    Shrinkage adds one variance to every column, which drowns those in smaller units. A column's
-    unit is taken to be its range r, since a rare word has a full range but little variance. The
-    r^2 to protect is the lesser of the median and a harmonic mean over the columns that set the
-    classes apart. The least r^2 of all would let one column of tiny noise end the shrinkage.
+    For Fisher's form it is u / mean(r^2), and at most 1, where r is a column's range and u is the
+    r^2 to protect. Adding more would drown the columns in smaller units. The range stands for the
+    unit, since a rare word has a full range but little variance.
 
-    A column sets the classes apart if its mean squared step along the edges `between` them, a,
-    exceeds that along the edges `within` them, b, by more than r sqrt((a + b) / n). No step is
-    longer than r, so that bounds the standard error of a - b. Its weight is the excess over r^2.
+    u is the lesser of the median r^2 and a harmonic mean over the columns that set the classes
+    apart. The least r^2 of all would let one column of tiny noise end the shrinkage. The trace
+    ratio's extra factor would drown those columns, so it falls to 1 as u falls below the median.
     """
     ends = [X.max(axis=0), X.min(axis=0)]
     highest, lowest = (end.toarray().ravel() if scipy.sparse.issparse(end) else end for end in ends)
     squared_ranges = np.subtract(highest, lowest, dtype=np.float64) ** 2
     varying = squared_ranges > 0
     squared_ranges = squared_ranges[varying]
-    a, b = (_mean_squared_steps(X, W)[varying] / squared_ranges for W in (between, within))
-    weights = np.maximum(a - b - np.sqrt((a + b) / X.shape[0]), 0)
 
-    protected = np.median(squared_ranges)
-    if weights.any():
-        protected = min(protected, 1 / np.average(1 / squared_ranges, weights=weights))
-    return min(1.0, float(protected / squared_ranges.mean()))
+    # By chance, the g class means of a column have a variance of at most (g - 1) r^2 / 4n on
+    # average. A column sets the classes apart by however much it exceeds four times that.
+    chance = codes.max() / len(codes)
+    separation = np.maximum(_between_variances(X, codes)[varying] / squared_ranges - chance, 0)
+
+    protected = median = np.median(squared_ranges)
+    if separation.any():
+        protected = min(median, 1 / np.average(1 / squared_ranges, weights=separation))
+    factor = 1 + (_ORTHONORMAL_FACTOR - 1) * protected / median if orthonormal else 1
+    return float(factor * min(1, protected / squared_ranges.mean()))
 
 
-def _mean_squared_steps(X: Any, W: Any) -> Array:
-    """Returns each column's mean of (x_i - x_j)^2 over the edges of a 0/1 graph, or 0 if none."""
-    n_edges = max(W.nnz / 2, 1)
-    return graph_scatter(X, W).diagonal() * X.shape[0] / n_edges
+def _between_variances(X: Any, codes: Array) -> Array:
+    """Returns the diagonal of S_B. Unlike in `scatter`, the means of sparse rows stay sparse."""
+    n_rows, counts = len(codes), np.bincount(codes)
+    averaging = scipy.sparse.csr_array((1 / counts[codes], (codes, np.arange(n_rows))))
+    means, shares = averaging @ X, counts / n_rows
+    mean = shares @ means
+    if scipy.sparse.issparse(means):
+        return shares @ means.power(2) - mean**2
+    return shares @ (means - mean) ** 2

@@ -40,11 +40,11 @@ def neighbor_graphs(X: Any, codes: Array, n_within: int, n_between: int) -> tupl
 
 
 def _searches(bounds: Array, n_within: int, n_between: int) -> Iterator[tuple[slice, slice, int]]:
-    """Yields searches: the rows that ask, the rows among which they look, and how many to find.
+    """Yields searches: the query rows, the candidate rows, and the number of neighbours to find.
 
     Together they cover each ordered pair of rows once. Class c has the rows from `bounds[c]` to
-    `bounds[c + 1]`. The classes are split in two halves, each half looks for neighbours in the
-    other, and then each is split in turn.
+    `bounds[c + 1]`. The classes are split in two halves, each half is searched for the other's
+    neighbours, and then each is split in turn.
     """
     size, is_one_class = bounds[-1] - bounds[0], len(bounds) == 2
     if is_one_class or size <= _FEW_ROWS:

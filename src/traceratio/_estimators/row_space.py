@@ -50,13 +50,13 @@ class RowSpace:
         fix_signs(lifted)
         return lifted.T
 
-    def shrinkage_for(self, odds: float) -> float:
-        """Returns the shrinkage s that adds `odds` times the mean variance of the varying columns.
+    def shrinkage_for(self, added: float) -> float:
+        """Returns the shrinkage s that adds `added` times the mean variance of the varying columns.
 
         The target tr(S) / p is that mean times the share f of columns that vary, so s solves
-        s f / (1 - s) = odds.
+        s f / (1 - s) = added.
         """
-        return float(odds / (odds + self.varying.mean()))
+        return float(added / (added + self.varying.mean()))
 
     def equivalent(self, shrinkage: float) -> tuple[float, float]:
         """Returns s and c such that X's matrix with `shrinkage` is c times that of `rows` with s.
@@ -89,7 +89,8 @@ def row_space(X: Any, groups: Array | None = None) -> RowSpace:
             rows, _ = labelled_rows(X, groups, None)
             statistics = rows.statistics()
 
-        (n, p), noise = X.shape, statistics.rounding_variances
+        n, p = X.shape
+        noise = statistics.rounding_variances
         largest_gram = np.clip(np.sqrt(X.size), _SMALL_GRAM, _LARGE_GRAM)
         if min(n, p) > largest_gram:
             return RowSpace(X, mean, np.empty((p, 0)), varying, np.asarray)

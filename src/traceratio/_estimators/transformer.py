@@ -59,7 +59,7 @@ class LinearTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
             return project(data)
 
     def _training_data(self, X: Any, y: Any) -> tuple[Any, Array, Array]:
-        """Returns X as an array or a CSR matrix, the sorted labels, and each row's place in them.
+        """Returns X as an array or a CSR matrix, the sorted classes, and each row's class code.
 
         It first checks the parameters and the data.
         """
@@ -84,7 +84,11 @@ class LinearTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         return solver(A, B, min(self.n_components, space.rank), orthogonal_to=space.null)
 
     def _store(self, X: Any, data: Any, space: RowSpace, result: Result, shrinkage: float) -> None:
-        """Sets the shared attributes. It comes last, so that a refused fit changes nothing."""
+        """Sets the fitted attributes that both transformers have, from a solve in `space`.
+
+        X is the user's input and `data` its checked form. A fit calls this last, so that a refused
+        one changes nothing.
+        """
         self._check_columns(X if hasattr(X, "columns") else data, reset=True)
         _, scale = space.equivalent(shrinkage)
         vectors = result.vectors if self.orthonormal else result.vectors / np.sqrt(scale)
