@@ -6,6 +6,7 @@ from pathlib import Path
 
 from docutils import nodes
 from sphinx import addnodes
+from sphinx_gallery.sorting import ExplicitOrder
 
 import traceratio
 
@@ -37,7 +38,19 @@ sphinx_gallery_conf = {
     "gallery_dirs": "examples",
     "filename_pattern": r"\.py",
     "ignore_pattern": r"digits\.py",  # the README's script, which draws nothing
-    "within_subsection_order": "FileNameSortKey",
+    "within_subsection_order": ExplicitOrder(  # the simplest first
+        [
+            "important_columns.py",
+            "classify_text.py",
+            "grouped_trials.py",
+            "contrastive_pca.py",
+            "marginal_fisher.py",
+            "decode_trials.py",
+            "kernel.py",
+            "own_graph.py",
+            "*",
+        ]
+    ),
     "notebook_extensions": set(),
     "download_all_examples": False,
     "write_computation_times": False,

@@ -2,54 +2,84 @@
 Find the columns that matter
 ============================
 
-The coefficients of a linear classifier say how to compute its score. They do not say which columns
-differ between the classes, for two reasons. A coefficient depends on its column's units. And a
-column that knows nothing of the classes can get a large one, if it cancels noise in another.
+Which columns set a class apart, and which does the model need? These are two questions, and
+``coef_`` answers neither. A coefficient depends on its column's units, and a column that knows
+nothing of the classes gets a large one if it cancels noise in another.
 
-Here a drug raises a marker in the blood. The marker's assay also drifts with the temperature of the
-laboratory, which has nothing to do with who took the drug.
+In this made-up study we know the truth. Drug A raises a marker in the blood. Drug B raises the
+pulse, and is mostly given in one clinic. The marker's assay also drifts with the temperature of the
+laboratory, which has nothing to do with the drugs. Nor has height.
 """
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
+from sklearn.compose import ColumnTransformer
+from sklearn.impute import SimpleImputer
+from sklearn.inspection import permutation_importance
+from sklearn.model_selection import train_test_split
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
 
 import traceratio as tr
 
 rng = np.random.default_rng(0)
-n = 2000
-took_drug = np.arange(n) % 2
+n = 3000
+treatment = rng.choice(["placebo", "drug A", "drug B"], n)
+took_a, took_b = treatment == "drug A", treatment == "drug B"
 temperature = rng.normal(21, 1.5, n)
-columns = {
-    "marker (ng/l)": 60 * took_drug + 30 * temperature + rng.normal(0, 25, n),
-    "temperature (°C)": temperature,
-    "pulse (1/min)": 5 * took_drug + rng.normal(70, 10, n),
-    "height (m)": rng.normal(1.7, 0.09, n),
-}
-X = np.column_stack(list(columns.values()))
-model = tr.FisherLDA().fit(X, took_drug)
+clinic = rng.choice(["east", "north", "west"], n)
+clinic[took_b & (rng.random(n) < 0.5)] = "north"
+table = pd.DataFrame(
+    {
+        "marker": 70 * took_a + 25 * temperature + rng.normal(0, 35, n),
+        "temperature": temperature,
+        "pulse": 30 * took_b + rng.normal(70, 8, n),
+        "height": rng.normal(1.7, 0.09, n),
+        "clinic": clinic,
+    }
+)
+table = table.mask(rng.random(table.shape) < 0.03)  # some entries are missing
+X, X_test, y, y_test = train_test_split(table, pd.Series(treatment), random_state=0)
 
 # %%
-# Multiplying each coefficient by its column's standard deviation removes the units, and shows what
-# the model *uses*. The correlation of each column with the model's score, known as the structure
-# coefficient, shows what *differs* between the classes. With more than two classes or a sparse X,
-# use scikit-learn's ``r_regression`` on X and one class's scores from ``decision_function``.
+# The model takes only numbers. So fill each gap with its column's median, and turn the clinic into
+# one column of zeros and ones for each of its values, and one for a gap. Nothing needs scaling.
 
-coefficients = model.coef_[0]
-correlations = np.corrcoef(model.decision_function(X), X.T)[0, 1:]
-views = {
-    "coefficient\n(depends on the units)": coefficients,
-    "times the standard deviation\n(what the model uses)": coefficients * X.std(axis=0),
-    "correlation with the score\n(what differs between classes)": correlations,
-}
+prepare = ColumnTransformer(
+    [
+        ("numbers", SimpleImputer(strategy="median"), ["marker", "temperature", "pulse", "height"]),
+        ("categories", OneHotEncoder(handle_unknown="ignore", sparse_output=False), ["clinic"]),
+    ],
+    verbose_feature_names_out=False,
+).set_output(transform="pandas")
+model = make_pipeline(prepare, tr.FisherLDA()).fit(X, y)
+print(f"accuracy: {model.score(X_test, y_test):.2f}")
 
-_, axes = plt.subplots(1, 3, figsize=(9, 3), sharey=True, layout="constrained")
-for ax, (title, values) in zip(axes, views.items(), strict=True):
-    ax.barh(list(columns), values)
+# %%
+# **What sets a class apart** is a column's correlation with being in that class. Do not put the
+# class's score from ``decision_function`` in its place. From three classes on, that score also
+# follows whatever separates the other classes, and here it would credit drug A with the pulse.
+#
+# **What the model needs** is how much worse it predicts held-out rows once a column is shuffled.
+# Columns that repeat each other share this credit, so each of them may look minor.
+
+columns = prepare.transform(X)
+correlations = pd.get_dummies(y).apply(columns.corrwith)
+shuffled = permutation_importance(model, X_test, y_test, scoring="neg_log_loss", random_state=0)
+needed = pd.Series(shuffled.importances_mean, X.columns)
+
+_, (left, right) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
+correlations.plot.barh(ax=left, width=0.8, title="What sets each class apart")
+needed.plot.barh(ax=right, color="grey", title="What the model needs")
+left.set_xlabel("correlation with being in the class")
+right.set_xlabel("rise in log loss when the column is shuffled")
+for ax in (left, right):
     ax.axvline(0, color="black", linewidth=0.8)
-    ax.set_title(title, fontsize="medium")
-axes[0].invert_yaxis()
+    ax.invert_yaxis()
 plt.show()
 
 # %%
-# By raw coefficient, the temperature leads and the marker hardly shows. The model does need the
-# temperature, to correct the marker. But only the marker and the pulse respond to the drug.
+# The marker sets drug A apart, and the pulse and the northern clinic drug B. Each class is compared
+# with all the others, so what one class raises looks low in the rest. The temperature sets no class
+# apart, yet the model needs it, to correct the marker.

@@ -93,7 +93,7 @@ def test_import_is_light():
 
 @pytest.mark.parametrize(
     ("package", "module", "extra"),
-    [("matplotlib", "plot", "plot"), ("dask", "_data.dask_rows", "dask")],
+    [("matplotlib", "plot", "plot"), ("dask", "_data.dask.rows", "dask")],
 )
 def test_missing_extra_names_its_command(package, module, extra):
     failure = run(f"import sys; sys.modules['{package}'] = None; import traceratio.{module}")
