@@ -21,6 +21,8 @@ from .scores import ClassScores, has_usual_share, joined
 # Rows are taken to be of unit length if their mean length, or squared length, is in this range.
 # It allows for a few empty rows, and for rounding.
 _UNIT_LENGTH = 0.95, 1.001
+# Groups of like rows must be worth this many independent cases of each class to fit the rule.
+_FEWEST_GROUPS = 10
 
 
 class Calibration(NamedTuple):
@@ -55,20 +57,23 @@ class Calibration(NamedTuple):
 def fitted_calibration(
     batches: list[ClassScores], statistics: ClassStatistics, design_effect: float
 ) -> Calibration | None:
-    """Returns the rule that fits the folds' scores, or None if they lack a class's rows.
+    """Returns the rule that fits the folds' scores, or None if the folds would mislead it.
 
-    The offsets would then learn that the class is rare. A class of one row, which can never be
-    held out, only stays out of the fit.
+    If they lack a class's rows, the offsets would learn that the class is rare. A class of one row,
+    which can never be held out, only stays out of the fit. With a handful of groups, one of G and S
+    often looks good by luck, since two groups that are alike each vouch for the other.
     """
     labels = joined([batch.labels for batch in batches])
     scored = np.bincount(labels.codes, labels.weights, len(statistics.weights))
     if not (has_usual_share(scored, statistics.weights) | (statistics.counts == 1)).all():
         return None
+    weights, log_priors = labels.in_cases() / design_effect, np.log(scored / scored.sum() + TINY)
+    if design_effect > 1 and weights.sum() < _FEWEST_GROUPS * len(scored):
+        return None
     gaussian, regression = batches[0][:2]
     if len(batches) > 1:
         gaussian = np.vstack([batch.log_likelihoods for batch in batches])
         regression = np.vstack([batch.regression for batch in batches])
-    weights, log_priors = labels.in_cases() / design_effect, np.log(scored / scored.sum() + TINY)
     fitted = fit_rule(gaussian, regression, labels.codes, weights, log_priors, threads.count())
     return Calibration(*fitted)
 

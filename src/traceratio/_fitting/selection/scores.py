@@ -107,10 +107,11 @@ class Scores(NamedTuple):
             scored / scored.sum(),
             class_weights / class_weights.sum(),
         )
+        effect = 1.0 if labels.groups is None else design_effect(margins.mean(axis=2).T, labels)
         factors, losses, right = compiled.calibrate(
-            margins, rivals, labels.codes, np.log(priors), labels.in_cases()
+            margins, rivals, labels.codes, np.log(priors), labels.in_cases() / effect
         )
-        shares, effect = labels.weights / scored.sum(), design_effect(losses.T, labels)
+        shares = labels.weights / scored.sum()
         return cls(shrinkages, factors, losses, right, shares, labels.cases, effect)
 
     def merged(self, other: "Scores") -> "Scores":
@@ -169,8 +170,7 @@ def design_effect(values: Array, labels: Labels) -> float:
     group's rows of one class, over the sum of |r|^2. It runs from 1, for groups that mean nothing,
     to the size of a group whose rows are all alike.
     """
-    if labels.groups is None:
-        return 1.0
+    assert labels.groups is not None
     codes, weights, places = labels.codes, labels.weights, np.arange(len(values))
     by_class = scipy.sparse.csr_array(
         (weights / np.bincount(codes, weights)[codes], (codes, places))
@@ -178,7 +178,10 @@ def design_effect(values: Array, labels: Labels) -> float:
     residuals = weights[:, None] * (values - (by_class @ values)[codes])
     cells = np.unique(labels.groups * (codes.max() + 1) + codes, return_inverse=True)[1]
     sums = scipy.sparse.csr_array((np.ones(len(cells)), (cells, places))) @ residuals
-    return max(1.0, float(np.vdot(sums, sums) / (np.vdot(residuals, residuals) + TINY)))
+    ratio = np.vdot(sums, sums) / (np.vdot(residuals, residuals) + TINY)
+    # Each class's mean has taken one degree of freedom from the sums.
+    ratio *= len(sums) / max(len(sums) - len(np.unique(codes)), 1)
+    return max(1.0, float(ratio))
 
 
 def regression_margins(by_shrinkage: Sequence[ClassScores]) -> Margins:
