@@ -44,7 +44,9 @@ def main() -> int:
                     agree &= result.converged
                     agree &= np.allclose(result.eigenvalues, cold.eigenvalues, atol=1e-6)
                 shares = (f"{result.n_passes / cold.n_passes:.2f}" for result in warm)
-                print("", name, solver.__name__, k, cold.n_passes, *shares, "", sep=" | ", flush=True)
+                print(
+                    "", name, solver.__name__, k, cold.n_passes, *shares, "", sep=" | ", flush=True
+                )
     return int(not agree)
 
 

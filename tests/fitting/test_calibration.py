@@ -1,5 +1,7 @@
 """The calibrated rule on folds, groups and rows that could mislead it."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -84,7 +86,7 @@ def test_oversampled_class(Estimator, fashion, rng):
 @every_estimator
 def test_hashed_text_with_few_rows_a_class(Estimator, load, rng):
     train, y, test, y_test = load("documents", "clinc150")
-    rows, hashed = rng.permutation(len(y))[:500], HashingVectorizer().transform
+    rows, hashed = rng.permutation(len(y))[:500], HashingVectorizer(n_features=2**16).transform
     model = Estimator(shrinkage="cv").fit(hashed([train[row] for row in rows]), y[rows])
     assert model.score(hashed(test[::3]), y_test[::3]) > 0.5
 
@@ -101,7 +103,9 @@ def test_vocabulary_from_the_training_rows(Estimator, load, rng):
 
 
 @pytest.mark.parametrize("Estimator", [tr.FisherLDA, tr.TraceRatioLDA])
-@pytest.mark.parametrize(("n_subjects", "n_trials", "n_columns"), [(45, 6, 400), (9, 100, 30)])
+@pytest.mark.parametrize(
+    ("n_subjects", "n_trials", "n_columns"), [(45, 6, 400), (9, 100, 30), (6, 50, 30)]
+)
 def test_new_subjects_without_signal_stay_near_chance(Estimator, n_subjects, n_trials, n_columns):
     def subjects(count, trials, rng):
         groups = np.arange(count).repeat(trials)
@@ -109,7 +113,7 @@ def test_new_subjects_without_signal_stay_near_chance(Estimator, n_subjects, n_t
         return X, groups % 3, groups
 
     losses = []
-    for rng in map(np.random.default_rng, range(5)):
+    for rng in map(np.random.default_rng, range(10)):
         X, y, groups = subjects(n_subjects, n_trials, rng)
         losses.append(loss_of(Estimator().fit(X, y, groups=groups), *subjects(300, 2, rng)[:2]))
     assert np.mean(losses) < np.log(3) + 0.1
@@ -122,7 +126,6 @@ SPLITTERS = [
 
 
 @every_estimator
-@pytest.mark.filterwarnings("ignore:The folds cannot|No fold trains|The groups parameter")
 @pytest.mark.parametrize("seed", range(72))
 def test_calibration_is_never_much_worse_than_none(Estimator, seed):
     rng, cv = np.random.default_rng(seed), SPLITTERS[seed % len(SPLITTERS)]
@@ -135,7 +138,9 @@ def test_calibration_is_never_much_worse_than_none(Estimator, seed):
     groups = None
     if isinstance(cv, GroupKFold | LeaveOneGroupOut) or (cv in (None, 3) and seed % 2):
         groups = np.arange(n_rows) * rng.integers(3, 12) // n_rows
-    model = Estimator(cv=cv).fit(X[order], y[order], groups=groups)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The folds cannot|No fold trains")
+        model = Estimator(cv=cv).fit(X[order], y[order], groups=groups)
     plain = Estimator(shrinkage=model.shrinkage_, shrinkage_target=model.shrinkage_target_)
     plain.fit(X[order], y[order])
     X, y = X[n_rows:], y[n_rows:]
@@ -158,13 +163,17 @@ def test_fold_of_one_heavy_row(Estimator, n_columns):
     weights = np.r_[20.0, np.ones(59)]
     with pytest.warns(UserWarning, match="not calibrated"):
         model = Estimator(cv=[(np.arange(1, 60), [0])]).fit(X, y, weights)
-    assert model.score(X, y) > 0.7
-    assert Estimator(cv=LeaveOneOut()).fit(X, y, weights).score(X, y) > 0.7
+    plain = Estimator(shrinkage=model.shrinkage_, shrinkage_target=model.shrinkage_target_)
+    assert_allclose(model.predict_proba(X), plain.fit(X, y, weights).predict_proba(X), atol=1e-9)
+    assert loss_of(Estimator(cv=LeaveOneOut()).fit(X, y, weights), X, y) < np.log(len(set(y)))
 
 
-def test_leaving_out_each_row_takes_little_memory():
-    X, y = classes(3000, 4)
-    assert peak_megabytes(lambda: tr.FisherLDA(cv=LeaveOneOut()).fit(X, y)) < 3000**2 / 1e6
+def test_memory_for_leaving_out_each_row_grows_linearly():
+    def peak(n_rows):
+        X, y = classes(n_rows, 4)
+        return peak_megabytes(lambda: tr.FisherLDA(cv=LeaveOneOut()).fit(X, y))
+
+    assert peak(900) < 3.5 * peak(300)
 
 
 @every_estimator

@@ -5,15 +5,16 @@ import math
 N_FOLDS = 5
 """The default number of folds."""
 
-MOST_CALIBRATED_CLASSES = 200
-"""The rule has g^2 unknowns. With more classes than this, only its temperature is fitted."""
-
 # Rows that are enough for each search. "cv" compares accuracies, which are noisier than losses.
 _ENOUGH_ROWS = {"auto": 1000, "cv": 5000}
 # With many classes, that is only as many as for this many, but never under so many rows.
 _USUAL_CLASSES, _FEWEST_ROWS = 100, 200
 # Rows that are enough for the rule: in all, and for each class.
 _ROWS_TO_CALIBRATE, _ROWS_PER_CLASS = 2500, 130
+# The rule has g^2 unknowns. It is fitted for up to this many classes whatever that costs,
+_CALIBRATED_CLASSES = 200
+# and for more if the data's Gram matrix takes this many flops for each row and unknown.
+_RULE_FLOPS = 25
 # Data count as having at least this many entries, since five folds of less take milliseconds.
 _LEAST_ENTRIES = 3e5
 # The trace ratio's path with k components costs as much as the spectrum of this many times k.
@@ -27,9 +28,10 @@ def rows_to_score(search: str, n_classes: int) -> int:
     )
 
 
-def rows_to_calibrate(n_classes: int) -> int:
+def rows_to_calibrate(n_rows: int, n_columns: int, n_classes: int) -> int:
     """Returns how many held-out rows the rule should be fitted to, or 0 if it is not fitted."""
-    if n_classes > MOST_CALIBRATED_CLASSES:
+    is_dear = _RULE_FLOPS * n_classes**2 > n_columns * min(n_rows, n_columns)
+    if n_classes > _CALIBRATED_CLASSES and is_dear:
         return 0
     return max(_ROWS_TO_CALIBRATE, _ROWS_PER_CLASS * n_classes)
 

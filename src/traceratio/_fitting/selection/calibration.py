@@ -21,14 +21,16 @@ from .scores import ClassScores, has_usual_share, joined
 # Rows are taken to be of unit length if their mean length, or squared length, is in this range.
 # It allows for a few empty rows, and for rounding.
 _UNIT_LENGTH = 0.95, 1.001
-# Groups of like rows must be worth this many independent cases of each class to fit the rule.
-_FEWEST_GROUPS = 10
+# Among fewer independent groups, G or S often looks good by luck: like groups vouch for each other.
+_FEWEST_GROUPS = 40
+# Classes with less than this share of the rows between them do not change the mix of classes.
+_RARE_SHARE = 0.05
 
 
 class Calibration(NamedTuple):
     """The calibrated score of x is `inverse_temperature` G + S `mapping` + `offsets`.
 
-    G and S are taken at `scale` times x.
+    All of it is then multiplied by `scale`, which `shared_fraction` explains.
     """
 
     inverse_temperature: float = 1.0
@@ -48,28 +50,26 @@ class Calibration(NamedTuple):
             to_regression = regression_matrix(mean_products, shares, within_weight)
             added = matmul(matmul(to_regression, self.mapping).T, centred_slopes)
             slopes, offsets = slopes + added, offsets - added @ middle + self.offsets
-        if self.scale != 1:
-            offsets = offsets + (self.scale - 1) * slopes @ (rule.centre @ rule.vectors)
-            slopes = self.scale * slopes
-        return replace(rule, slopes=slopes, offsets=offsets)
+        return replace(rule, slopes=self.scale * slopes, offsets=self.scale * offsets)
 
 
 def fitted_calibration(
-    batches: list[ClassScores], statistics: ClassStatistics, design_effect: float
+    batches: list[ClassScores], statistics: ClassStatistics, design_effect: float, is_own: bool
 ) -> Calibration | None:
-    """Returns the rule that fits the folds' scores, or None if the folds would mislead it.
+    """Returns the rule that fits the folds' scores, or None if only a temperature can be trusted.
 
-    If they lack a class's rows, the offsets would learn that the class is rare. A class of one row,
-    which can never be held out, only stays out of the fit. With a handful of groups, one of G and S
-    often looks good by luck, since two groups that are alike each vouch for the other.
+    Folds that lack a class's rows have a mix of classes unlike the data's, which M and b would
+    learn. Our own folds (`is_own`) are stratified, so they can miss only a class of very few rows.
+    Such a class just stays out of the fit, as do rare classes that the user's folds miss.
     """
     labels = joined([batch.labels for batch in batches])
     scored = np.bincount(labels.codes, labels.weights, len(statistics.weights))
-    if not (has_usual_share(scored, statistics.weights) | (statistics.counts == 1)).all():
+    is_missed = ~has_usual_share(scored, statistics.weights) & (statistics.counts > 1)
+    is_whole = statistics.weights[is_missed].sum() < _RARE_SHARE * statistics.total_weight
+    weights = labels.in_cases() / design_effect
+    if not (is_whole or is_own) or (design_effect > 1 and weights.sum() < _FEWEST_GROUPS):
         return None
-    weights, log_priors = labels.in_cases() / design_effect, np.log(scored / scored.sum() + TINY)
-    if design_effect > 1 and weights.sum() < _FEWEST_GROUPS * len(scored):
-        return None
+    log_priors = np.log(scored / scored.sum() + TINY)
     gaussian, regression = batches[0][:2]
     if len(batches) > 1:
         gaussian = np.vstack([batch.log_likelihoods for batch in batches])
@@ -78,16 +78,17 @@ def fitted_calibration(
     return Calibration(*fitted)
 
 
-def shared_length(statistics: ClassStatistics) -> float:
-    """Returns the rows' usual length on the columns that they share, if they were normalised.
+def shared_fraction(statistics: ClassStatistics) -> float:
+    """Returns the fraction of normalised rows' squares that lies in columns which several use.
 
     A vectoriser that was fitted to these rows normalises each over all its words, but a new row
     over only those that it knows. The words that one row alone uses are useless once it is held
-    out, so it looks shorter than a new row will, by this factor. It is 1 unless the rows have unit
-    length, in the 2-norm or the 1-norm, and every column is used.
+    out, so it looks shorter than a new row will. Scaling the scores by this fraction makes up for
+    that. It is 1 unless the rows have unit length and every column is used. For rows of unit
+    1-norm, absolute values take the place of squares.
     """
     mean, variances = np.abs(statistics.mean), statistics.total_variances
-    for power, moments in ((2, variances + mean**2), (1, mean)):
+    for moments in (variances + mean**2, mean):
         if _UNIT_LENGTH[0] < moments.sum() < _UNIT_LENGTH[1] and variances.all():
             # A column with the value v in rows of total weight w has E[x]^2 / E[x^2] = w / total.
             users_weight = statistics.total_weight * mean**2 / (variances + mean**2)
@@ -96,5 +97,5 @@ def shared_length(statistics: ClassStatistics) -> float:
             is_unshared = (is_used.sum(axis=0) == 1) & ((users_weight / row_weight).round() <= 1)
             # A row with a single entry, as in one-hot data, is not made longer by losing it.
             is_unshared &= variances + mean**2 < _UNIT_LENGTH[0] * mean
-            return float(1 - moments[is_unshared].sum() / moments.sum()) ** (1 / power) or 1.0
+            return float(1 - moments[is_unshared].sum() / moments.sum()) or 1.0
     return 1.0

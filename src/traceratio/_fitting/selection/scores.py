@@ -13,7 +13,7 @@ from ..._linalg import TINY, Array
 # Log losses within this factor are equal, and the larger shrinkage is the safer.
 _EQUAL_LOSS = 1.001
 # A class is well represented among some rows if it has this fraction of its share of all rows.
-_USUAL_SHARE = 0.25
+USUAL_SHARE = 0.25
 # Accuracies that differ by less than this differ by rounding.
 _ROUNDING = 1e-12
 
@@ -100,13 +100,13 @@ class Scores(NamedTuple):
             margins = np.hstack([batch.margins for batch in batches])
             rivals = np.hstack([batch.rivals for batch in batches])
             labels = joined([batch.labels for batch in batches])
-        # The priors are those of the scored rows, but a class without any is still a rival.
         scored = np.bincount(labels.codes, labels.weights, len(class_weights))
-        priors = np.where(
-            has_usual_share(scored, class_weights),
-            scored / scored.sum(),
+        # The priors are those of the scored rows, but a class without any is still a rival.
+        own_shares, is_scored = (
             class_weights / class_weights.sum(),
+            has_usual_share(scored, class_weights),
         )
+        priors = np.where(is_scored, scored / scored.sum(), own_shares)
         effect = 1.0 if labels.groups is None else design_effect(margins.mean(axis=2).T, labels)
         factors, losses, right = compiled.calibrate(
             margins, rivals, labels.codes, np.log(priors), labels.in_cases() / effect
@@ -160,7 +160,7 @@ class Scores(NamedTuple):
 
 def has_usual_share(weights: Array, class_weights: Array) -> Array:
     """Marks the classes that are well represented, given their `weights` among some rows."""
-    return weights * class_weights.sum() > _USUAL_SHARE * class_weights * abs(weights.sum())
+    return weights * class_weights.sum() > USUAL_SHARE * class_weights * abs(weights.sum())
 
 
 def design_effect(values: Array, labels: Labels) -> float:
@@ -178,10 +178,13 @@ def design_effect(values: Array, labels: Labels) -> float:
     residuals = weights[:, None] * (values - (by_class @ values)[codes])
     cells = np.unique(labels.groups * (codes.max() + 1) + codes, return_inverse=True)[1]
     sums = scipy.sparse.csr_array((np.ones(len(cells)), (cells, places))) @ residuals
-    ratio = np.vdot(sums, sums) / (np.vdot(residuals, residuals) + TINY)
-    # Each class's mean has taken one degree of freedom from the sums.
-    ratio *= len(sums) / max(len(sums) - len(np.unique(codes)), 1)
-    return max(1.0, float(ratio))
+    n_rows, n_cells, n_classes = len(codes), len(sums), len(np.unique(codes))
+    if n_cells in (n_rows, n_classes):
+        return n_rows / n_cells
+    # Each class's mean has taken one degree of freedom from either sum of squares.
+    of_cells = np.vdot(sums, sums) * n_cells / (n_cells - n_classes)
+    of_rows = np.vdot(residuals, residuals) * n_rows / (n_rows - n_classes)
+    return max(1.0, float(of_cells / (of_rows + TINY)))
 
 
 def regression_margins(by_shrinkage: Sequence[ClassScores]) -> Margins:

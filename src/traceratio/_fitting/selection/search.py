@@ -26,7 +26,7 @@ from ..rule import textbook_weights
 from ..settings import Settings
 from ..target import Target
 from . import budget
-from .calibration import Calibration, fitted_calibration, shared_length
+from .calibration import Calibration, fitted_calibration, shared_fraction
 from .copies import find_copies
 from .folds import CrossValidation
 from .grid import DIAGONAL_GRID, around, identity_grid, with_estimate
@@ -141,12 +141,13 @@ class Selection:
         """Returns the shrinkage at `index`, or one that suits the regression, with its rule."""
         statistics, shrinkage = self.data.statistics, float(scores.shrinkages[index])
         calibration = None
-        if statistics.n_classes <= budget.MOST_CALIBRATED_CLASSES:
+        if self._n_for_rule:
             suited = shrinkage
             if self.settings.is_fisher and statistics.n_rows < _TALL * self.data.size:
                 suited = self._suited_to_regression(validator, grid, scores, index)
             batches = validator.class_scores(suited, for_rule=True)
-            calibration = fitted_calibration(batches, statistics, scores.design_effect)
+            is_own = self.splits is None
+            calibration = fitted_calibration(batches, statistics, scores.design_effect, is_own)
             if calibration is not None and suited != shrinkage:
                 if suited not in scores.shrinkages:
                     scores = scores.merged(self._gaussian_scores(validator, np.array([suited])))
@@ -154,7 +155,7 @@ class Selection:
         if calibration is None:
             calibration = Calibration(float(scores.inverse_temperatures[index]))
         if self.n_features == self.data.size:
-            calibration = calibration._replace(scale=shared_length(statistics))
+            calibration = calibration._replace(scale=shared_fraction(statistics))
         losses = scores.mean(scores.losses)
         path = {
             "cv_shrinkages_": scores.shrinkages,
@@ -198,7 +199,7 @@ class Selection:
         reduction, rows, statistics = self.reduction, self.data.rows, self.data.statistics
         assert rows is not None
         copies, rng, k = find_copies(rows, statistics), self.settings.options.rng, self.k
-        n_for_rule = budget.rows_to_calibrate(statistics.n_classes)
+        n_for_rule = self._n_for_rule
         folds = functools.partial(
             CrossValidation, reduction, k, copies, n_for_rule=n_for_rule, shrinkages=grid,
             covariance_weights=self._validated_weights,
@@ -235,6 +236,11 @@ class Selection:
     def _validated_weights(self, shrinkage: float) -> tuple[float, float]:
         """Returns the same for a calibrated rule. Fisher's uses B, and a temperature."""
         return (1.0, 1.0) if self._has_fishers_rule else self._textbook_weights(shrinkage)
+
+    @property
+    def _n_for_rule(self) -> int:
+        statistics = self.data.statistics
+        return budget.rows_to_calibrate(statistics.n_rows, self.data.size, statistics.n_classes)
 
     @property
     def _has_fishers_rule(self) -> bool:

@@ -18,7 +18,7 @@ from ..._runtime.warn import warn_user
 from ..reduction.base import Split
 from .budget import N_FOLDS
 from .copies import Copies, has_many_copies
-from .scores import has_usual_share
+from .scores import USUAL_SHARE, has_usual_share
 
 # Of given folds, only a sample of about this many rows in all is scored.
 _MOST_SCORED_ROWS = 10_000
@@ -104,16 +104,18 @@ def _scorable_splits(
 
     A fold that hardly trained on a class scores it on another scale than the whole fit will. So
     a row counts only if its class, and one other, have something like their usual share there.
+    If that leaves hardly any rows, or rows of one class, there are no folds.
     """
     totals = np.bincount(codes, weights)
     # Each class's weight among the rows whose class was trained on, and among those scored.
     trained_on, scored = np.zeros((2, len(totals)))
-    kept, n_pairs = [], 0
+    kept, n_pairs, n_held = [], 0, 0
     for training, held_out in pairs:
         n_pairs += 1
         unused = np.flatnonzero(~_as_mask(training, len(codes)))
         held = np.flatnonzero(_as_mask(held_out, len(codes)) & (weights > 0))
         remaining = totals - np.bincount(codes[unused], weights[unused], len(totals))
+        n_held += len(held)
         is_trained = has_usual_share(remaining, totals)
         held = held[is_trained[codes[held]]]
         held_weights = np.bincount(codes[held], weights[held], len(totals))
@@ -124,7 +126,7 @@ def _scorable_splits(
     if not n_pairs:
         raise ValueError("cv gave no splits. If it is a generator that is used up, pass a list.")
     is_missed = (totals > 0) & ~has_usual_share(trained_on, totals)
-    if np.count_nonzero(scored) < 2:
+    if np.count_nonzero(scored) < 2 or sum(len(held) for held, _ in kept) < USUAL_SHARE * n_held:
         return [], is_missed
     splits = []
     for held, unused in kept[:: 1 + len(kept) // _MOST_SCORED_ROWS]:
