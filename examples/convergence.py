@@ -46,8 +46,9 @@ for result in results[tr.trace_ratio]:
 # Warm starts
 # -----------
 # Many methods solve a sequence of problems that differ little, as when they alternate clustering
-# and projection. Start each solve from the last one's answer with ``v0`` and ``rho0``. Here the
-# weights of the rows drift, and each solve needs only a few digits.
+# and projection. Pass each result to the next solve as ``v0``. With ``verify=False``, that solve
+# trusts the best directions to lie near it. Here the weights of the rows drift, and each solve
+# needs only a few digits.
 
 rng = np.random.default_rng(0)
 weights, last = np.ones(len(X)), results[tr.trace_ratio][-1]
@@ -56,7 +57,7 @@ warm_products = cold_products = 0
 for _ in range(5):
     weights *= rng.uniform(0.99, 1.01, len(X))
     S = tr.scatter(X, y, alpha=0.1, sample_weight=weights, precompute=False)
-    last = tr.trace_ratio(S.between, S.within, 4, v0=last.vectors, rho0=last.rho, **settings)
+    last = tr.trace_ratio(S.between, S.within, 4, v0=last, verify=False, **settings)
     warm_products += last.n_matvec
     cold_products += tr.trace_ratio(S.between, S.within, 4, **settings).n_matvec
 print(f"products: {warm_products} with warm starts, {cold_products} without")

@@ -9,7 +9,6 @@ change slowly along the edges, which makes them good coordinates.
 """
 
 import matplotlib.pyplot as plt
-import pyamg
 import scipy.sparse
 from sklearn.datasets import make_swiss_roll
 from sklearn.neighbors import kneighbors_graph
@@ -26,23 +25,17 @@ L, D = L.tocsr(), scipy.sparse.diags(degrees)
 # %%
 # The constant vector is the smoothest of all, and useless. ``orthogonal_to=degrees`` excludes it,
 # by asking that each vector have a mean of zero when weighted by the degrees.
-#
-# A preconditioner shortens the solve. For a minimum it should approximate the inverse of the
-# numerator, and algebraic multigrid does that well for a Laplacian. The small multiple of D makes
-# the matrix invertible.
+# The solver sees for itself that this graph is cheap to factorise.
 
-problem = {"A": L, "B": D, "k": 2, "largest": False, "orthogonal_to": degrees}
-multigrid = pyamg.smoothed_aggregation_solver(L + 1e-6 * D).aspreconditioner()
-plain = tr.fisher(**problem, method="accelerated")
-result = tr.fisher(**problem, method="accelerated", preconditioner=multigrid)
-print(f"iterations: {plain.n_iter} by default, {result.n_iter} with multigrid")
+result = tr.fisher(L, D, 2, largest=False, orthogonal_to=degrees)
+print(f"{result.n_iter} iterations, by this route: {result.route}")
 
 _, (left, middle, right) = plt.subplots(1, 3, figsize=(10, 3.4), layout="constrained")
 left.scatter(X[:, 0], X[:, 2], c=position, s=3)
 left.set(title="the roll, from one end", xticks=[], yticks=[])
 middle.scatter(*result.vectors.T, c=position, s=3)
 middle.set(title="the two vectors", xticks=[], yticks=[])
-tr.plot.convergence(plain, result, labels=["default", "multigrid"], ax=right)
+tr.plot.convergence(result, ax=right)
 plt.show()
 
 # %%

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+from scipy.stats import spearmanr
 from sklearn.neighbors import NearestCentroid
 
 import traceratio as tr
@@ -52,15 +53,23 @@ CLAIMS = {
     "contrastive_pca": lambda v: (
         separation(v["contrastive"], v) > 0.9 > 0.7 > separation(v["pca"], v)
     ),
-    "convergence": lambda v: 0 < v["warm_products"] < v["cold_products"],
-    "digits": lambda v: v["model"].score(v["X_test"], v["y_test"]) > 0.9,
+    "convergence": lambda v: 0 < v["warm_products"] < 0.6 * v["cold_products"],
+    "decode_trials": lambda v: (
+        v["accuracy"] > 0.9
+        and abs(v["times"][v["course"].argmax()] - 0.3) < 0.04
+        and v["p_value"] < 0.02
+    ),
+    "digits": lambda v: v["ours"].score(v["X_test"], v["y_test"]) > 0.9,
     "grouped_trials": lambda v: min(v["losses"].values()) < 0.69 < v["losses"]["fit(X, y)"],
     "important_columns": lambda v: (
-        abs(v["coefficients"]).argmax() == 1 and abs(v["correlations"][1]) < 0.1
+        v["correlations"]["drug A"].idxmax() == "marker"
+        and list(v["correlations"]["drug B"].nlargest(2).index) == ["pulse", "clinic_north"]
+        and v["correlations"].loc[["temperature", "height"]].abs().max(axis=None) < 0.06
+        and v["needed"]["temperature"] > 0.1 > 0.01 > v["needed"]["height"]
     ),
     "kernel": lambda v: v["accuracy"] > 0.95,
     "marginal_fisher": lambda v: v["accuracies"](v["marginal"])[-1] > v["scores"][0] + 0.05,
-    "own_graph": lambda v: 3 * v["result"].n_iter < v["plain"].n_iter,
+    "own_graph": lambda v: abs(spearmanr(v["result"].vectors[:, 0], v["position"])[0]) > 0.99,
 }
 
 

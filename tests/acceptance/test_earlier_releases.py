@@ -10,6 +10,7 @@ import io
 import re
 import subprocess
 import tarfile
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -73,6 +74,8 @@ def earlier_programs():
 def test_program_still_runs(code, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(plt, "show", lambda: plt.close("all"))
+    # The first README solves for digits with their constant pixels, as later releases point out.
+    warnings.filterwarnings("ignore", "In 3 of the 9 directions found")
     variables = {"__name__": "__main__"}
     if code.startswith(">>>"):
         test = doctest.DocTestParser().get_doctest(code, variables, "docstring", None, 0)

@@ -1,5 +1,6 @@
 """Bad input gets an error that names the cause."""
 
+import re
 import tracemalloc
 from types import SimpleNamespace
 
@@ -42,8 +43,8 @@ def with_spectrum(values):
         (A[1:], B, "square"),
         (A, with_spectrum(np.linspace(-1, 2, 30)), "indefinite"),
         (A, -B, "indefinite"),
-        (B, with_spectrum(np.arange(30) > 9), "alpha.*shrinkage"),
-        (A, 0 * B, "alpha.*shrinkage"),
+        (B, with_spectrum(np.arange(30) > 9), r"pass B \+ .*orthogonal_to"),
+        (A, 0 * B, r"pass B \+ .*orthogonal_to"),
     ],
 )
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -242,3 +243,16 @@ def test_malformed_sparse_indices(kind, part, value):
 def test_bad_graphs(W, message):
     with pytest.raises(ValueError, match=message):
         tr.graph_scatter(X, scipy.sparse.csr_array(W))
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_remedies_for_a_singular_matrix_work_as_written(form, rng):
+    root = rng.normal(size=(30, 27))
+    A, B = form(root @ np.diag(np.arange(27.0)) @ root.T), form(root @ root.T)
+    with pytest.raises(ValueError, match="singular") as caught:
+        tr.fisher(A, B, 2)
+    names = {"np": np, "scipy": scipy, "B": B, "s": 0.01}
+    regularised = re.search(r"pass (B \+ .*?\))(\. If|, with)", str(caught.value))[1]
+    assert tr.fisher(A, eval(regularised, names), 2).converged
+    null = eval(re.search(r"orthogonal_to=(.*?\))\. For", str(caught.value))[1], names)
+    assert tr.fisher(A, B, 2, orthogonal_to=null).eigenvalues == pytest.approx([26, 25])

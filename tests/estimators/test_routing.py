@@ -58,7 +58,12 @@ WRAPPERS = {
 @every_estimator
 def test_one_group_in_a_training_set_is_warned_of(Estimator):
     with pytest.warns(UserWarning, match="group"):
-        assert scores(Estimator(), 2).min() > 0.9
+        found = scores(Estimator(), 2)
+    with sklearn.config_context(enable_metadata_routing=False):
+        wanted = cross_val_score(
+            Estimator(), X, y, cv=LeaveOneGroupOut().split(X, y, np.arange(len(y)) % 2)
+        )
+    assert_array_equal(found, wanted)
 
 
 @pytest.mark.parametrize("wrapper", WRAPPERS)

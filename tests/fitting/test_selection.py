@@ -186,7 +186,8 @@ def test_folds_that_lack_a_class(Estimator, precompute):
     with pytest.warns(UserWarning, match="spread each class"):
         assert model.fit(X, y).score(X, y) > 0.9
     groups = np.where(y == 0, 0, 1 + np.arange(150) % 3)
-    model = Estimator(cv=LeaveOneGroupOut(), precompute=precompute).fit(X, y, groups=groups)
+    with pytest.warns(UserWarning, match="cannot score the class 0"):
+        model = Estimator(cv=LeaveOneGroupOut(), precompute=precompute).fit(X, y, groups=groups)
     assert model.cv_scores_.max() > 0.9
 
 
@@ -227,8 +228,9 @@ def test_duplicates_are_held_out_together(Estimator, precompute, rng):
 @pytest.mark.parametrize("precompute", ["auto", False])
 def test_folds_that_train_on_one_class(Estimator, precompute):
     X, rows = classes(120, 12)[0], np.arange(120)
-    model = Estimator(precompute=precompute).fit(X, rows < 5, groups=rows // 10)
-    assert np.isfinite(model.cv_log_losses_).all()
+    with pytest.warns(UserWarning, match="class True.*not calibrated"):
+        model = Estimator(precompute=precompute).fit(X, rows < 5, groups=rows // 10)
+    assert np.isfinite(model.predict_log_proba(X)).all()
     with pytest.warns(UserWarning, match="not calibrated"):
         model.fit(X, rows % 3, groups=rows % 3)
 

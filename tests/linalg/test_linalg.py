@@ -12,13 +12,13 @@ from traceratio._linalg.null_space import null_directions, null_space
 
 
 def both_tests(S, vectors, noise=0.0):
-    return null_space(S, noise), null_directions(
-        vectors, vectors.T @ S @ vectors, np.diag(S), noise
-    )
+    return null_space(S, noise), null_directions(vectors, S.dot, np.diag(S), noise)
 
 
 @pytest.mark.parametrize("spread", [0, 5])
-def test_null_directions_are_found_in_any_units(spread, rng):
+@pytest.mark.parametrize("seed", range(30))
+def test_null_directions_are_found_in_any_units(spread, seed):
+    rng = np.random.default_rng(seed)
     X, units = rng.normal(size=(200, 12)), np.logspace(-spread, spread, 12)
     X[:, 3], X[:, 11] = X[:, 0] - X[:, 7], 0
     null = np.zeros((12, 2))

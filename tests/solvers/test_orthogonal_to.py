@@ -125,7 +125,7 @@ def test_nothing_is_formed_for_a_large_graph(solver):
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert (result.converged, result.route) == (True, "matrix-free")
+    assert result.converged
     assert optimum(result) > 0.1  # the constant vector would give 0
     assert peak < 8 * 4000**2 / 8
 
@@ -149,3 +149,13 @@ def test_excluding_nothing_changes_nothing(solver, Y):
 def test_refusals(solver, Y, message):
     with pytest.raises(ValueError, match=message):
         solver(*pair(9), 2, orthogonal_to=Y)
+
+
+@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.filterwarnings("ignore::traceratio.EigengapWarning")
+def test_null_vectors_among_many_are_warned_of(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(1000, 3)) @ rng.normal(size=(3, 12))
+    A, B = tr.covariance(np.diff(X, axis=0)), tr.covariance(X, shrinkage="auto")
+    with pytest.warns(UserWarning, match="In 2 of the 2 directions"):
+        tr.fisher(A, B, 2, largest=False)

@@ -1,12 +1,13 @@
 """The test for null directions: those along which a semidefinite matrix vanishes."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
 
 from .._runtime import threads
-from . import Array, inner_products, rank_cut
+from . import Array, rank_cut
 from .factorisations import cholesky, pivoted_cholesky, solve_triangular
 
 # A direction that keeps this share of its features' variance is never taken for a null direction.
@@ -57,16 +58,15 @@ def null_space(matrix: Array, noise: Array | float = 0.0) -> Array:
 
 
 def null_directions(
-    vectors: Array, projection: Array, variances: Array, noise: Array | float = 0.0
+    vectors: Array, times_S: Callable[[Array], Array], variances: Array, noise: Array | float = 0.0
 ) -> Array:
-    """Returns a basis, not orthonormal, of the null directions of S within the span of V.
+    """Returns a basis, not orthonormal, of the null directions of S within the span of the vectors.
 
-    `projection` is V'SV and `variances` is the diagonal of S; `null_levels` explains `noise`.
-    Vectors with tied eigenvalues may share a null direction, so it need not be one of them.
+    `variances` is the diagonal of S, and `null_levels` explains `noise`. Vectors with tied
+    eigenvalues may share a null direction, so it need not be one of them. They are first made
+    orthonormal in the null levels, as cancellation among them would magnify the rounding in V'SV.
     """
-    levels = inner_products(np.sqrt(null_levels(variances, noise))[:, None] * vectors)
-    scale = 1 / np.sqrt(np.where(levels.diagonal() > 0, levels.diagonal(), 1))
-    projection, levels = (M * scale * scale[:, None] for M in (projection, levels))
-    levels += rank_cut(len(levels)) * np.eye(len(levels))
-    ratios, axes = scipy.linalg.eigh(projection, levels)
-    return threads.matmul(vectors, scale[:, None] * axes[:, np.abs(ratios) <= 1])
+    roots = np.sqrt(null_levels(variances, noise))[:, None]
+    basis = np.linalg.qr(roots * vectors)[0] / roots
+    ratios, axes = scipy.linalg.eigh(threads.matmul(basis.T, times_S(basis)))
+    return threads.matmul(basis, axes[:, np.abs(ratios) <= 1])

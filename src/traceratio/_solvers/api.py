@@ -314,7 +314,7 @@ def _solve_and_warn(problem: Problem, options: Options, v0: Any) -> Result:
     warn_about(
         result, unique, stacklevel=4, advice=advice.for_result(problem, options, result, unique)
     )
-    warn_about_null_directions(problem, result)
+    warn_about_null_directions(problem, result, unique)
     return result
 
 

@@ -121,9 +121,9 @@ def rounding_share(operator: Operator) -> float:
     return max(100 * operator.size * EPS, 10 * operator.precision)
 
 
-def warn_about_null_directions(problem: Problem, result: Result) -> None:
+def warn_about_null_directions(problem: Problem, result: Result, is_unique: bool) -> None:
     """Such directions are optimal for the problem as it is posed, and useless."""
-    if result.converged and (columns := _null_columns(problem, result)):
+    if result.converged and (columns := _null_columns(problem, result, is_unique)):
         warnings.warn(
             f"In {len(columns)} of the {problem.k} directions found, neither A nor B varies, "
             "regularisation aside, as with constant or collinear features. That is the optimum as "
@@ -135,7 +135,7 @@ def warn_about_null_directions(problem: Problem, result: Result) -> None:
         )
 
 
-def _null_columns(problem: Problem, result: Result) -> list[int]:
+def _null_columns(problem: Problem, result: Result, is_unique: bool) -> list[int]:
     """Returns the columns of the result along which neither A nor B varies, their shifts aside.
 
     The eigenvalue of such a vector comes wholly from the shifts, so few need a product.
@@ -151,7 +151,8 @@ def _null_columns(problem: Problem, result: Result) -> list[int]:
         # Without a shift, a denominator that vanishes on the whole answer was refused.
         if (problem.k == 1 or problem.is_fisher) and not (A.is_shifted or B.is_shifted):
             return []
-        if min(excesses) > _NEAR_SHARE * max(gap, *map(abs, values)) + residual:
+        # Where eigenvalues tie, they may all be rounding errors, and then offer no scale.
+        if is_unique and min(excesses) > _NEAR_SHARE * max(gap, *map(abs, values)) + residual:
             return []
     plain_A, plain_B = (Operator(op.unshifted, op.scale, 0.0, op.factor) for op in (A, B))
     a, b = plain_A.diagonal(), plain_B.diagonal()
@@ -166,9 +167,9 @@ def _null_columns(problem: Problem, result: Result) -> list[int]:
     allowed = null_levels(variances, noise) @ V**2 * max(1, abs(rho) / weight) + residual
     candidates = np.flatnonzero(excesses <= allowed)
     null = V[:, candidates]
-    for operator, scale in ((plain_A, 1), (plain_B, weight)):
+    for times in (plain_A.dot, lambda block: weight * plain_B.dot(block)):
         if null.shape[1]:
-            null = null_directions(null, scale * null.T @ (operator @ null), variances, noise)
+            null = null_directions(null, times, variances, noise)
     if not null.shape[1]:
         return []
     shares = np.linalg.norm(

@@ -93,9 +93,9 @@ def suits_conjugate_gradients(problem: Problem, options: Options) -> bool:
 
 def is_ridge_regression(problem: Problem, options: Options) -> bool:
     """Whether to find all of Fisher's eigenpairs from B^-1 H, by conjugate gradients alone."""
-    rank, is_cold = problem.A.factor_rank, options.v0 is None and problem.excluded is None
+    rank, is_plain = problem.A.factor_rank, options.earlier is None and problem.excluded is None
     is_worth_it = problem.k <= rank <= max(ALL_COMPONENTS, 2 * problem.k)
-    is_open = problem.is_fisher and options.method == "auto" and is_cold and is_worth_it
+    is_open = problem.is_fisher and options.method == "auto" and is_plain and is_worth_it
     return is_open and suits_conjugate_gradients(problem, options)
 
 

@@ -63,7 +63,7 @@ class Split(NamedTuple):
     unused: Array | None = None
     """With indices, those of all the rows that are not for training."""
     groups: Array | None = None
-    """With indices, the group of each held-out row."""
+    """With indices, the group of each held-out row, if the user gave groups."""
     n_rows: int = 0
     """With indices, the number of all rows."""
 

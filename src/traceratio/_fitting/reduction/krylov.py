@@ -112,7 +112,7 @@ class KrylovReduction(Reduction):
             limited = replace(options, callback=lambda now: now.n_passes > max_passes)
             found = self._solve(self.criterion, shrinkage, self.target, k, limited)
             is_slow = not found.result.converged and found.result.n_passes > max_passes
-            if not (is_slow or (may_be_null and self._null_directions(found, shrinkage).size)):
+            if not (is_slow or (may_be_null and self._null_directions(found).size)):
                 return self._lifted(found)
         except SingularError:
             if not may_be_null or self.data.statistics.n_rows <= self.varying.sum():
@@ -126,7 +126,7 @@ class KrylovReduction(Reduction):
         null = self._null_space(k, options)
         k = min(k, int(self.varying.sum()) - null.shape[1])
         found = self._solve(self.criterion, shrinkage, self.target, k, options, null)
-        has_null_directions = bool(self._null_directions(found, shrinkage).size)
+        has_null_directions = bool(self._null_directions(found).size)
         return replace(self._lifted(found), has_null_directions=has_null_directions)
 
     def _solve(
@@ -168,18 +168,16 @@ class KrylovReduction(Reduction):
         within_part, target_part = flips * found.within_part, flips * found.target_part
         return Components(result, within_part, target_part, found.is_unique)
 
-    def _null_directions(self, found: Components, shrinkage: float) -> Array:
+    def _null_directions(self, found: Components) -> Array:
         """Returns the directions within the components' span along which the rows do not vary."""
-        statistics, V = self.data.statistics, found.result.vectors
-        if shrinkage < 1 and found.result.rho is not None:
-            within = found.within_part / (1 - shrinkage)
-        else:
-            within = matmul(V.T, self.data.apply(V))
-        total = within + inner_products(matmul(statistics.between_factor.T, V))
-        variances = statistics.within_variances
+        H, variances = self.data.statistics.between_factor, self.data.statistics.within_variances
         noise = Operator(self.data).noise(variances) + _NULL_SHARE * variances
         margin = _ROUNDED_MARGIN if self.data.precision > EPS else 1
-        return null_directions(V, total / margin, variances, noise)
+
+        def times_total(V: Array) -> Array:
+            return (self.data.apply(V) + matmul(H, matmul(H.T, V))) / margin
+
+        return null_directions(found.result.vectors, times_total, variances, noise)
 
     def _null_space(self, k: int, options: Options) -> Array:
         """Null directions all tie, so a trace ratio with components to spare finds many at once."""
@@ -192,7 +190,7 @@ class KrylovReduction(Reduction):
         while null.shape[1] < min(_MOST_NULL_DIRECTIONS, size - 1):
             count = min(k + statistics.n_classes + null.shape[1], size - null.shape[1])
             found = self._solve("trace_ratio", _SEEKING_SHRINKAGE, target, count, options, null)
-            if not (more := self._null_directions(found, _SEEKING_SHRINKAGE)).size:
+            if not (more := self._null_directions(found)).size:
                 break
             null = np.linalg.qr(np.hstack([null, more]))[0]
         return null

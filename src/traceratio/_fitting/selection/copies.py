@@ -28,12 +28,18 @@ class Copies(NamedTuple):
     """What counts as one case: a set of equal rows in one class, a row, or a unit of weight."""
 
     sets: Array | None = None
-    """The number of each row's set, for the rows with weight. None if no sets need to be kept."""
+    """The number of each row's set, or 0 if it has no weight. None if no sets need to be kept."""
     weights_count_cases: bool = False
     """Whether a row of weight 3 is three cases, as in a table of categories, rather than one."""
 
-    def cases(self, weights: Array) -> Array:
-        """Returns how many cases each row of these weights is. Only whole numbers count any."""
+    def cases(self, weights: Array, places: Array | None = None) -> Array:
+        """Returns how many cases each row of these weights is. Only whole numbers count any.
+
+        Given the rows' `places` among all, the rows of a set share one case.
+        """
+        if self.sets is not None and places is not None:
+            sets = self.sets[places]
+            return weights / np.bincount(sets, weights)[sets]
         is_count = self.weights_count_cases and not (weights % 1).any()
         return weights if is_count else np.ones(len(weights))
 
@@ -66,7 +72,10 @@ def find_copies(rows: Rows, statistics: ClassStatistics) -> Copies:
         equals, codes, _ = _equal_rows(rows, statistics)
         assert equals is not None
         sets = _within_classes(equals, codes)
-    return Copies(sets)
+    has_weight = rows.labels()[1] > 0
+    all_sets = np.zeros(len(has_weight), np.intp)
+    all_sets[has_weight] = sets
+    return Copies(all_sets)
 
 
 def has_many_copies(sets: Array, codes: Array) -> bool:

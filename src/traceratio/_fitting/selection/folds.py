@@ -136,8 +136,10 @@ class CrossValidation(Validator):
                 target = matmul(axes.T, matmul(target, axes))
             means = matmul(training.means, axes)
             training = ReducedScatter(variances, means, training.class_weights, target)
-            periods = split.held_out.period[codes] if isinstance(split.held_out, Fold) else 1
-            labels = Labels(codes, weights * periods, self._copies.cases(weights), split.groups)
+            if isinstance(held := split.held_out, Fold):
+                labels = Labels(codes, weights * held.period[codes], self._copies.cases(weights))
+            else:
+                labels = Labels(codes, weights, self._copies.cases(weights, held), split.groups)
             rows = matmul(fold.rows[known], axes)
             yield fold._replace(training=training, rows=rows), labels.among(known)
 

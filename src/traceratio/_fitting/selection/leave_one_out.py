@@ -165,9 +165,9 @@ def _drawn_rows(
     if (sets := copies.sets) is not None:
         assert reduction.data.rows is not None
         all_codes, all_weights = reduction.data.rows.labels()
-        totals = np.bincount(sets, all_weights[all_weights > 0])
-        sets = sets if fold is None else sets[fold.holds(all_codes[all_weights > 0])]
-        leaving, cases = totals[sets], weights / np.bincount(sets, weights)[sets]
+        places = np.flatnonzero(all_weights > 0)
+        places = places if fold is None else places[fold.holds(all_codes[places])]
+        leaving, cases = np.bincount(sets, all_weights)[sets[places]], copies.cases(weights, places)
     labels = Labels(codes, weights if fold is None else weights * fold.period[codes], cases)
     # Some of its class must stay, by more than rounding.
     can_leave = statistics.weights[codes] - leaving > 1e-9 * leaving

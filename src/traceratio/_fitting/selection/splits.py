@@ -42,11 +42,9 @@ def default_splits(
     """Returns disjoint folds, each of a fifth of the rows or of about `n_rows` if that is less."""
     if copies.sets is not None:
         codes, weights = rows.labels()
-        if has_many_copies(copies.sets, codes[weights > 0]):
-            groups = np.zeros(len(codes), np.intp)
-            groups[weights > 0] = copies.sets
-            pairs = _grouped_folds(codes, groups, N_FOLDS)
-            return _scorable_splits(pairs, codes, weights, groups, rng)[0]
+        if has_many_copies(copies.sets[weights > 0], codes[weights > 0]):
+            pairs = _grouped_folds(codes, copies.sets, N_FOLDS)
+            return _scorable_splits(pairs, codes, weights, None, rng)[0]
     first = stratified_sample(counts, n_rows, N_FOLDS, rng)
     return [Split(replace(first, start=first.start + index)) for index in range(N_FOLDS)]
 
@@ -74,7 +72,6 @@ def users_splits(
         # A splitter needs only the number of rows, which Dask may not know.
         shown = np.empty((len(codes), 0)) if is_dask(X) else X
         pairs = _lazy_pairs(check_cv(cv, codes, classifier=True), shown, codes, keywords)
-    groups = np.arange(len(codes)) if groups is None else groups
     with threads.released():
         splits, is_missed = _scorable_splits(pairs, codes, weights, groups, rng)
     if is_missed.any() or not splits:
@@ -98,7 +95,7 @@ def _grouped_folds(codes: Array, groups: Array, n_folds: int) -> Pairs:
 
 
 def _scorable_splits(
-    pairs: Pairs, codes: Array, weights: Array, groups: Array, rng: np.random.Generator
+    pairs: Pairs, codes: Array, weights: Array, groups: Array | None, rng: np.random.Generator
 ) -> tuple[list[Split], Array]:
     """Returns the folds with only the rows that they can score, and marks the classes left out.
 
@@ -131,7 +128,7 @@ def _scorable_splits(
     splits = []
     for held, unused in kept[:: 1 + len(kept) // _MOST_SCORED_ROWS]:
         held = np.sort(rng.permutation(held)[: 1 + _MOST_SCORED_ROWS // len(kept)])
-        splits.append(Split(held, unused, groups[held], len(codes)))
+        splits.append(Split(held, unused, None if groups is None else groups[held], len(codes)))
     return splits, is_missed
 
 
@@ -145,7 +142,7 @@ def _as_mask(indices: Any, n_rows: int) -> Array:
 
 
 def _warn_of_classes(missed: Array, is_any_scored: bool) -> None:
-    names = np.array2string(missed, threshold=10, separator=", ")[1:-1]
+    names = np.array2string(missed, threshold=10, separator=", ")[1:-1].strip()
     cause = "No fold trains on two classes and holds out their rows"
     if len(missed):
         cause = (
