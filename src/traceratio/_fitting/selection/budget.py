@@ -5,12 +5,15 @@ import math
 N_FOLDS = 5
 """The default number of folds."""
 
+ROWS_PER_CLASS = 130
+"""The held-out rows of each class that are enough for the rule."""
+
 # Rows that are enough for each search. "cv" compares accuracies, which are noisier than losses.
 _ENOUGH_ROWS = {"auto": 1000, "cv": 5000}
 # With many classes, that is only as many as for this many, but never under so many rows.
 _USUAL_CLASSES, _FEWEST_ROWS = 100, 200
-# Rows that are enough for the rule: in all, and for each class.
-_ROWS_TO_CALIBRATE, _ROWS_PER_CLASS = 2500, 130
+# Rows that the rule gets in all, where they are cheap to hold out.
+_ROWS_TO_CALIBRATE = 2500
 # The rule has g^2 unknowns. It is fitted for up to this many classes whatever that costs,
 _CALIBRATED_CLASSES = 200
 # and for more if the data's Gram matrix takes this many flops for each row and unknown.
@@ -33,7 +36,7 @@ def rows_to_calibrate(n_rows: int, n_columns: int, n_classes: int) -> int:
     is_dear = _RULE_FLOPS * n_classes**2 > n_columns * min(n_rows, n_columns)
     if n_classes > _CALIBRATED_CLASSES and is_dear:
         return 0
-    return max(_ROWS_TO_CALIBRATE, _ROWS_PER_CLASS * n_classes)
+    return max(_ROWS_TO_CALIBRATE, ROWS_PER_CLASS * n_classes)
 
 
 def gram_folds(n_rows: int, n_columns: int, size: int, k: int, n_spectra: int) -> int:

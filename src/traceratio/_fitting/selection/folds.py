@@ -15,6 +15,7 @@ from ..._runtime import threads
 from ..._runtime.threads import matmul
 from ..reduction.base import ReducedScatter, ReducedSplit, Reduction, Split
 from ..rule import SCORES_AT_A_TIME, leading_centroids, precision_matrix, regression_matrix
+from .budget import ROWS_PER_CLASS
 from .copies import Copies
 from .scores import ClassScores, Labels, Margins, Validator
 
@@ -22,7 +23,7 @@ from .scores import ClassScores, Labels, Margins, Validator
 class CrossValidation(Validator):
     """Scores the first `n_folds` splits, with k components.
 
-    The other splits make up the `n_for_rule` rows that fit Fisher's rule. The folds are reduced
+    The other splits serve only if Fisher's rule needs more rows than that. The folds are reduced
     for these falling `shrinkages`, and again if smaller ones come. `covariance_weights` gives the
     weights of S_W and of the target in the rule's covariance, for a shrinkage.
     """
@@ -34,14 +35,12 @@ class CrossValidation(Validator):
         copies: Copies,
         splits: list[Split],
         n_folds: int,
-        n_for_rule: int,
         shrinkages: Array,
         covariance_weights: Callable[[float], tuple[float, float]],
     ) -> None:
         self._reduction, self._is_fisher, self._k = reduction, reduction.is_fisher, k
         self._splits, self._spare = splits[:n_folds], splits[n_folds:]
-        self._copies, self._n_for_rule = copies, n_for_rule
-        self._covariance_weights = covariance_weights
+        self._copies, self._covariance_weights = copies, covariance_weights
         self._ruled_out: list[float] = []
         self._reduce_folds(shrinkages)
         self.has_rows = bool(self._folds)
@@ -71,7 +70,7 @@ class CrossValidation(Validator):
         self._reach(shrinkage)
         # Only Fisher's rule can be had from a reduction for one shrinkage.
         spare = self._spare if for_rule and self._is_fisher else []
-        batches, n_wanted = [], self._n_for_rule
+        batches, n_wanted = [], ROWS_PER_CLASS * self._reduction.data.statistics.n_classes
         for fold, labels in itertools.chain(
             self._folds, self._reduced(spare, np.array([shrinkage]))
         ):

@@ -199,9 +199,8 @@ class Selection:
         reduction, rows, statistics = self.reduction, self.data.rows, self.data.statistics
         assert rows is not None
         copies, rng, k = find_copies(rows, statistics), self.settings.options.rng, self.k
-        n_for_rule = self._n_for_rule
         folds = functools.partial(
-            CrossValidation, reduction, k, copies, n_for_rule=n_for_rule, shrinkages=grid,
+            CrossValidation, reduction, k, copies, shrinkages=grid,
             covariance_weights=self._validated_weights,
         )  # fmt: skip
         if self.splits is not None:
@@ -210,7 +209,7 @@ class Selection:
             n_folds = budget.krylov_folds(statistics.n_rows)
         elif self._has_fishers_rule:
             n_scored = budget.rows_to_score(str(self.settings.search), statistics.n_classes)
-            return LeaveOneOut(reduction, k, copies, n_shrinkages, n_scored, n_for_rule, rng)
+            return LeaveOneOut(reduction, k, copies, n_shrinkages, n_scored, self._n_for_rule, rng)
         else:
             n_spectra = 1 if self.target.is_flat else 1 + n_shrinkages
             n_folds = budget.gram_folds(
