@@ -132,7 +132,9 @@ class GramReduction(Reduction):
         # A matrix in float32 is used only where it is known to be well conditioned.
         if self.in_float64 is not None or shifts.min() > _LEAST_SHIFT * variances.max():
             return shrinkages > 0
-        null = np.linalg.qr(null_space(self.within))[0]
+        if not (null := null_space(self.within)).size:
+            return shrinkages > 0
+        null = np.linalg.qr(null)[0]
         if self.is_fisher and not self.target.is_flat:
             variances = variances.clip(1)  # a column that is constant within classes counts too
         least = _LEAST_SHIFT * np.einsum("j,jk,jk->", variances, null, null)
@@ -143,9 +145,8 @@ class GramReduction(Reduction):
         complement = Complement(directions)
         # In the data's own units, standardised vectors would keep a part that adds to no score.
         is_standardised = self.is_fisher and not self.target.is_flat
-        null_basis = np.linalg.qr(self.lift(directions if is_standardised else directions[:, :0]))[
-            0
-        ]
+        to_remove = directions if is_standardised else directions[:, :0]
+        null_basis = np.linalg.qr(self.lift(to_remove))[0]
 
         def rotate(rows: Array) -> Array:
             return complement.lower(rows.T).T

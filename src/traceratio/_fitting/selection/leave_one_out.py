@@ -72,7 +72,11 @@ class LeaveOneOut(Validator):
         if n_shrinkages > _TRIDIAGONAL_COST or size < _FLOAT32_SIZE:
             with threads.blas_pool(max(means.shape)):
                 self._form = Tridiagonal(self._within)
-                stack = self._form.rotated(stack)
+                # For many rows, one product with Q is faster than its reflectors are.
+                if len(stack) > 2 * size:
+                    stack = matmul(stack, self._form.rotated(np.eye(size)))
+                else:
+                    stack = self._form.rotated(stack)
         self._for_rule = self._scored = _Sample(stack, present, labels, leaving, {})
         if len(rows) >= 2 * n_scored:
             self._scored = _thinned(self._for_rule, n_scored, rng)
