@@ -38,6 +38,8 @@ class _Sample(NamedTuple):
     """The weight that leaves with each row: that of its copies too, or one unit of a count."""
     whitened: dict[float, Array]
     """The stack in coordinates in which B is I, for each shrinkage that was factorised."""
+    scores: dict[float, ClassScores]
+    """The rows' scores, for each shrinkage at which they were wanted."""
 
 
 class LeaveOneOut(Validator):
@@ -77,7 +79,7 @@ class LeaveOneOut(Validator):
                     stack = matmul(stack, self._form.rotated(np.eye(size)))
                 else:
                     stack = self._form.rotated(stack)
-        self._for_rule = self._scored = _Sample(stack, present, labels, leaving, {})
+        self._for_rule = self._scored = _Sample(stack, present, labels, leaving, {}, {})
         if len(rows) >= 2 * n_scored:
             self._scored = _thinned(self._for_rule, n_scored, rng)
 
@@ -93,17 +95,19 @@ class LeaveOneOut(Validator):
         return [Margins(scorer.margins, scorer.rivals, sample.labels)]
 
     def class_scores(self, shrinkage: float, for_rule: bool = False) -> list[ClassScores]:
-        """The regression's scores come from the formula of a row's leverage.
+        sample = self._for_rule if for_rule else self._scored
+        if shrinkage not in sample.scores:
+            sample.scores[shrinkage] = self._left_out_scores(sample, shrinkage)
+        return [sample.scores[shrinkage]]
+
+    def _left_out_scores(self, sample: _Sample, shrinkage: float) -> ClassScores:
+        """Returns each class's scores. The regression's come from the formula of a row's leverage.
 
         Let the row have a share u of all the weight, the centred class indicators t, and the
         fitted scores f. With d = x'(B + (1 - s) S_B)^-1 x, its leverage is h = u (1 + (1 - s) d).
         Without it, and without the intercept, the scores are (f - d t u / (1 - u)) / (1 - h).
         """
-        sample, scale, shares = (
-            self._for_rule if for_rule else self._scored,
-            1 - shrinkage,
-            self._shares,
-        )
+        scale, shares = 1 - shrinkage, self._shares
         whitened, codes = self._whitened(sample, shrinkage), sample.labels.codes
         log_likelihoods, squares, products = self._scorer(1, sample).all_scores(whitened, scale)
         means = whitened[-len(shares) :]
@@ -117,7 +121,7 @@ class LeaveOneOut(Validator):
         scores /= np.maximum(1 - leverages, EPS)[:, None]
         if self._k:
             scores = _in_leading_components(scores, means, shares, self._k)
-        return [ClassScores(log_likelihoods, scores, sample.labels)]
+        return ClassScores(log_likelihoods, scores, sample.labels)
 
     def _scorer(self, n_shrinkages: int, sample: _Sample) -> LeftOut:
         codes, totals = sample.labels.codes, self._scatter.class_weights
@@ -190,7 +194,7 @@ def _thinned(sample: _Sample, count: int, rng: np.random.Generator) -> _Sample:
     labels = labels._replace(weights=labels.weights * fold.period[labels.codes])
     places, stack = np.append(kept, np.arange(len(codes), len(sample.stack))), sample.stack
     stack = stack.T.take(places, axis=1).T if stack.flags.f_contiguous else stack[places]
-    return _Sample(stack, sample.present, labels, sample.leaving[kept], {})
+    return _Sample(stack, sample.present, labels, sample.leaving[kept], {}, {})
 
 
 def _in_span_of_means(stack: Array, n_rows: int, n_classes: int) -> Array:
