@@ -15,6 +15,7 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
+import graphs
 import traceratio as tr
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -22,7 +23,7 @@ import reference
 
 GUARANTEED = ("auto", "accelerated", "dense")
 PUBLISHED = ("subspace", "krylov-schur")
-ON_ROWS = "auto, on rows"
+ON_ROWS, ON_GRAPHS = "auto, on rows", "auto and accelerated, on graphs"
 EPS = np.finfo(float).eps
 
 
@@ -139,6 +140,58 @@ def make_rows_case(seed: int) -> Case:
     return Case(description, solver, (S.between, S.within, k), {}, optimum, V, optimum, norm, B)
 
 
+def random_laplacian(rng: np.random.Generator, size: int) -> tuple[Any, str]:
+    """The graph may have weights of very different sizes, or be in pieces."""
+    side, seed = round(size**0.5), int(rng.integers(2**31))
+    kinds = {
+        "line": lambda: graphs.grid(size),
+        "square": lambda: graphs.grid(side, side),
+        "tree": lambda: graphs.tree(size, seed),
+        "hub": lambda: graphs.with_hub(graphs.grid(size)),
+        "mesh": lambda: graphs.triangles(size, seed),
+        "neighbours": lambda: graphs.neighbours(size, rng.integers(2, 6), 6, seed=seed),
+        "weak links": lambda: graphs.neighbours(size, 2, 8, rng.uniform(0.5, 2) / side, seed),
+        "pieces": lambda: scipy.sparse.block_diag([graphs.grid(size // 3)] * 3, "csr"),
+    }
+    kind = rng.choice(list(kinds))
+    return graphs.laplacian(scipy.sparse.csr_array(kinds[kind]())), kind
+
+
+def make_graph_case(seed: int) -> Case:
+    """Sparse matrices, half of them with a start that is stationary but not the optimum."""
+    rng = np.random.default_rng(seed)
+    L, kind = random_laplacian(rng, int(rng.integers(200, 700)))
+    size, k = L.shape[0], int(rng.integers(1, 7))
+    B, C = (scipy.sparse.diags_array(rng.choice([1, 3]) ** rng.random(size)) for _ in range(2))
+    A = L - rng.choice([0, 0, 0.1]) * B
+    B = B + rng.choice([0, 0, 0.3]) * L
+    largest, pencil, has_metric, is_constrained = (rng.random(4) < [0.3, 0.5, 0.2, 0.6]).tolist()
+    keywords: dict[str, Any] = {"largest": largest}
+    Q = np.eye(size)
+    if is_constrained:
+        keywords["orthogonal_to"], Q = np.ones(size), scipy.linalg.null_space(np.ones((1, size)))
+    a, b, c = (Q.T @ (matrix @ Q) for matrix in (A, B, C))
+    if pencil:
+        values, others = reference.fisher(a, b, len(a), largest)
+        optimum, V, weight = values[:k].sum(), others[:, :k], np.abs(values[:k]).max()
+    else:
+        keywords |= {"metric": C} if has_metric else {}
+        c = c if has_metric else None
+        optimum, V = reference.trace_ratio(a, b, k, c, largest)
+        others = scipy.linalg.eigh(a - optimum * b, c)[1][:, :: -1 if largest else 1]
+        weight = abs(optimum)
+    if is_misled := rng.random() < 0.5:
+        keywords["v0"] = Q @ np.delete(others, rng.integers(k), axis=1)[:, :k]
+    solver = tr.fisher if pencil else tr.trace_ratio
+    description = (
+        f"graph seed {seed}: {solver.__name__}, {kind}, p={size}, k={k}, {is_misled=}, "
+        f"{largest=}, {is_constrained=}, metric={'metric' in keywords}"
+    )
+    norm = np.linalg.norm(a, 2) + weight * np.linalg.norm(b, 2)
+    arguments = A.tocsr(), B.tocsr(), k
+    return Case(description, solver, arguments, keywords, optimum, Q @ V, weight, norm, B.toarray())
+
+
 def outcome(case: Case, method: str) -> str:
     """'right', 'false' (converged, but not to the optimum) or 'unconverged' (with a warning)."""
     limit = {"max_iter": 1500} if method == "subspace" else {}
@@ -178,13 +231,25 @@ def sweep_rows(seeds: range) -> Counter[tuple[str, str]]:
     return tally
 
 
+def sweep_graphs(seeds: range) -> Counter[tuple[str, str]]:
+    """Problems this small may end on the dense route, unless the method is "accelerated"."""
+    tally: Counter[tuple[str, str]] = Counter()
+    for case in map(make_graph_case, seeds):
+        for method in ("auto", "accelerated"):
+            tally[ON_GRAPHS, ending := outcome(case, method)] += 1
+            if ending != "right":
+                print(f"{method} {ending}, {case.description}", flush=True)
+    return tally
+
+
 def main(count: int = 5000, first: int = 0) -> int:
     tally = sweep(range(first, first + count)) + sweep_rows(range(first, first + count // 25))
+    tally += sweep_graphs(range(first, first + count // 10))
     print("| method | right | not converged | falsely converged |\n|---|---|---|---|")
-    for method in (*GUARANTEED, ON_ROWS, *PUBLISHED):
+    for method in (*GUARANTEED, ON_ROWS, ON_GRAPHS, *PUBLISHED):
         counts = (tally[method, ending] for ending in ("right", "unconverged", "false"))
         print(f"| {method} | {' | '.join(map(str, counts))} |")
-    sound = not any(tally[method, "false"] for method in (*GUARANTEED, ON_ROWS))
+    sound = not any(tally[method, "false"] for method in (*GUARANTEED, ON_ROWS, ON_GRAPHS))
     least = {"auto": 0.99, "dense": 0.99, "accelerated": 0.94}
     converges = all(tally[method, "right"] >= share * count for method, share in least.items())
     return 0 if sound and converges else 1

@@ -33,6 +33,10 @@ def test_slice_of_the_sweep():
     assert tally["accelerated", "right"] >= 141
 
 
+def test_slice_of_the_sweep_on_graphs():
+    assert sweep.sweep_graphs(range(16)) == {(sweep.ON_GRAPHS, "right"): 32}
+
+
 def test_slice_of_the_sweep_on_rows():
     assert sweep.sweep_rows(range(8)) == {(sweep.ON_ROWS, "right"): 8}
 

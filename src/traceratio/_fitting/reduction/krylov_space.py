@@ -18,7 +18,7 @@ from ..._runtime.threads import matmul
 # A solution classifies as the exact one does once a bound on its relative error is this small.
 _LOOSE_ERROR = 0.3
 # A space gets this many passes, or on small data as many as read this many entries.
-_PASSES, _SMALL_DATA_ENTRIES = 64, 5e6
+_PASSES, _SMALL_DATA_ENTRIES = 64, 2e7
 # The space is restarted once one shift has added this many vectors, and four blocks.
 _RESTART_SIZE = 256
 # A direction whose square is below this share of the block's largest brings only rounding errors.
