@@ -18,7 +18,7 @@ from sklearn.utils import ClassifierTags
 from .. import covariance, fisher
 from .._data import naming_columns
 from .._linalg import Array, rank_cut
-from .row_space import row_space
+from .row_space import RowSpace, row_space
 from .transformer import COUNT, SHRINKAGE, LinearTransformer
 
 # This many background rows place the noise level well enough, at a negligible cost.
@@ -149,19 +149,19 @@ class ContrastivePCA(LinearTransformer):
         C = covariance(space.rows, sample_weight=~is_target)
         target, background = _projected(result.vectors, A, C)
         if self.orthonormal:
-            chance = _chance_ratio(space.rank, is_target)
-            flat = _variances_without_contrast(target, background, chance)
-            n_contrasts = len(target) - len(flat)
+            chance, k = _chance_ratio(space.rank, is_target), len(target)
             # A direction without contrast may just be all that was left. It was chosen for its low
-            # variance if that is clearly below the noise, or if another contrast was passed over.
-            if 0 < n_contrasts < len(target) and (
-                chance * flat[0] < noise_share * C.diagonal().mean()
-                or _fisher_finds_contrasts(n_contrasts + 1, A, B, C, space.null, chance)
-            ):
+            # variance if that is clearly below the noise, or if a contrast was passed over.
+            flat = _variances_without_contrast(target, background, chance)
+            is_quiet = 0 < len(flat) < k and chance * flat[0] < noise_share * C.diagonal().mean()
+            n_flat = (
+                len(flat) if is_quiet else _n_displacing(result.vectors, A, B, C, space, chance)
+            )
+            if n_flat:
                 warnings.warn(
-                    f"Of the {len(target)} directions found, the trace ratio chose {len(flat)} "
-                    "only for low variance, with no contrast of its own. Pass orthonormal=False "
-                    f"to rank directions by their own ratios, or n_components={n_contrasts}.",
+                    f"Of the {k} directions found, the trace ratio chose {n_flat} only for low "
+                    "variance, with no contrast of its own. Pass orthonormal=False to rank "
+                    f"directions by their own ratios, or n_components={k - n_flat}.",
                     stacklevel=2,
                 )
 
@@ -213,16 +213,24 @@ def _variances_without_contrast(target: Array, background: Array, chance: float)
     return np.linalg.eigvalsh(flat.T @ background @ flat)
 
 
-def _fisher_finds_contrasts(count: int, A: Any, B: Any, C: Any, null: Array, chance: float) -> bool:
-    """Returns whether the first `count` generalised eigenvectors of A and B all show a contrast.
+def _n_displacing(V: Array, A: Any, B: Any, C: Any, space: RowSpace, chance: float) -> int:
+    """Returns how many directions of V show no contrast, if Fisher's show more, and else 0.
 
-    They are judged against C, the unshrunk B, as shrinkage can raise a ratio above `chance`.
+    A contrast must stand against C, the unshrunk B, as shrinkage can raise a ratio above `chance`.
+    It must stand against B too, as a trace of another column can raise that of a quiet one.
     """
+
+    def n_contrasts(V: Array) -> int:
+        flats = (_variances_without_contrast(*_projected(V, A, S), chance) for S in (B, C))
+        return V.shape[1] - max(map(len, flats))
+
+    if not 0 < (found := n_contrasts(V)) < V.shape[1]:
+        return 0
     try:
-        V = fisher(A, B, count, orthogonal_to=null).vectors
+        fishers = fisher(A, B, found + 1, orthogonal_to=space.null).vectors
     except ValueError:  # Without shrinkage, B may be singular for Fisher's problem alone.
-        return False
-    return not len(_variances_without_contrast(*_projected(V, A, C), chance))
+        return 0
+    return V.shape[1] - found if n_contrasts(fishers) > found else 0
 
 
 def _noise_share(X: Any, background: Array) -> float:
