@@ -107,3 +107,9 @@ def test_group_without_variation_is_refused(label, shape):
     X[y == label] = X[0]
     with pytest.raises(ValueError, match="must both vary"):
         tr.ContrastivePCA().fit(X, y)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_trace_of_another_column_does_not_hide_low_variance(seed):
+    with pytest.warns(UserWarning, match="chose 1 only for low variance"):
+        tr.ContrastivePCA().fit(*two_contrasts(300, seed=seed))

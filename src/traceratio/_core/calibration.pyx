@@ -400,7 +400,8 @@ def fit_rule(gaussian, regression, codes, weights, log_priors, int threads):
     cdef int n_parts = parts_for(4.0 * n * g * (g + PANEL), threads)
     cdef double[::1] G = np.empty(n * g), Z = np.empty(n * (g + 1))
     cdef double[::1] coefficients = np.empty(g * (g + 1))
-    cdef double[::1] panels = np.empty(n_parts * panel_size(g)), sums = np.empty(n_parts * n_sums(g))
+    cdef double[::1] panels = np.empty(n_parts * panel_size(g))
+    cdef double[::1] sums = np.empty(n_parts * n_sums(g))
     pack(gaussian, of_gaussian, g, &G[0])
     pack(regression, 1 / spread, g + 1, &Z[0])
     cdef Job job = Job(

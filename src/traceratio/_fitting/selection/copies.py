@@ -46,7 +46,7 @@ class Copies(NamedTuple):
 
 def find_copies(rows: Rows, statistics: ClassStatistics) -> Copies:
     """Looks at a sample of each large class, and at all rows if that holds many copies."""
-    counts, n_varying = statistics.counts, np.count_nonzero(statistics.total_variances)
+    counts, n_varying = statistics.counts, int(np.count_nonzero(statistics.total_variances))
     if n_varying < _FEW_COLUMNS:
         return Copies(weights_count_cases=True)
     enough = _HARMLESS_ROWS * n_varying

@@ -173,7 +173,7 @@ def _drawn_rows(
     if (sets := copies.sets) is not None:
         assert reduction.data.rows is not None
         all_codes, all_weights = reduction.data.rows.labels()
-        places = np.flatnonzero(all_weights > 0)
+        places: Array = np.flatnonzero(all_weights > 0)
         places = places if fold is None else places[fold.holds(all_codes[places])]
         leaving, cases = np.bincount(sets, all_weights)[sets[places]], copies.cases(weights, places)
     labels = Labels(codes, weights if fold is None else weights * fold.period[codes], cases)
