@@ -78,6 +78,25 @@ def test_example(script):
     assert CLAIMS[script.stem](runpy.run_path(script))
 
 
+def test_readme_shows_what_its_example_prints(capsys):
+    runpy.run_path(ROOT / "examples" / "digits.py")
+    assert f"```text\n{capsys.readouterr().out}```" in PAGES[0].read_text(encoding="utf-8")
+
+
+def test_long_solve_resumes_after_ctrl_c():
+    def press_ctrl_c(step):
+        if step.n_iter == 3:
+            raise KeyboardInterrupt
+
+    code = "\n".join(python_blocks(ROOT / "docs" / "solvers.md"))
+    names = {"press_ctrl_c": press_ctrl_c}
+    interrupted, n_callbacks = re.subn(r"callback=[^,]*", "callback=press_ctrl_c", code)
+    exec(interrupted, names)
+    assert n_callbacks == 1
+    assert names["partial"].status is tr.Status.STOPPED
+    assert names["finished"].converged
+
+
 def test_reference_lists_every_public_name():
     listed = (ROOT / "docs" / "api.rst").read_text(encoding="utf-8").split()
     assert {*tr.__all__, *(f"plot.{name}" for name in tr.plot.__all__)} <= set(listed)

@@ -76,7 +76,7 @@ class Settings:
             raise ValueError(
                 f"n_components={k} is more than FisherLDA can give. The between-class scatter has "
                 f"rank at most n_classes - 1 = {rank}, so further directions would be arbitrary. "
-                "Ask for fewer, or use TraceRatioLDA."
+                "Ask for fewer, or use MarginalFisher or TraceRatioLDA."
             )
         return k
 
