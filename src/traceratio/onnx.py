@@ -89,7 +89,7 @@ def _parent_parser(theirs: Callable[..., Any]) -> Callable[..., Any]:
 
 @contextmanager
 def _as_transformers(scope: Any, parent: Any) -> Iterator[None]:
-    """Has the parent's transforming steps exported as such, if they are our estimators."""
+    """Marks our estimators among the parent's transforming steps, so they export `transform`."""
     if isinstance(parent, Pipeline):
         steps = parent.steps[:-1]
     else:

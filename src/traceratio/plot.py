@@ -190,4 +190,5 @@ def _steps(estimator: Any) -> list[Any]:
 
 
 def _axes(ax: Axes | None) -> Axes:
+    """Returns the given axes, or else those of a new figure."""
     return plt.subplots(layout="constrained")[1] if ax is None else ax

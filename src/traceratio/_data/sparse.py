@@ -177,6 +177,7 @@ class SparseRows(LocalRows):
         ), basis.tocsr()
 
     def _sweeps(self) -> SparseSweeps:
+        """Returns the compiled passes over these rows."""
         return SparseSweeps(self.X, self.codes, self.weights, self.n_classes, threads.count())
 
     def safely_centred(self, statistics: ClassStatistics) -> tuple["SparseRows", Array]:

@@ -132,9 +132,8 @@ class ClassStatistics:
         """Returns F such that the merged within-class sum of d d' is the two sums plus F F'."""
         shared = (self.weights > 0) & (other.weights > 0)
         mine, theirs = self.weights[shared], other.weights[shared]
-        return (other.means[shared] - self.means[shared]).T * np.sqrt(
-            mine / (mine + theirs) * theirs
-        )
+        differences = other.means[shared] - self.means[shared]
+        return differences.T * np.sqrt(mine / (mine + theirs) * theirs)
 
     def placed(self, places: Array, n_classes: int) -> "ClassStatistics":
         """Returns the same statistics among more classes, of which ours are at `places`."""

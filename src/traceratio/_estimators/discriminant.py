@@ -46,7 +46,7 @@ class Discriminant(
     TransformerMixin,
     BaseEstimator,
 ):
-    """Everything but the criterion, which a subclass names."""
+    """The base of `FisherLDA` and `TraceRatioLDA`, which differ only in `_criterion`."""
 
     _criterion: ClassVar[Criterion]
     # Groups that a search or a pipeline routes reach `fit` without being asked for.
@@ -194,6 +194,7 @@ class Discriminant(
         return request
 
     def __getattr__(self, name: str) -> Any:
+        """Returns a fitted attribute that `partial_fit` put off, by solving for all of them."""
         state = self.__dict__
         if name in FITTED and "_running" in state and "components_" not in state:
             state.update(self._solved(state["_running"]) | state)
@@ -232,6 +233,7 @@ class Discriminant(
         return len(self.components_)
 
     def _model(self) -> LinearModel:
+        """Returns the model of `coef_` and `intercept_`, with the rule that they came from."""
         self._require_fitted()
         rule = Rule(self.components_.T, self.xbar_, self._slopes, self._offsets)
         return LinearModel(np.asarray(self.coef_), np.asarray(self.intercept_), rule)
@@ -291,8 +293,9 @@ def _require_room_for_classes(rows: SparseRows, n_components: int | None) -> Non
     """
     n, p, g = rows.storage.n_rows, rows.n_features, int(np.count_nonzero(rows.class_sizes()[0]))
     k = min(n_components or g, g - 1, p)
+    vector_entries, gram_entries, iteration_entries = (7 * g + 3 * k) * p, min(n, p) ** 2, 2 * k * p
     require_memory(
-        8 * ((7 * g + 3 * k) * p + min(min(n, p) ** 2, 2 * k * p)),
+        8 * (vector_entries + min(gram_entries, iteration_entries)),
         f"A fit of {g:,} classes in {p:,} columns",
         "Check that y holds class labels. If so, merge rare classes or drop rare columns.",
     )
@@ -305,9 +308,8 @@ def _among_present_classes(data: WithinScatter) -> tuple[WithinScatter, Array]:
         return data, has_rows
     rows = None if data.rows is None else data.rows.among_classes(has_rows)
     matrix = data.formed.matrix if data.is_explicit else None
-    return WithinScatter(
-        data.statistics.among_classes(has_rows), rows, data.may_form, matrix
-    ), has_rows
+    statistics = data.statistics.among_classes(has_rows)
+    return WithinScatter(statistics, rows, data.may_form, matrix), has_rows
 
 
 def _upgraded(state: dict[str, Any]) -> dict[str, Any]:

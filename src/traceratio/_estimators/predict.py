@@ -36,6 +36,7 @@ class LinearModel:
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def log_probabilities(self, X: Any) -> Array:
+        """Returns the logarithm of `probabilities`, without underflow."""
         scores = self.decisions(X)
         if scores.ndim == 1:
             return -np.logaddexp(0, np.column_stack([scores, -scores]))
@@ -43,6 +44,7 @@ class LinearModel:
         return scores - np.log(np.exp(scores).sum(axis=1, keepdims=True))
 
     def probabilities(self, X: Any) -> Array:
+        """Returns the softmax of each row's scores, with a column for each class."""
         scores = self.decisions(X)
         if scores.ndim == 1:
             return np.exp(-np.logaddexp(0, np.column_stack([scores, -scores])))
@@ -70,7 +72,8 @@ class LinearModel:
         offsets, (size, k), n_scores = contrasted(rule.offsets), rule.vectors.shape, len(coef)
         is_reshaped = coef.shape != (len(offsets), size)
         # With few components for the classes, two thin products cost less than one with coef.
-        is_thin = 2 * k * (size + n_scores) < size * n_scores and n_rows > 4 * k + 100
+        thin_products, repays_check = k * (size + n_scores), n_rows > 4 * k + 100
+        is_thin = 2 * thin_products < size * n_scores and repays_check
         if is_reshaped or (not is_thin and np.abs(intercept).max() < MAX_CANCELLATION):
             return _Form(coef.T, None, None, intercept)
         # The scores at the centre are the rule's exact ones, unless the user has changed them.

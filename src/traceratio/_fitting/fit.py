@@ -35,7 +35,7 @@ _PLAIN_GAP = 1e-6
 
 
 class _EstimatorConvergenceWarning(ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):
-    """Filters for either library's warning catch it."""
+    """Both our convergence warning and scikit-learn's, so that a filter for either catches it."""
 
 
 def fitted_attributes(
@@ -46,7 +46,11 @@ def fitted_attributes(
     splits: list[Split] | None = None,
     choose: Callable[[Selection], Choice] = Selection.choose,
 ) -> dict[str, Any]:
-    """Fits the classes that have rows, and returns attributes for all that `has_rows` lists."""
+    """Returns an estimator's fitted attributes, by their names.
+
+    `data` holds only the classes that have rows. `has_rows` marks those among all the classes,
+    which the attributes cover.
+    """
     statistics = data.statistics
     priors = settings.class_priors(_among_all(statistics.weights, has_rows))
     k = settings.wanted_components(statistics.n_classes, targets.n_features)
@@ -69,13 +73,10 @@ def fitted_attributes(
     rule, centroids = gaussian_rule(
         components, choice.covariance_weights, statistics, priors[has_rows]
     )
-    shares, within_weight = (
-        statistics.weights / statistics.total_weight,
-        choice.covariance_weights[0] * (1 - choice.shrinkage),
-    )
-    rule = choice.calibration.applied(rule, centroids, shares, within_weight).with_priors(
-        priors, has_rows
-    )
+    shares = statistics.weights / statistics.total_weight
+    within_weight = choice.covariance_weights[0] * (1 - choice.shrinkage)
+    calibrated = choice.calibration.applied(rule, centroids, shares, within_weight)
+    rule = calibrated.with_priors(priors, has_rows)
     coef, offsets = rule.linear_form()
     fitted = choice.path | {
         "means_": _among_all(statistics.means, has_rows),
@@ -98,7 +99,7 @@ def fitted_attributes(
 
 
 def with_empty_columns(fitted: dict[str, Any], used: Array, n_features: int) -> dict[str, Any]:
-    """Spreads the attributes of a fit on the columns `used` over all the columns."""
+    """Returns the attributes of a fit on the columns `used`, with zeros for the other columns."""
 
     def spread(values: Array) -> Array:
         whole = np.zeros((*values.shape[:-1], n_features))
@@ -118,7 +119,10 @@ def _selected(
     splits: list[Split] | None,
     choose: Callable[[Selection], Choice],
 ) -> tuple[Selection, Choice]:
-    """Chooses the shrinkage, and under "cv" also the target if the columns' units call for that."""
+    """Returns the search over the chosen target, and the shrinkage and rule that it chose.
+
+    Under "cv", Fisher's criterion also tries the other targets if the variances are very uneven.
+    """
 
     def select(target: Target) -> tuple[Selection, Choice]:
         reduction = reduction_of(data, settings, target, k)
@@ -129,18 +133,15 @@ def _selected(
     selection, choice = select(
         targets.named(settings.target_name) if settings.alpha is None else Target("identity", 1.0)
     )
-    if (
-        settings.is_fisher
-        and settings.search == "cv"
-        and not settings.shrinkage_target
-        and choice.loss < np.inf
-    ):
+    is_target_open = settings.search == "cv" and not settings.shrinkage_target
+    is_scored = choice.loss < np.inf
+    if settings.is_fisher and is_target_open and is_scored:
         variances = data.statistics.within_variances[data.statistics.total_variances > 0]
         is_uneven = variances.mean() > _UNEVEN_VARIANCES * np.median(variances)
         for name in ("diagonal", "kurtosis") if is_uneven else ():
-            other = select(targets.named(name))
-            if other[1].loss < choice.loss - choice.loss_error:
-                selection, choice = other
+            other_selection, other_choice = select(targets.named(name))
+            if other_choice.loss < choice.loss - choice.loss_error:
+                selection, choice = other_selection, other_choice
     return selection, choice
 
 
@@ -154,6 +155,7 @@ def _among_all(values: Array, has_rows: Array) -> Array:
 
 
 def _check(components: Components, statistics: ClassStatistics, settings: Settings) -> None:
+    """Refuses fewer components than were asked for, and warns about doubtful ones."""
     result = components.result
     if (found := result.vectors.shape[1]) < (settings.n_components or 0):
         raise ValueError(
@@ -176,6 +178,7 @@ def _check(components: Components, statistics: ClassStatistics, settings: Settin
 
 
 def _too_little_shrinkage(selection: Selection, shrinkage: float) -> ValueError:
+    """Returns the error for a singular B, with its likely cause."""
     data, settings = selection.data, selection.settings
     setting = f"shrinkage={settings.shrinkage!r}"
     cause = "the classes differ in a direction in which none of them varies"

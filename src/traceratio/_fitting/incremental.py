@@ -110,7 +110,10 @@ def _moments(running: Running, statistics: ClassStatistics) -> Array:
 
 
 def _moved(moments: Array, statistics: ClassStatistics, centres: Array) -> Array:
-    """Returns the sums of powers about other centres, by the binomial theorem."""
+    """Returns each class's sums of powers 2 to 4 about `centres`, given those about its mean.
+
+    They follow from the binomial theorem.
+    """
     (second, third, fourth), weights = moments.transpose(1, 0, 2), statistics.weights[:, None]
     d = np.where(weights > 0, statistics.means - centres, 0)
     return np.stack(

@@ -34,7 +34,10 @@ class Rule:
         return matmul(self.vectors, contrasted(self.slopes).T).T, contrasted(self.offsets)
 
     def with_priors(self, priors: Array, has_rows: Array) -> "Rule":
-        """Turns the log likelihoods of the classes that `has_rows` marks into scores for all."""
+        """Returns the rule for all classes, with their log priors added.
+
+        This rule holds the log likelihoods of only the classes that `has_rows` marks.
+        """
         is_possible, kept = priors > 0, priors[has_rows] > 0
         slopes, offsets = self.slopes[kept], self.offsets[kept] + np.log(priors[is_possible])
         if is_possible.all():
@@ -105,7 +108,10 @@ def regression_matrix(mean_products: Array, shares: Array, within_weight: float)
 
 
 def precision_matrix(covariance: Array) -> Array:
-    """Inverts a covariance. Directions without spread, which separate perfectly, weigh heavily."""
+    """Returns the inverse of a covariance, whose least eigenvalues are raised to rounding level.
+
+    So directions without spread, which separate perfectly, weigh heavily.
+    """
     variances = covariance.diagonal()
     scale = 1 / np.sqrt(np.maximum(variances, EPS**2 * variances.max() or 1))
     standard = covariance * scale * scale[:, None]

@@ -66,6 +66,7 @@ class Settings:
         return not self.search and (self.alpha is not None or self.shrinkage_target is None)
 
     def wanted_components(self, n_classes: int, n_features: int) -> int:
+        """Returns k, by default the rank of S_B. Refuses more than the criterion can give."""
         rank = min(n_classes - 1, n_features)
         k = self.n_components or rank
         if k > n_features:
@@ -97,6 +98,7 @@ class Settings:
             self._checked_priors(np.ones(n_classes))
 
     def _checked_priors(self, weights: Array) -> Array:
+        """Returns the user's priors as a new array with an entry for each class, not rescaled."""
         if isinstance(self.priors, str):
             if self.priors != "uniform":
                 raise ValueError(

@@ -43,6 +43,7 @@ class Targets:
         self.moments, self._keeps_moments = moments, keeps_moments
 
     def named(self, name: str) -> Target:
+        """Returns the target "identity", "diagonal" or "kurtosis"."""
         statistics = self.statistics
         if name == "identity":
             total = statistics.within_variances.sum() or statistics.total_variances.sum()
@@ -67,8 +68,9 @@ class Targets:
         kurtosis = np.where(varies, self._kurtosis, squared_offsets / between)
         # A word that a tiny class always uses hardly varies within it. So a column that rests on
         # a few rows gets a pseudo-count of a row as far out as its farthest class mean.
-        count = ((kurtosis - GAUSSIAN_KURTOSIS).clip(0) / n_rows) ** 2 / n_rows
-        added = count * squared_offsets / variances
+        rarity = (kurtosis - GAUSSIAN_KURTOSIS).clip(0) / n_rows  # about 1 / the rows that use it
+        pseudo_weight = rarity**2 / n_rows
+        added = pseudo_weight * squared_offsets / variances  # relative to the column's variance
         kurtosis = self._kurtosis / (1 + added) + added / (1 + added) * squared_offsets / variances
         factors = np.sqrt(np.maximum(1, kurtosis / GAUSSIAN_KURTOSIS))
         return factors * np.mean(1 / factors[varies]) if varies.any() else factors

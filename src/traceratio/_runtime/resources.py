@@ -130,7 +130,7 @@ def partial_grams_fit(size: int) -> bool:
 
 
 def most_factors(size: int) -> int:
-    """Returns how many factors fit, beside the matrix and a copy of it."""
+    """Returns how many Cholesky factors (5, 3 or 1) fit beside the matrix and a copy of it."""
     return next((n for n in range(_MOST_FACTORS, 1, -2) if matrices_fit(n + 2, size)), 1)
 
 

@@ -131,7 +131,10 @@ def _move_to(turn: tuple[int | None, int | None]) -> None:
 
 
 def own_pool(budget: int | None = None) -> AbstractContextManager[None]:
-    """Holds BLAS to one thread, for compiled steps that start `count()` threads of their own."""
+    """Returns a context that holds BLAS to one thread, for steps that start their own threads.
+
+    Those may use `budget` threads, by default `count()`.
+    """
     if budget is None and _this_thread.blas_limit == 1:
         return _NO_CHANGE
     select_kernel()
@@ -139,7 +142,7 @@ def own_pool(budget: int | None = None) -> AbstractContextManager[None]:
 
 
 def blas_pool(size: int, least_size: int = _MIN_THREADED_SIZE) -> AbstractContextManager[None]:
-    """Lets LAPACK use BLAS's threads on a matrix of this size, unless it is small."""
+    """Returns a context in which LAPACK may use BLAS's threads, if `size` is not too small."""
     is_small = size < least_size
     if is_small and 1 in (_this_thread.blas_limit, _this_thread.budget):
         return _NO_CHANGE
@@ -147,12 +150,12 @@ def blas_pool(size: int, least_size: int = _MIN_THREADED_SIZE) -> AbstractContex
 
 
 def no_pool() -> AbstractContextManager[None]:
-    """Uses one thread without setting a limit, for matrices too small for BLAS to thread."""
+    """Returns a context of one thread that sets no limit, for matrices too small to thread."""
     return _turn(None, 1)
 
 
 def released() -> AbstractContextManager[None]:
-    """Gives up this thread's turn, while the user's operator, a callback or Dask runs."""
+    """Returns a context without a turn, in which the user's operator, callback or Dask runs."""
     return _turn(None, None)
 
 

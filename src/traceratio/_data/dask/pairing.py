@@ -111,7 +111,8 @@ def _doubt(a: Source, b: Source) -> str | None:
         is_unique = is_equal and not (a.index.n_with_repeats or b.index.n_with_repeats)
         if is_unique and all(source.is_sorted or not source.history.keys for source in (a, b)):
             return None
-        if not (is_unique and a.index.n_zeros <= 1) and (_ran_apart(a, b) or _ran_apart(b, a)):
+        identifies_rows = is_unique and a.index.n_zeros <= 1
+        if not identifies_rows and (_ran_apart(a, b) or _ran_apart(b, a)):
             return "they were computed separately, and their indexes do not identify the rows"
     has_same_blocks = a.history.keys and b.history.keys and a.sizes == b.sizes
     if is_shuffled_apart or (a.history.shuffles != b.history.shuffles and not has_same_blocks):

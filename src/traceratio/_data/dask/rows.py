@@ -205,6 +205,7 @@ def _by_row(labels: Any, n_rows: int, classes: Array, by_class: Array) -> Array:
 
 
 def _labels_or_zeros(labels: Any, n_rows: int) -> Array:
+    """Returns a block's checked labels, or one class for all its rows if it has none."""
     return np.zeros(n_rows) if labels is None else as_labels(labels, n_rows)
 
 

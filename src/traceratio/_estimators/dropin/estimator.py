@@ -188,6 +188,7 @@ class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited):
         return np.log(np.where(probabilities == 0, least, probabilities))
 
     def __getattr__(self, name: str) -> Any:
+        """Returns a deferred attribute, which it computes and stores on first use."""
         state = self.__dict__
         if name not in deferred_names(state.get("_deferred", {})):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")

@@ -112,13 +112,13 @@ def _is_uniform(weights: Array) -> bool:
 def _class_estimates(rows: Rows, statistics: ClassStatistics) -> Iterator[tuple[int, _Estimate]]:
     """Yields each class's code and estimate. Only small classes are copied, a batch at a time."""
     counts = statistics.counts
-    most = int(max(_BATCH_SHARE * counts.sum(), _MIN_BATCH_ENTRIES / rows.n_features, 1))
-    is_small = counts <= max(most, rows.n_features)
+    batch_rows = int(max(_BATCH_SHARE * counts.sum(), _MIN_BATCH_ENTRIES / rows.n_features, 1))
+    is_small = counts <= max(batch_rows, rows.n_features)
     for code in np.flatnonzero(~is_small):
         own = rows.weighted_by_class((np.arange(len(counts)) == code).astype(float))
         scatter, mean = own.gram(statistics), statistics.means[code]
         yield int(code), _from_scatter(scatter, own.fourth_powers, mean, counts[code])
-    batches = np.where(is_small, np.cumsum(counts * is_small) // most, -1)
+    batches = np.where(is_small, np.cumsum(counts * is_small) // batch_rows, -1)
     for batch in np.unique(batches[is_small]):
         members = batches == batch
         own = rows.weighted_by_class(members.astype(float))

@@ -128,7 +128,8 @@ def by_covariance(
 def _works_in_span(rows: Rows, is_shrunk: bool) -> bool:
     """Tells whether the rows' span is cheaper than the columns. Refuses if that route won't fit."""
     n, p, g = rows.storage.n_rows, rows.n_features, rows.n_classes
-    in_span = n - g < p and n + g < p * (_MAX_ASPECT_SHRUNK if is_shrunk else _MAX_ASPECT_SINGULAR)
+    is_singular, max_aspect = n - g < p, _MAX_ASPECT_SHRUNK if is_shrunk else _MAX_ASPECT_SINGULAR
+    in_span = is_singular and n + g < p * max_aspect
     copied_entries = n * p if in_span and rows.storage.kind != "sparse" else 0
     resources.require_memory(
         8 * (_SQUARE_MATRICES * (n + g if in_span else p) ** 2 + copied_entries),

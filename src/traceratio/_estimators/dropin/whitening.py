@@ -52,7 +52,8 @@ def correlation_whitener(
     with threads.blas_pool(len(matrix)):
         values, vectors = scipy.linalg.eigh(matrix, driver="evd", check_finite=False)
     noise = _ROUNDINGS * EPS * values[-1]
-    if not ((values + noise > least) & (values * _MAX_GRAM_CONDITION < values[-1])).any():
+    may_be_kept, lacks_digits = values + noise > least, values * _MAX_GRAM_CONDITION < values[-1]
+    if not (may_be_kept & lacks_digits).any():
         return vectors[:, values > least] / np.sqrt(values[values > least])
     # Nearly whitened rows are well conditioned, so a second pass recovers the lost digits.
     lengths = np.sqrt(values.clip(noise))
