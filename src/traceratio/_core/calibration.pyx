@@ -160,14 +160,17 @@ cdef void add_panel(const Job *job, Py_ssize_t first, Py_ssize_t count, double *
 
 
 cdef inline Py_ssize_t n_sums(Py_ssize_t g) noexcept nogil:
+    """Returns how many numbers hold one thread's loss and derivatives, for g classes."""
     return N_SCALARS + 2 * g * (g + 1)
 
 
 cdef inline Py_ssize_t panel_size(Py_ssize_t g) noexcept nogil:
+    """Returns how many doubles one thread's scratch panel takes, for g classes."""
     return PANEL * (3 * g + 1)
 
 
 cdef void add_part(void *shared, int part, int n_parts) noexcept nogil:
+    """Sums the loss and its derivatives over one thread's share of the panels."""
     cdef const Job *job = <Job *>shared
     cdef Py_ssize_t g = job.n_classes, n_panels = (job.n_rows + PANEL - 1) // PANEL, index
     cdef double *sums = job.sums + part * n_sums(g)
@@ -209,6 +212,7 @@ cdef inline double dot(const double *u, const double *v, Py_ssize_t size) noexce
 
 cdef inline void add_multiple(double *u, double factor, const double *v,
                               Py_ssize_t size) noexcept nogil:
+    """Adds factor * v to u."""
     cdef Py_ssize_t j
     for j in range(size):
         u[j] += factor * v[j]

@@ -15,6 +15,7 @@ cdef Py_ssize_t SMALL = 64
 
 
 cdef double largest_entry(const double *x, Py_ssize_t n) noexcept nogil:
+    """Returns the largest absolute value in x."""
     cdef double largest = 0
     cdef Py_ssize_t i
     for i in range(n):
@@ -40,7 +41,7 @@ def fix_signs(double[::1, :] vectors):
 
 
 cdef double spectral_norm(double *R, Py_ssize_t p, blas_int k, int threads) except? -1 nogil:
-    """Of a p x k matrix, which is destroyed. NaN unless it is finite."""
+    """Returns the spectral norm of the p x k matrix R, or NaN unless it is finite. Destroys R."""
     cdef double unit = max(largest_entry(R, p * k), 1e-300), total = 0
     cdef blas_int lwork = (8 if k <= SMALL else 40) * k, info = 0
     cdef Py_ssize_t i, size = k
@@ -63,7 +64,7 @@ cdef double spectral_norm(double *R, Py_ssize_t p, blas_int k, int threads) exce
 
 
 cdef int solve_pencil(double *H, double *G, blas_int n, double *ascending) except -1 nogil:
-    """The eigenvectors replace H."""
+    """Solves H z = lambda G z. The eigenvalues go to `ascending`, and the vectors replace H."""
     cdef Py_ssize_t size = n
     cdef blas_int kind = 1, info, liwork = 3 + 5 * n
     cdef blas_int lwork = 8 * n if n <= SMALL else 2 * size * (size + 20)
@@ -82,7 +83,7 @@ cdef int solve_pencil(double *H, double *G, blas_int n, double *ascending) excep
 
 def pencil_residual(const double[:, :] AV, const double[:, :] BV, const double[:] values,
                     int threads):
-    """The spectral norm of AV - BV diag(values)."""
+    """Returns the spectral norm of AV - BV diag(values)."""
     cdef Py_ssize_t p = AV.shape[0], k = AV.shape[1], i, j
     check_size(p)
     if BV.shape[0] != p or not BV.shape[1] == values.shape[0] == k > 0:
@@ -99,9 +100,10 @@ def pencil_residual(const double[:, :] AV, const double[:, :] BV, const double[:
 
 def canonical_form(const double[::1, :] V, const double[::1, :] AV, const double[::1, :] BV,
                    const double[::1, :] NV, int threads):
-    """Vectors, rho, eigenvalues and residual norm of A - rho B in the metric N, on the span of V.
+    """Returns the Ritz vectors on V's span, rho, the Ritz values and the residual's norm.
 
-    Without BV, rho is 0. Returns None if a product is not finite.
+    They are those of A - rho B in the metric N. Without BV, rho is 0. Returns None if a product is
+    not finite.
     """
     cdef Py_ssize_t p = V.shape[0], k = V.shape[1], i, j
     check_size(max(p, 2 * k * (k + 20)))

@@ -49,6 +49,7 @@ ctypedef struct Worker:
 
 
 cdef void run_loop_part(void *shared, int part, int n_parts) noexcept nogil:
+    """Runs the worker's loop on one thread's share of the rows or the columns."""
     cdef Worker *w = <Worker *>shared
     cdef bint over_rows = w.loop == TR_SCORE_ROWS or w.loop == TR_CENTRE_SCORES
     cdef const Py_ssize_t *bounds = w.system.row_bounds if over_rows else w.system.column_bounds
@@ -68,6 +69,7 @@ cdef void run_loop(Worker *w, int loop, int n_parts) noexcept nogil:
 
 
 cdef inline Py_ssize_t vectors_in_strip(const Worker *w) noexcept nogil:
+    """Returns how many of the strip's lanes hold a vector; the last strip may not be full."""
     return min(<Py_ssize_t>w.strip.width, w.system.n_vectors - w.first)
 
 
@@ -94,6 +96,7 @@ cdef void start_strip(Worker *w) noexcept nogil:
 
 
 cdef void update_directions(Worker *w) noexcept nogil:
+    """Sets the next search directions, and the diagonal's part of their curvatures."""
     cdef Py_ssize_t lane
     run_loop(w, TR_UPDATE_DIRECTIONS, w.system.n_parts)
     for lane in range(w.strip.width):
@@ -101,6 +104,7 @@ cdef void update_directions(Worker *w) noexcept nogil:
 
 
 cdef void take_step(Worker *w) noexcept nogil:
+    """Takes one conjugate gradient step for every vector of the strip that is still open."""
     cdef tr_strip *s = &w.strip
     cdef Py_ssize_t code, lane
     cdef double curvature, weight
@@ -128,6 +132,7 @@ cdef inline bint is_open(const Worker *w, Py_ssize_t lane) noexcept nogil:
 
 
 cdef bint is_finished(const Worker *w) noexcept nogil:
+    """Whether every vector of the strip has converged, or the steps have run out."""
     cdef Py_ssize_t lane
     for lane in range(w.strip.width):
         if is_open(w, lane):
@@ -136,6 +141,7 @@ cdef bint is_finished(const Worker *w) noexcept nogil:
 
 
 cdef void finish_strip(Worker *w) noexcept nogil:
+    """Writes out the strip's solutions and counts of steps, and moves to the next strip."""
     cdef Py_ssize_t p = w.system.n_columns, width = w.strip.width, j, lane
     for lane in range(vectors_in_strip(w)):
         w.system.n_steps[w.first + lane] = w.n_steps
@@ -147,6 +153,7 @@ cdef void finish_strip(Worker *w) noexcept nogil:
 
 
 cdef void advance(void *workers, int index, int n_workers) noexcept nogil:
+    """Works through one worker's strips for `steps_per_check` steps, or until none is left."""
     cdef Worker *w = <Worker *>workers + index
     cdef Py_ssize_t steps_left = w.system.steps_per_check
     while steps_left and w.first < w.system.n_vectors:
@@ -165,6 +172,7 @@ cdef const void *first_byte(array) except? NULL:
 
 
 cdef tr_csr as_lines(X) except *:
+    """Returns the kernel's view of a float64 CSR matrix, without labels or weights."""
     if X.dtype != np.float64 or X.indices.dtype != X.indptr.dtype:
         raise TypeError("The matrix's index or value type is not one that the kernel reads.")
     return tr_csr(first_byte(X.data), first_byte(X.indices), first_byte(X.indptr), TR_F64,
