@@ -20,8 +20,6 @@ __all__ = ["convergence", "projection", "shrinkage_path"]
 
 _WORK = {"products": "n_matvec", "passes": "n_passes"}
 _QUANTITIES = {"residual": "residual norm", "rho": "error in rho"}
-# With more classes than this, each is named at its centre, as no legend could tell them apart.
-_LEGEND_CLASSES = 10
 # A logit axis has no place for 1.
 _LARGEST_DRAWN = 0.9999
 
@@ -117,8 +115,10 @@ def projection(
     classes, codes = encode_labels(y, n_rows, None)
     if k > 1 and not (len(components) == 2 and all(0 <= index < k for index in components)):
         raise ValueError(f"components must be two numbers from 0 to {k - 1}, not {components}.")
-    ax, few = _axes(ax), len(classes) <= _LEGEND_CLASSES
-    palette = plt.get_cmap("tab10" if few else "tab20")
+    ax, palette = _axes(ax), plt.get_cmap("tab10")
+    # With more classes than distinct colours, each is named at its centre in place of a legend.
+    if not (few := len(classes) <= palette.N):
+        palette = plt.get_cmap("tab20")
     size = float(np.clip(8000 / n_rows, 1, 20))
     for code, label in enumerate(classes):
         rows, colour = projected[codes == code], palette(code % palette.N)

@@ -8,13 +8,12 @@ from .._core.sweeps import DenseSweeps, census, move_to_means, subtract_symmetri
 from .._linalg import Array
 from .._runtime import threads
 from .._runtime.caching import cached_property
+from .._runtime.resources import CACHED_BYTES
 from .rows import LocalRows, Storage
 from .statistics import ClassStatistics
 
 # Rows are grouped by class only within windows of this size, so that a file is read in order.
 _WINDOW_BYTES = 1 << 23
-# Statistics take the rows as they come while the classes' sums stay in cache.
-_CACHED_CLASS_BYTES = 1 << 20
 # Fewer rows than this do not repay rearranging a block for our own kernels.
 _FEWEST_FUSED_ROWS = 64
 # Rows to a class from which summing bytes in floats repays taking the class means out afterwards.
@@ -108,7 +107,7 @@ class DenseRows(LocalRows):
     @property
     def _summing_order(self) -> Array | None:
         """The order for sums by class: as stored if all the sums stay in cache, else by class."""
-        is_cached = 8 * self.n_classes * self.n_features <= _CACHED_CLASS_BYTES
+        is_cached = 8 * self.n_classes * self.n_features <= CACHED_BYTES
         return self._in_turn if is_cached else self._by_class
 
     @cached_property

@@ -13,12 +13,11 @@ from .._core.sweeps import census, every_nth
 from .._linalg import EPS, Array
 from .._runtime import threads
 from .._runtime.caching import cached_property
+from .._runtime.resources import CACHED_BYTES
 from .statistics import ClassStatistics
 
 # Up to this size, each thread sums a Gram matrix of its own; above it, BLAS shares out one.
 _PRIVATE_GRAM_BYTES = 1 << 25
-# This many entries are copied at a time, few enough to stay in the cache.
-_CACHED_ENTRIES = 1 << 15
 
 
 class Storage(NamedTuple):
@@ -182,7 +181,8 @@ class LocalRows(Rows):
         return census(self.codes, self.weights, self.n_classes)[:2]
 
     def fourth_powers(self, scale: Array, centre: Array) -> float:
-        total, step = 0.0, _CACHED_ENTRIES // self.n_features + 1
+        # Two slabs of doubles, each with its centred copy, must fit in the cache.
+        total, step = 0.0, CACHED_BYTES // (4 * 8 * self.n_features) + 1
         for first in range(0, len(self.active), step):
             slab = self.X[self.active[first : first + step]]
             slab = (slab if isinstance(slab, np.ndarray) else slab.toarray()) - centre

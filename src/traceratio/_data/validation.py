@@ -22,6 +22,8 @@ from .frames import (
 
 # An error names at most this many columns.
 _MAX_NAMED_COLUMNS = 5
+# As in scikit-learn, priors whose sum is further than this from one draw a warning.
+PRIOR_SUM_TOLERANCE = 1e-5
 
 
 class NonFiniteError(ValueError):

@@ -19,7 +19,7 @@ from .._data import naming_columns, resolve_chunks
 from .._data.labels import require_classes, warn_if_mostly_distinct
 from .._data.sparse import SparseRows
 from .._fitting.fit import FITTED, fitted_attributes, with_empty_columns
-from .._fitting.incremental import KEPT_FEATURES, Running, as_scatter, kept_by_fit, merged
+from .._fitting.incremental import Running, as_scatter, kept_by_fit, merged
 from .._fitting.rule import Rule
 from .._fitting.selection.search import Selection, format_1_choice
 from .._fitting.selection.splits import users_splits
@@ -28,7 +28,7 @@ from .._fitting.target import Targets
 from .._linalg import Array
 from .._operators.within import Precompute, WithinScatter
 from .._runtime import threads
-from .._runtime.resources import require_memory
+from .._runtime.resources import SMALL_GRAM, require_memory
 from .._runtime.warn import warn_user
 from .._solvers.problem import METHODS, Criterion, Options
 from .classifier import LinearClassifierMixin
@@ -93,7 +93,7 @@ class Discriminant(
             rows, classes = self._rows(X, y, sample_weight, sample_weight is not None)
             n_features, used = rows.n_features, None
             warn_if_mostly_distinct(len(classes), rows.storage.n_rows)
-            if isinstance(rows, SparseRows) and n_features > KEPT_FEATURES:
+            if isinstance(rows, SparseRows) and n_features > SMALL_GRAM:
                 rows, used = rows.without_empty_columns()
                 _require_room_for_classes(rows, settings.n_components)
             everything = WithinScatter.of(rows, self.precompute)
@@ -101,7 +101,7 @@ class Discriminant(
             require_classes(classes[has_rows])
             if settings.search and (self.cv is not None or groups is not None):
                 splits = users_splits(self.cv, X, rows, classes, groups, settings.options.rng)
-            keeps = n_features <= KEPT_FEATURES
+            keeps = n_features <= SMALL_GRAM  # what `partial_fit` needs to carry on
             targets = Targets(data, n_features, keeps_moments=keeps)
             fitted = fitted_attributes(data, has_rows, targets, settings, splits)
             if used is not None and len(used) < n_features:

@@ -8,12 +8,11 @@ import scipy.sparse
 from sklearn import config_context
 from sklearn.neighbors import NearestNeighbors
 
+from .._fitting.rule import SCORES_AT_A_TIME
 from .._linalg import Array
 
 # Up to this many rows, ranking every pair costs less than starting a search for each class.
 _FEW_ROWS = 128
-# The megabytes of distances that scikit-learn may hold at a time. Its default is 1,024.
-_WORKING_MEMORY = 16
 
 
 def neighbor_graphs(X: Any, codes: Array, n_within: int, n_between: int) -> tuple[Any, Any]:
@@ -28,7 +27,8 @@ def neighbor_graphs(X: Any, codes: Array, n_within: int, n_between: int) -> tupl
         X -= X.mean(axis=0)  # Distances come from inner products, which an offset would swamp.
     within, between = _Nearest(len(codes), n_within), _Nearest(len(codes), n_between)
     bounds = np.append(0, np.bincount(codes).cumsum())
-    with config_context(working_memory=_WORKING_MEMORY, assume_finite=True):
+    distance_megabytes = 8 * SCORES_AT_A_TIME / 2**20  # scikit-learn would hold 1,024 at a time
+    with config_context(working_memory=distance_megabytes, assume_finite=True):
         for queries, candidates, count in _searches(bounds, n_within, n_between):
             search = NearestNeighbors(n_neighbors=count).fit(X[candidates])
             distances, found = search.kneighbors(None if queries == candidates else X[queries])

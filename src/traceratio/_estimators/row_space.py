@@ -16,10 +16,10 @@ from .._linalg import Array
 from .._linalg.null_space import null_space
 from .._linalg.span import span_of
 from .._runtime import threads
+from .._runtime.resources import SMALL_GRAM
 
-# A Gram matrix of the first size costs less than a short iterative solve. Up to the second, it
-# is worth forming if it has no more entries than X stores.
-_SMALL_GRAM, _LARGE_GRAM = 1024, 4096
+# Up to this size, a Gram matrix is worth forming if it has no more entries than X stores.
+_LARGE_GRAM = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +91,7 @@ def row_space(X: Any, groups: Array | None = None) -> RowSpace:
 
         n, p = X.shape
         noise = statistics.rounding_variances
-        largest_gram = np.clip(np.sqrt(X.size), _SMALL_GRAM, _LARGE_GRAM)
+        largest_gram = np.clip(np.sqrt(X.size), SMALL_GRAM, _LARGE_GRAM)
         if min(n, p) > largest_gram:
             return RowSpace(X, mean, np.empty((p, 0)), varying, np.asarray)
         if n > p:

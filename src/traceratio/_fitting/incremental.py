@@ -22,9 +22,6 @@ Running = dict[str, Any]
 "moments" holds each class's central sums of powers 2 to 4. Formats 1 and 2 lack it.
 """
 
-KEPT_FEATURES = 1024
-"""Up to this many features, `fit` keeps what `partial_fit` needs to carry on from it."""
-
 
 def kept_by_fit(
     classes: Array, has_rows: Array, data: WithinScatter, moments: Array | None

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data.validation import as_priors
+from .._data.validation import PRIOR_SUM_TOLERANCE, as_priors
 from .._linalg import Array
 from .._operators.shrinkage import check_shrinkage
 from .._operators.within import Precompute, check_precompute
@@ -86,7 +86,7 @@ class Settings:
         if self.priors is None:
             return weights / weights.sum()
         priors = self._checked_priors(weights)
-        if abs(priors.sum() - 1) > 1e-5:
+        if abs(priors.sum() - 1) > PRIOR_SUM_TOLERANCE:
             warn_user("The priors do not sum to 1, so they are rescaled.")
         priors[weights == 0] = 0
         return priors / priors.sum()

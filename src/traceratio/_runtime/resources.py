@@ -97,8 +97,12 @@ _SMALL_BYTES = 1 << 26
 OPTIONAL_SHARE = 0.7
 # A preconditioner keeps at most this many Cholesky factors.
 _MOST_FACTORS = 5
-# Dask adds the blocks' Gram matrices up in a tree, which keeps about this many alive.
-_PARTIAL_GRAMS = 16
+# Dask adds the blocks' results up in a tree, this many at a time.
+FAN_IN = 8
+# A Gram matrix of up to this size is cheap enough to form and to keep unasked.
+SMALL_GRAM = 1024
+# A loop's working set of up to this size stays in the cache.
+CACHED_BYTES = 1 << 20
 
 
 class InsufficientMemoryError(MemoryError, ValueError):
@@ -125,8 +129,8 @@ def matrices_fit(count: int, size: int, share: float = OPTIONAL_SHARE) -> bool:
 
 
 def partial_grams_fit(size: int) -> bool:
-    """Whether the Gram matrices that Dask holds while it sums its blocks fit in memory."""
-    return matrices_fit(_PARTIAL_GRAMS, size)
+    """Whether the Gram matrices that Dask holds, the inputs of two sums at once, fit in memory."""
+    return matrices_fit(2 * FAN_IN, size)
 
 
 def most_factors(size: int) -> int:

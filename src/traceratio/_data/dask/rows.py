@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..._linalg import Array
+from ..._runtime.resources import FAN_IN
 from .. import local_rows, naming_columns
 from ..labels import as_labels, class_codes, sorted_classes, united_classes, zero_weights
 from ..rows import Fold, Rows, Storage
@@ -24,9 +25,6 @@ from .blocks import (
     run_on_worker,
     whole_rows,
 )
-
-# One task of a reduction adds this many partial results.
-_FAN_IN = 8
 
 
 def dask_rows(
@@ -241,7 +239,7 @@ def _compute_tree(tasks: list[Any], combine: Callable[[Any, Any], Any]) -> Any:
     """Returns the tasks' results combined into one, in an order that no scheduling changes."""
     while len(tasks) > 1:
         tasks = [
-            dask.delayed(reduce)(combine, tasks[first : first + _FAN_IN])
-            for first in range(0, len(tasks), _FAN_IN)
+            dask.delayed(reduce)(combine, tasks[first : first + FAN_IN])
+            for first in range(0, len(tasks), FAN_IN)
         ]
     return compute(*tasks)[0]

@@ -11,7 +11,7 @@ from sklearn import discriminant_analysis
 from ..._data import ClassStatistics, Rows, naming_columns, resolve_chunks
 from ..._data.frames import column_dtypes
 from ..._data.labels import warn_if_mostly_distinct
-from ..._data.validation import as_priors, is_dask
+from ..._data.validation import PRIOR_SUM_TOLERANCE, as_priors, is_dask
 from ..._linalg import Array
 from ..._runtime import threads
 from ..._runtime.warn import warn_user
@@ -25,8 +25,6 @@ _FITTED = (
     "classes_", "priors_", "means_", "coef_", "intercept_", "covariance_", "xbar_", "scalings_",
     "explained_variance_ratio_", "_max_components", "_n_features_out", "_leading", "_deferred",
 )  # fmt: skip
-# scikit-learn warns about priors whose sum is further than this from one.
-_PRIOR_SUM_TOLERANCE = 1e-5
 
 
 class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited):
@@ -336,7 +334,7 @@ def _checked_priors(given: Any, statistics: ClassStatistics) -> Array:
             f"priors needs a finite number for each of the {len(statistics.counts)} classes, "
             f"not all zero, but it is {given}."
         )
-    if abs(priors.sum() - 1) > _PRIOR_SUM_TOLERANCE:
+    if abs(priors.sum() - 1) > PRIOR_SUM_TOLERANCE:
         warn_user("The priors do not sum to 1. They are divided by their sum.")
         priors /= priors.sum()
     return priors
