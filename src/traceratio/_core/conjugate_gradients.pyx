@@ -96,7 +96,7 @@ cdef void start_strip(Worker *w) noexcept nogil:
 
 
 cdef void update_directions(Worker *w) noexcept nogil:
-    """Sets the next search directions, and the diagonal's part of their curvatures."""
+    """Moves the solutions, and sets the next directions and the added diagonal's curvatures."""
     cdef Py_ssize_t lane
     run_loop(w, TR_UPDATE_DIRECTIONS, w.system.n_parts)
     for lane in range(w.strip.width):

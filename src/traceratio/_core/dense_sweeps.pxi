@@ -42,6 +42,7 @@ cdef void column_scores(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nog
 
 
 cdef void panel_product(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
+    """Adds the weighted d d' block of these rows to `out`, a packed panel at a time."""
     cdef Py_ssize_t p = s.dense.n_columns, width = s.job.width, count, i, j
     cdef double *scores = s.job.scratch + s.job.panel * p
     while begin < end:
@@ -56,6 +57,7 @@ cdef void panel_product(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nog
 
 
 cdef void panel_scores(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
+    """Writes d' block for each of these rows to `scores`."""
     cdef Py_ssize_t p = s.dense.n_columns, width = s.job.width, count
     while begin < end:
         count = pack_next(s, begin, end)
@@ -65,6 +67,7 @@ cdef void panel_scores(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogi
 
 
 cdef void panel_combination(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
+    """Adds d times the row's scores to `out`, for each of these rows."""
     cdef Py_ssize_t p = s.dense.n_columns, width = s.job.width, count
     while begin < end:
         count = pack_next(s, begin, end)
@@ -74,6 +77,7 @@ cdef void panel_combination(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept
 
 
 cdef void panel_copy(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
+    """Writes d for each of these rows to `scores`."""
     pack_into(s, begin, end, s.scores + begin * s.dense.n_columns)
 
 

@@ -29,11 +29,15 @@ cdef enum:
 
 
 cdef inline double *part(Eigensolver self, int which) noexcept nogil:
+    """Returns one of the workspace's vectors, such as DIAGONAL."""
     return &self.reals[which * self.capacity]
 
 
 def leading_eigenpairs(double[::1, :] matrix, Py_ssize_t count):
-    """Values and vectors, largest first. Reads and destroys the lower triangle."""
+    """Returns `count` eigenvalues, largest first, and their vectors.
+
+    It reads and destroys the matrix's lower triangle.
+    """
     cdef Py_ssize_t n = matrix.shape[0]
     if matrix.shape[1] != n or not 1 <= count <= n:
         raise ValueError("Expected a square matrix with at least `count` rows.")
@@ -47,7 +51,10 @@ def leading_eigenpairs(double[::1, :] matrix, Py_ssize_t count):
 
 
 cdef class Eigensolver:
-    """With `graded`, keeps small eigenvalues of a matrix whose entries fall down the diagonal."""
+    """A symmetric eigensolver for matrices of up to `capacity` rows.
+
+    With `graded`, it keeps the small eigenvalues of a matrix whose entries fall down the diagonal.
+    """
 
     def __cinit__(self, Py_ssize_t capacity, bint graded=False):
         check_size(capacity * (capacity + 5))
@@ -62,7 +69,10 @@ cdef class Eigensolver:
 
     cdef int leading(self, double *matrix, Py_ssize_t n, Py_ssize_t count, double *values,
                      double *vectors) except -1 nogil:
-        """Largest first. Reads and destroys the lower triangle; both matrices have n rows."""
+        """Writes `count` eigenvalues, largest first, and their vectors, which have n rows.
+
+        It reads and destroys the matrix's lower triangle.
+        """
         cdef Py_ssize_t j
         self.reduce(matrix, n)
         if self.graded or 2 * count > n or not self.inverse_iteration(n, count, values, vectors):
@@ -94,6 +104,7 @@ cdef class Eigensolver:
 
     cdef int reflect(self, char op, double *matrix, blas_int n, blas_int count,
                      double *block) except -1 nogil:
+        """Multiplies the block in place by the Q of `reduce`, or by Q' if `op` is 'T'."""
         cdef blas_int info, lwork = SCRATCH_VECTORS * self.capacity + SCRATCH_EXTRA
         if n <= UNBLOCKED:
             lwork = count  # too little for the blocked code, whose set-up costs more here
@@ -102,7 +113,7 @@ cdef class Eigensolver:
         return check_info(info, "dormtr")
 
     cdef double largest(self, double *matrix, Py_ssize_t n) except? -1 nogil:
-        """The spectral norm. Destroys the lower triangle."""
+        """Returns the spectral norm. Destroys the lower triangle."""
         cdef blas_int size = n, info
         cdef double *values = part(self, DIAGONAL)
         self.reduce(matrix, size)
@@ -111,7 +122,7 @@ cdef class Eigensolver:
         return ldexp(max(fabs(values[0]), fabs(values[n - 1])), self.exponent)
 
     cdef int reduce(self, double *matrix, blas_int n) except -1 nogil:
-        """To tridiagonal form, divided by 2**exponent.
+        """Reduces the matrix to tridiagonal form Q'MQ, divided by 2**exponent.
 
         Panel by panel rather than by dsytrd, so that Ctrl-C need not wait for it.
         """
@@ -150,7 +161,7 @@ cdef class Eigensolver:
 
     cdef bint inverse_iteration(self, blas_int n, blas_int count, double *values,
                                 double *vectors) noexcept nogil:
-        """The quick way to a few vectors. False if a cluster has spoilt them."""
+        """Writes a few leading pairs of the tridiagonal form. False if a cluster spoilt them."""
         cdef double *d = part(self, DIAGONAL)
         cdef double *e = part(self, OFF_DIAGONAL)
         cdef double *spectrum = part(self, SPECTRUM)
@@ -190,6 +201,7 @@ cdef class Eigensolver:
 
     cdef int full_spectrum(self, blas_int n, blas_int count, double *values,
                            double *vectors) except -1 nogil:
+        """Writes the leading pairs of the tridiagonal form, by finding all of them."""
         cdef double *d = part(self, SPECTRUM)
         cdef double *e = part(self, SCRATCH)
         cdef Py_ssize_t size = n, j

@@ -98,6 +98,7 @@ cdef void count_widths(const index[::1] indptr, const index[::1] indices, Py_ssi
 
 
 cdef inline Py_ssize_t root_of(Py_ssize_t node, Py_ssize_t[::1] parents) noexcept nogil:
+    """Returns the root of a node's set in a union-find forest, and halves the path to it."""
     while parents[node] != node:
         parents[node] = parents[parents[node]]
         node = parents[node]

@@ -22,6 +22,7 @@ cdef Py_ssize_t longest_short_row() noexcept:
 
 
 cdef void panel_gram(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
+    """Adds these rows' d d' to the lower triangle of `out`, by BLAS."""
     cdef blas_int p = s.dense.n_columns, count
     cdef double one = 1
     while begin < end:
@@ -31,6 +32,7 @@ cdef void panel_gram(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
 
 
 cdef void short_gram(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
+    """Does the work of `panel_gram` by our own tiles, for rows of few columns."""
     cdef Py_ssize_t count
     while begin < end:
         count = pack_next(s, begin, end)

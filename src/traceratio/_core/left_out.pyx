@@ -169,6 +169,7 @@ cdef class LeftOut(Margins):
     cdef int score(
         self, Py_ssize_t shrinkage, const double *whitened, Py_ssize_t width, double scale
     ) except -1:
+        """Records each row's left-out scores at one shrinkage, or stores them in `kept`."""
         cdef Py_ssize_t g = self.n_classes, m = self.height, row
         if self.k:
             self.find_centroids(whitened + self.n_columns, width)
@@ -186,6 +187,7 @@ cdef class LeftOut(Margins):
         return 0
 
     cdef void score_row(self, Py_ssize_t row, double a) noexcept nogil:
+        """Writes the row's left-out log likelihoods to `scores`, by the module's formula."""
         cdef Py_ssize_t g = self.n_classes, own = self.codes[row], j
         cdef const double *with_row = &self.products[row * g]
         cdef const double *with_own = &self.products[self.own_column[row] * g]
@@ -201,7 +203,7 @@ cdef class LeftOut(Margins):
         scores[own] = -0.5 * (kappa * kappa - 1) * h * (1 + gain * h)
 
     cdef int find_centroids(self, const double *means, Py_ssize_t r) except -1:
-        """The means in the k leading components, through the smaller Gram matrix."""
+        """Sets `centroids`, the means in the k leading components, by the smaller Gram matrix."""
         cdef Py_ssize_t g = self.n_classes, n = min(g, r), k = self.k, i, j
         cdef double[::1] space = np.empty(g * r + n * n + n * k + k)
         cdef double *weighted = &space[0]

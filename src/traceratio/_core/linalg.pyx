@@ -46,6 +46,7 @@ def limit_helpers_with(addresses):
 
 
 cdef void run_limited(void *task, int part, int n_parts) noexcept nogil:
+    """Runs one part of a task, after holding a helper thread's BLAS to one thread."""
     cdef int index
     # Part 0 runs on the caller's thread.
     for index in range(n_setters if part else 0):
@@ -54,6 +55,7 @@ cdef void run_limited(void *task, int part, int n_parts) noexcept nogil:
 
 
 cdef void run_parts(tr_task task, void *job, int n_parts) noexcept nogil:
+    """Runs the task's parts, each on a thread of its own, and waits for them."""
     cdef Task limited = Task(task, job)
     tr_run_parts(run_limited, &limited, n_parts)
 
@@ -165,6 +167,7 @@ cdef void multiply_part(void *job, int part, int n_parts) noexcept nogil:
 cdef void gemm(char op_a, char op_b, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, double alpha,
                const double *a, Py_ssize_t lda, const double *b, Py_ssize_t ldb, double beta,
                double *c, Py_ssize_t ldc, int threads) noexcept nogil:
+    """Sets C = alpha op(A) op(B) + beta C as BLAS's dgemm does, on up to `threads` threads."""
     cdef Product p = Product(op_a, op_b, m, n, k, lda, ldb, ldc, alpha, beta, a, b, c, NULL)
     cdef int n_parts = parts_for(2.0 * max(m, 8) * max(n, 8) * max(k, 8), threads)
     cdef Py_ssize_t part, i, j

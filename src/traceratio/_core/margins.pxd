@@ -5,7 +5,9 @@ cdef class Margins:
     cdef const Py_ssize_t[::1] codes
     cdef Py_ssize_t n_shrinkages, n_rows, n_classes, n_rivals
 
-    cdef void record(self, Py_ssize_t shrinkage, Py_ssize_t row, const double *scores) noexcept nogil
+    cdef void record(
+        self, Py_ssize_t shrinkage, Py_ssize_t row, const double *scores
+    ) noexcept nogil
 
 
 # Half an error is added to the held-out rows, which keeps a fit to separable ones finite.

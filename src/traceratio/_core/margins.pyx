@@ -51,6 +51,7 @@ cdef class Margins:
     cdef void record(
         self, Py_ssize_t shrinkage, Py_ssize_t row, const double *scores
     ) noexcept nogil:
+        """Stores one row's rivals and its margins against them, given every class's score."""
         cdef Py_ssize_t own = self.codes[row], slot
         cdef int *rivals = &self.classes[shrinkage, row, 0]
         if self.n_rivals == self.n_classes - 1:
@@ -64,6 +65,7 @@ cdef class Margins:
 
 cdef void choose_rivals(const double *scores, Py_ssize_t n_classes, Py_ssize_t own,
                         Py_ssize_t phase, int *rivals) noexcept nogil:
+    """Writes the NEAREST best-scoring other classes, then more, evenly spaced from `phase`."""
     cdef Py_ssize_t found = 0, slot, rival, other
     for rival in range(n_classes):
         if rival != own and (found < NEAREST or scores[rival] > scores[rivals[NEAREST - 1]]):
@@ -155,7 +157,7 @@ cdef void measure(Fit *fit, double *scratch) noexcept nogil:
 
 
 cdef void evaluate(Fit *fit, double beta, double limit, double *largests) noexcept nogil:
-    """The parts of each row's loss, and the derivatives of those that lose by up to `limit`."""
+    """Sets the parts of each row's loss, and derivatives for rows that lose by up to `limit`."""
     cdef Py_ssize_t first = 0
     cdef double doubt = 1 / (1 + exp(-beta * fit.pseudo_margin))
     fit.slope = PSEUDO_COUNT * fit.pseudo_margin * doubt
@@ -167,6 +169,7 @@ cdef void evaluate(Fit *fit, double beta, double limit, double *largests) noexce
 
 cdef void add_rows(Fit *fit, Py_ssize_t begin, Py_ssize_t end, double beta, double limit,
                    double *largests) noexcept nogil:
+    """Does the work of `evaluate` for one panel of rows."""
     cdef Py_ssize_t width = fit.n_rivals, row, slot
     cdef double panel[PANEL * (RIVALS + 1)]
     cdef double *terms  # a row's rivals, and then its own class
@@ -229,7 +232,10 @@ cdef double finish_losses(Fit *fit, double *losses) noexcept nogil:
 cdef double best_inverse_temperature(
     Fit *fit, double start, double *losses, double *spare
 ) noexcept nogil:
-    """The cap leaves two minima: one that gives the outliers up, and one that doubts all rows."""
+    """Returns the inverse temperature of least loss, and leaves each row's loss in `losses`.
+
+    The cap leaves two minima: one that gives the outliers up, and one that doubts all rows.
+    """
     cdef double beta = minimise(fit, start, INFINITY, losses), bolder
     cdef double loss = finish_losses(fit, losses)
     if not 0 < OUTLIER * fit.median < fit.worst:

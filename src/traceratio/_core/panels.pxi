@@ -2,6 +2,7 @@
 
 
 cdef inline Py_ssize_t row_at(const tr_dense *X, Py_ssize_t visit) noexcept nogil:
+    """Returns the index of the row that comes at this place in the order of visits."""
     return X.order[visit] if X.order else visit
 
 
@@ -43,6 +44,7 @@ cdef Py_ssize_t next_rows(Sweep *s, Py_ssize_t begin, Py_ssize_t end,
 
 
 cdef void pack_into(Sweep *s, Py_ssize_t begin, Py_ssize_t end, void *panel) noexcept nogil:
+    """Writes the centred rows from `begin` to `end` to the panel, as `s.packing` says."""
     cdef tr_dense rows
     cdef Py_ssize_t size = sizeof(float) if s.packing.scale else sizeof(double), count
     while begin < end:

@@ -126,6 +126,7 @@ cdef class DenseProblem:
         return self.finish()
 
     cdef int newton_step(self, double rho, Py_ssize_t count, bint update) except -1 nogil:
+        """Finds `count` leading eigenpairs of H - rho K, and assesses them (lines 6 and 7)."""
         cdef Py_ssize_t n = self.size, i, j
         cdef double *M = &self.shifted[0]
         self.count, self.rho = min(count, n, self.max_count), rho
@@ -203,6 +204,7 @@ cdef class DenseProblem:
         return 0
 
     cdef int finish(self) except -1 nogil:
+        """Sets the norms and denominators that stopping needs, and takes Z back to the metric G."""
         cdef blas_int n = self.size, count = self.count
         cdef Py_ssize_t last = (self.k - 1) * self.size, guard = self.k * self.size
         cdef double one = 1

@@ -33,7 +33,10 @@ cdef double DEPENDENT = 1e-9
 
 
 cdef class RatioPath:
-    """`variances` fall, and `factor` is H. `vectors` and `rho` hold the latest solution."""
+    """The trace ratio of HH' over a diagonal B, solved for one shrinkage after another.
+
+    `variances` fall, and `factor` is H. `vectors` and `rho` hold the latest solution.
+    """
 
     cdef readonly object vectors
     cdef readonly double rho
@@ -67,7 +70,7 @@ cdef class RatioPath:
                  &self.A[0], n, 1)
 
     def solve(self, double scale, double shift):
-        """For B = scale * diag(variances) + shift * I, with a positive shift."""
+        """Solves for B = scale * diag(variances) + shift * I, with a positive shift."""
         cdef Py_ssize_t i
         with nogil:
             for i in range(self.size):
@@ -142,6 +145,7 @@ cdef class RatioPath:
         return 0
 
     cdef int solve_whole(self) except -1 nogil:
+        """Solves by Newton's method on the whole matrices."""
         cdef Py_ssize_t n = self.size, i
         memset(&self.B[0], 0, n * n * sizeof(double))
         for i in range(n):
@@ -155,7 +159,7 @@ cdef class RatioPath:
         return 0
 
     cdef bint newton_step(self) except -1 nogil:
-        """Says whether the optimum lies within the overshoot.
+        """Takes a Newton step, and returns whether the optimum lies within the overshoot.
 
         One vector of huge variance would hold the ratio at its own, unless the step starts above.
         """
@@ -167,6 +171,7 @@ cdef class RatioPath:
         return self.rho <= above
 
     cdef int iterate(self) except -1 nogil:
+        """Solves by a few Davidson steps, from the last solution if there is one."""
         cdef Py_ssize_t k = self.k, count, step
         if not self.n_solved:
             self.start()
@@ -181,7 +186,7 @@ cdef class RatioPath:
         return 0
 
     cdef int start(self) except -1 nogil:
-        """From the columns of H, folded together where they are too many."""
+        """Sets the first V from B^-1 H, whose columns are folded together if too many."""
         cdef Py_ssize_t count = min(self.rank, 2 * self.k), i, j
         memset(&self.U[0, self.k], 0, self.size * count * sizeof(double))
         for j in range(self.rank):
@@ -191,7 +196,7 @@ cdef class RatioPath:
         return self.extract(self.k + self.orthonormalise(count))
 
     cdef double measure(self) noexcept nogil:
-        """The ratio of V. Leaves H'V in `HU`, and each vector's numerator and denominator."""
+        """Returns V's ratio. Leaves H'V in `HU`, and each vector's numerator and denominator."""
         cdef Py_ssize_t n = self.size, k = self.k, i, j
         cdef double numerator = 0, denominator = 0, total
         cdef const double *v
@@ -240,7 +245,10 @@ cdef class RatioPath:
         return count
 
     cdef Py_ssize_t add_low_variance_axes(self, Py_ssize_t first) noexcept nogil:
-        """Axes of so little variance that they beat a vector of V; no residual points to them."""
+        """Adds the axes of so little variance that they beat a vector of V, and counts them.
+
+        No residual points to them.
+        """
         cdef Py_ssize_t n = self.size, count = 0, axis, j
         cdef double least = self.theta[0], held
         for j in range(self.k):
@@ -256,7 +264,7 @@ cdef class RatioPath:
         return count
 
     cdef Py_ssize_t orthonormalise(self, Py_ssize_t count) except -1 nogil:
-        """The columns after V, against V and each other. Returns how many are independent."""
+        """Orthonormalises the columns after V, also against V. Returns how many remain."""
         cdef blas_int n = self.size, width = count, rank, info
         cdef Py_ssize_t k = self.k, i, j
         cdef double *W = &self.U[0, k]
@@ -286,7 +294,7 @@ cdef class RatioPath:
         return rank
 
     cdef int extract(self, Py_ssize_t width) except -1 nogil:
-        """A Newton step on the first `width` columns, whose solution becomes V."""
+        """Takes a Newton step on the first `width` columns, whose solution becomes V."""
         cdef Py_ssize_t n = self.size, k = self.k, g = self.rank, i, j
         gemm(b'T', b'N', g, width - k, n, 1, &self.H[0, 0], n, &self.U[0, k], n, 0,
              &self.HU[0, k], g, 1)

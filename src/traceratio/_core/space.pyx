@@ -136,6 +136,7 @@ cdef class Basis:
 
     cdef void project_out(self, const double *basis, Py_ssize_t m, double *block, Py_ssize_t n,
                           double *work) noexcept nogil:
+        """Takes from the block's n columns their part in the span of m orthonormal ones."""
         cdef Py_ssize_t p = self.n_features
         if m > 0:
             gemm(b'T', b'N', m, n, p, 1, basis, p, block, p, 0, work, m, self.threads)

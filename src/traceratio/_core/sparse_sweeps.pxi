@@ -23,6 +23,7 @@ cdef void csr_product(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil
 
 
 cdef void csr_class_sums(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
+    """Adds these rows to their classes' sums, and their weights to the cells that they store."""
     cdef const tr_csr *X = &s.csr
     cdef Py_ssize_t p = s.job.width, row, at, cell
     cdef double weight
@@ -76,6 +77,7 @@ cdef void class_moments(const tr_csr *X, const Py_ssize_t[::1] rows, double *mea
 
 
 cdef inline void add_powers(double *sums, Py_ssize_t p, double weight, double d) noexcept nogil:
+    """Adds the weighted powers 2, 3 and 4 of d to three sums that lie p apart."""
     sums[0] += weight * d * d
     sums[p] += weight * d * d * d
     sums[2 * p] += weight * d * d * d * d
@@ -110,6 +112,7 @@ ctypedef struct Absent:
 
 
 cdef void csr_fourth_moment(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
+    """Adds these rows' part of `SparseSweeps.fourth_moment`, visiting only stored entries."""
     cdef const tr_csr *X = &s.csr
     cdef Py_ssize_t row, at, column
     cdef double stored, pairs, d, term, coarse
@@ -137,6 +140,7 @@ cdef void csr_fourth_moment(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept
 
 
 cdef void csr_gram(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
+    """Adds these rows' weighted x x' to the lower triangle of `out`."""
     cdef const tr_csr *X = &s.csr
     cdef Py_ssize_t row, at, other, last
     cdef double weight, x
@@ -172,6 +176,7 @@ cdef class SparseSweeps(Labelled):
         )
 
     cdef Sweep start(self, Step step, Py_ssize_t width) except *:
+        """Returns a sweep of this matrix that runs `step` for `width` vectors."""
         cdef Sweep sweep = new_sweep(step)
         sweep.csr, sweep.job.width = self.csr, width
         return sweep

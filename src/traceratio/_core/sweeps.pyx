@@ -165,6 +165,7 @@ cdef class Labelled:
     cdef Py_ssize_t n_rows, n_columns, n_classes
 
     cdef int label(self, shape, codes, weights, Py_ssize_t n_classes) except -1:
+        """Checks and stores the shape, the class codes and the weights."""
         self.n_rows, self.n_columns = shape
         check_size(self.n_columns)
         self.codes, self.weights, self.n_classes = codes, weights, n_classes

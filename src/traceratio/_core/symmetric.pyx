@@ -23,6 +23,7 @@ ctypedef struct Whitening:
 
 
 cdef void sum_part(void *shared, int part, int n_parts) noexcept nogil:
+    """Writes the Gram matrix of one thread's share of the rows to that thread's sums."""
     cdef Gram *job = <Gram *>shared
     cdef Py_ssize_t first = job.length * part // n_parts
     cdef blas_int count = job.length * (part + 1) // n_parts - first
@@ -97,6 +98,7 @@ def pivoted_factor(double[::1, :] gram, const double[::1] lengths, double least_
 
 cdef void whiten_rows(const Whitening *job, floating *whitened, Py_ssize_t first,
                       Py_ssize_t end) noexcept nogil:
+    """Writes the rows from `first` to `end`, times L^-T, in column-major order."""
     cdef blas_int count = end - first, size = job.size, stride = job.n_rows
     cdef floating one = 1
     cdef Py_ssize_t tile, i, j
@@ -113,6 +115,7 @@ cdef void whiten_rows(const Whitening *job, floating *whitened, Py_ssize_t first
 
 
 cdef void whiten_part(void *shared, int part, int n_parts) noexcept nogil:
+    """Whitens one thread's share of the rows."""
     cdef const Whitening *job = <Whitening *>shared
     cdef Py_ssize_t first = job.n_rows * part // n_parts, end = job.n_rows * (part + 1) // n_parts
     if job.is_float32:

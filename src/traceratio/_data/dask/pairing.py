@@ -7,7 +7,7 @@ cannot settle it, the user is warned.
 
 from dataclasses import astuple, dataclass
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -57,7 +57,8 @@ class IndexSummary:
         return IndexSummary(size, labels % 2**64, order % 2**64, *counts)
 
 
-class Source(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Source:
     """What is known about the row order of X, y, the weights or the groups."""
 
     name: str
