@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 import reference
 import traceratio as tr
 from support import classes, dense, true_residual
-from traceratio._operators.operator import Operator
-from traceratio._solvers import costs
+from traceratio._solvers.problem import Options, Problem
+from traceratio._solvers.solve import solve
 
 SIZE = 200
 
@@ -20,9 +20,14 @@ def correlated(condition, seed=0):
     return X @ (left * condition ** -np.linspace(0, 0.5, SIZE)) @ right, y
 
 
-def with_float32(X, y, **keywords):
+def operators(X, y, **keywords):
     S = tr.scatter(X, y, **keywords)
-    return S.between, Operator(S.within.unshifted.with_float32(), S.within.scale, S.within.shift)
+    return S.between, S.within
+
+
+def refined(A, B, k, criterion="fisher", **options):
+    """Asks for the stage, which problems small enough for a test would not repay."""
+    return solve(Problem(A, B, k, criterion=criterion), Options(refines=True, **options))[0]
 
 
 HARD_IN_SINGLE = {
@@ -39,9 +44,10 @@ HARD_IN_SINGLE = {
 @pytest.mark.parametrize("k", [2, 3])
 def test_refined_pencil_matches_double_precision(change, shrinkage, k):
     X, y = correlated(1e2)
-    A, B = with_float32(HARD_IN_SINGLE[change](X), y, shrinkage=shrinkage)
-    result, wanted = tr.fisher(A, B, k), tr.fisher(A, B, k, method="dense")
-    assert result.route.endswith("refined")
+    A, B = operators(HARD_IN_SINGLE[change](X), y, shrinkage=shrinkage)
+    result, is_formed = refined(A, B, k), B.unshifted.is_formed
+    wanted = tr.fisher(A, B, k, method="dense")
+    assert not is_formed
     assert result.n_passes <= 3
     assert_allclose(result.eigenvalues, wanted.eigenvalues, rtol=1e-12)
     assert result.eigengap == pytest.approx(wanted.eigengap, 1e-9)
@@ -49,55 +55,50 @@ def test_refined_pencil_matches_double_precision(change, shrinkage, k):
 
 
 def test_reported_residual_is_the_true_one():
-    A, B = with_float32(*correlated(1e3))
-    result = tr.fisher(A, B, 3, rtol=1e-2)
-    assert (result.route, result.n_passes) == ("refined", 1)
+    A, B = operators(*correlated(1e3))
+    result = refined(A, B, 3, rtol=1e-2)
+    assert (result.n_passes, B.unshifted.is_formed) == (1, False)
     assert result.residual_norm == pytest.approx(true_residual(A, B, result), 1e-4)
 
 
 @pytest.mark.parametrize("shrinkage", [None, 1e-12])
 def test_pencil_beyond_single_precision_goes_on_in_double(shrinkage):
-    A, B = with_float32(*correlated(1e8), shrinkage=shrinkage)
-    result = tr.fisher(A, B, 3)
-    assert result.route == "refined, dense"
+    A, B = operators(*correlated(1e8), shrinkage=shrinkage)
+    result = refined(A, B, 3)
+    assert "in_float32" in vars(B.unshifted) and B.unshifted.is_formed
     assert_allclose(result.eigenvalues, reference.fisher(dense(A), dense(B), 3)[0], rtol=1e-7)
 
 
 def test_rounding_does_not_hide_a_singular_denominator():
     X, y = correlated(10)
     with pytest.raises(ValueError, match="singular"):
-        tr.fisher(*with_float32(X - X.mean(axis=1, keepdims=True), y), 3)
+        refined(*operators(X - X.mean(axis=1, keepdims=True), y), 3)
 
 
 def test_class_means_of_lower_rank():
     X, y = correlated(10)
-    A, B = with_float32(np.vstack([X, X[y == 0]]), np.r_[y, np.full(np.sum(y == 0), 4)])
+    A, B = operators(np.vstack([X, X[y == 0]]), np.r_[y, np.full(np.sum(y == 0), 4)])
     assert_allclose(
-        tr.fisher(A, B, 3).eigenvalues, reference.fisher(dense(A), dense(B), 3)[0], rtol=1e-10
+        refined(A, B, 3).eigenvalues, reference.fisher(dense(A), dense(B), 3)[0], rtol=1e-10
     )
 
 
 @pytest.mark.parametrize("method", ["dense", "accelerated", "subspace"])
 def test_named_methods_stay_in_double_precision(method):
-    assert "refined" not in tr.fisher(*with_float32(*correlated(10)), 3, method=method).route
-
-
-@pytest.fixture
-def refined_first(monkeypatch):
-    """Problems small enough for a test would not repay the route."""
-    monkeypatch.setattr(costs, "refined_flops", lambda *_: -np.inf)
+    A, B = operators(*correlated(10))
+    refined(A, B, 3, method=method)
+    assert "in_float32" not in vars(B.unshifted)
 
 
 @pytest.mark.parametrize("change", list(HARD_IN_SINGLE)[:-1])
 @pytest.mark.parametrize("shrinkage", [None, 0.1, "auto"])
 @pytest.mark.parametrize("k", [2, 5])
-def test_refined_ratio_matches_double_precision(change, shrinkage, k, refined_first, monkeypatch):
+def test_refined_ratio_matches_double_precision(change, shrinkage, k, monkeypatch):
     X, y = correlated(1e2)
     S = tr.scatter(HARD_IN_SINGLE[change](X), y, shrinkage=shrinkage)
     passes, apply = [], S.within.apply
     monkeypatch.setattr(S.within, "apply", lambda block: passes.append(1) or apply(block))
-    result = tr.trace_ratio(S.between, S.within, k)
-    assert result.route.startswith("refined")
+    result = refined(S.between, S.within, k, "trace_ratio")
     assert len(passes) <= 2
     assert not S.within.unshifted.is_formed
     A, B = dense(S.between), dense(S.within)
@@ -107,29 +108,28 @@ def test_refined_ratio_matches_double_precision(change, shrinkage, k, refined_fi
 
 
 @pytest.mark.parametrize("shrinkage", [None, 1e-12])
-def test_ratio_beyond_single_precision_goes_on_in_double(shrinkage, refined_first):
+def test_ratio_beyond_single_precision_goes_on_in_double(shrinkage):
     S = tr.scatter(*correlated(1e8), shrinkage=shrinkage)
-    result = tr.trace_ratio(S.between, S.within, 2)
-    assert result.route.startswith("refined")
+    result = refined(S.between, S.within, 2, "trace_ratio")
+    assert "in_float32" in vars(S.within.unshifted)
     wanted = reference.trace_ratio(dense(S.between), dense(S.within), 2)[0]
     assert result.rho == pytest.approx(wanted, 1e-7)
 
 
-def test_direction_that_rounding_hides_is_found(refined_first):
+def test_direction_that_rounding_hides_is_found():
     """Two columns are uncorrelated with all else. Float32 puts them in the wrong order."""
     X, y = classes(400, 100, 2)
     signs = np.repeat([[1, 1], [1, -1], [-1, 1], [-1, -1]], 400, axis=0)
     X, y = np.hstack([np.tile(X, (4, 1)), 0.1 * signs * [1, 1 + 1e-6]]), np.tile(y, 4)
     S = tr.scatter(X, y)
     S.within.unshifted.in_float32.matrix[-2, -2] *= 1 + 4e-6
-    result = tr.trace_ratio(S.between, S.within, 2)
-    assert result.route.startswith("refined")
+    result = refined(S.between, S.within, 2, "trace_ratio")
     assert abs(result.vectors[-2, 1]) == pytest.approx(1, 1e-3)
 
 
-@pytest.mark.parametrize("solver", [tr.trace_ratio, tr.fisher])
-def test_refined_run_can_be_stopped(solver, refined_first):
+@pytest.mark.parametrize("criterion", ["trace_ratio", "fisher"])
+def test_refined_run_can_be_stopped(criterion):
     S = tr.scatter(*correlated(1e2))
-    result = solver(S.between, S.within, 2, rtol=1e-12, callback=lambda step: True)
+    result = refined(S.between, S.within, 2, criterion, rtol=1e-12, callback=lambda step: True)
     assert (result.status, result.n_iter) == (tr.Status.STOPPED, 1)
     assert result.residual_norm == pytest.approx(true_residual(S.between, S.within, result), 1e-3)

@@ -64,7 +64,6 @@ def sixteen_gigabytes(monkeypatch):
         (problem(35_000, 6052, 43, 10), "matrix-free"),
         (problem(35_000, 6052, 43, 10, criterion="fisher"), "matrix-free"),
         (problem(35_000, 6052, 43, 30), "refined"),
-        (problem(35_000, 6052, 43, 42, criterion="fisher", float32=0), "refined"),
         (problem(60_000, 784, 10, 9), "refined"),
         (problem(60_000, 784, 10, 9, criterion="fisher"), "refined"),
         (problem(60_000, 784, 10, 9, criterion="fisher", float32=np.inf), "dense"),
@@ -74,6 +73,17 @@ def sixteen_gigabytes(monkeypatch):
 )
 def test_first_stage(problem, stage):
     assert first_stage(problem, Options()) == stage
+
+
+@pytest.mark.parametrize("criterion", ["fisher", "trace_ratio"])
+def test_stage_that_is_asked_for_comes_first_and_only_once(criterion):
+    uncorrelated, asking = (
+        problem(150_000, 5003, 3, 2, criterion, correlation=1.0),
+        Options(refines=True),
+    )
+    assert first_stage(uncorrelated, Options()) == "matrix-free"
+    assert first_stage(uncorrelated, asking) == "refined"
+    assert stage_after_float32(uncorrelated, asking) != "refined"
 
 
 def test_pencil_goes_dense_once_float32_has_failed():

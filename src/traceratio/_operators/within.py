@@ -1,6 +1,5 @@
 """S_W and S_B of labelled rows, before any regularisation."""
 
-import copy
 import math
 from typing import Any, Literal
 
@@ -57,7 +56,6 @@ class WithinScatter(SymmetricMatrix):
     """S_W of some rows. Without `rows`, it must be given as `matrix`."""
 
     semidefinite = True
-    has_float32 = False
 
     def __init__(
         self,
@@ -96,12 +94,6 @@ class WithinScatter(SymmetricMatrix):
         matrix /= self.statistics.total_weight
         return DenseMatrix(matrix, True, self.max_rank())
 
-    def with_float32(self) -> "WithinScatter":
-        """Returns a copy with which solves count on `in_float32` as already paid for."""
-        unshifted = copy.copy(self)
-        unshifted.in_float32, unshifted.has_float32 = self.in_float32, True
-        return unshifted
-
     def simplest(self) -> "WithinScatter | DenseMatrix":
         """Returns the formed matrix if that was asked for, which lets go of the rows."""
         if not self.is_explicit:
@@ -126,8 +118,6 @@ class WithinScatter(SymmetricMatrix):
     def float32_flops(self) -> float:
         if self.rows is None or self.is_explicit or not self.may_form:
             return math.inf
-        if self.has_float32:
-            return 0
         storage = self.rows.storage
         if storage.kind == "sparse" or storage.is_bytes or self.size <= _ALWAYS_FLOAT64:
             return math.inf

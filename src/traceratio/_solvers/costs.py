@@ -119,23 +119,28 @@ def sparse_factor_flops(elimination: Elimination, width: int, budget: float) -> 
     return flops(elimination.fill) if fits(elimination.fill) else math.inf
 
 
-def refined_flops(problem: Problem, options: Options, sizes: "Sizes") -> float:
-    """This counts B in float32, one factorisation, and two passes that correct the answer."""
+def can_refine(problem: Problem, options: Options) -> bool:
+    """Whether the stage "refined" is open: A has low rank, and B is a scatter matrix of rows."""
     A, B, size = problem.A, problem.B, problem.size
-    is_plain = problem.C is None and B.factor is None and problem.excluded is None
-    if (
-        not is_plain
-        or options.earlier is not None
-        or problem.low_rank_factor is None
-        or B.unshifted is None
+    S, is_plain = B.unshifted, problem.C is None and B.factor is None and problem.excluded is None
+    if S is None or not (S.has_rows and S.may_form and is_plain):
+        return False
+    if problem.low_rank_factor is None or (
+        problem.is_fisher and not problem.k <= A.factor_rank < size
     ):
-        return math.inf
-    if problem.is_fisher and not problem.k <= A.factor_rank < size:
-        return math.inf
-    if (flops := B.unshifted.float32_flops()) == math.inf or not options.preconditions_itself:
-        return math.inf
+        return False
+    if options.earlier is not None or not options.preconditions_itself:
+        return False
     diagonal = B.diagonal()
-    if diagonal is None or not (B.scale and diagonal.all() and resources.matrices_fit(3, size)):
+    has_scales = diagonal is not None and B.scale > 0 and bool(diagonal.all())
+    return has_scales and resources.matrices_fit(3, size)
+
+
+def refined_flops(problem: Problem, options: Options, sizes: "Sizes") -> float:
+    """Returns the cost of B in float32, one factorisation, and two passes to correct the answer."""
+    A, S, size = problem.A, problem.B.unshifted, problem.size
+    flops = math.inf if S is None else S.float32_flops()
+    if flops == math.inf or not can_refine(problem, options):
         return math.inf
     if problem.is_fisher:
         width = A.factor_rank

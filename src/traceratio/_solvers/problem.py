@@ -186,6 +186,8 @@ class Options:
     earlier: Array | None = None
     """The history of that run, after that of any which it resumed."""
     verify: bool = True
+    refines: bool = False
+    """Whether to start at the stage "refined" at any cost, as when S_W is at hand in float32."""
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:

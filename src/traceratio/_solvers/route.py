@@ -7,6 +7,7 @@ much as the step. Costs are counted in flops and never timed, so a call always t
 """
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Literal
 
@@ -52,18 +53,19 @@ def first_stage(problem: Problem, options: Options, allow_float32: bool = True) 
         return _direct_stage(problem)
     if options.method == "auto" and problem.size <= _ALWAYS_DENSE and problem.may_form:
         return "dense"
+    if options.method == "auto" and options.refines and costs.can_refine(problem, options):
+        return "refined"
     sizes = search_sizes(problem, options)
-    as_given, once_formed = (
-        costs.iteration_flops(problem, sizes),
-        costs.iteration_flops(problem, sizes, formed=True),
-    )
+    as_given = costs.iteration_flops(problem, sizes)
+    once_formed = costs.iteration_flops(problem, sizes, formed=True)
     n_iter, forming = _expected_iterations(problem, options, sizes), costs.forming_flops(problem)
     iterating = min(n_iter * as_given, forming + n_iter * once_formed)
     if options.method == "auto":
         dense, row_span = costs.dense_flops(problem), costs.row_span_flops(problem)
         if row_span < min(dense, costs.LONG_RUN * as_given):
             return "row span"
-        if problem.is_low_rank_pencil and _is_at_hand(problem.B.unshifted):
+        S = problem.B.unshifted
+        if problem.is_low_rank_pencil and S is not None and not S.forming_flops():
             iterating = costs.LONG_RUN * as_given  # it would probably end by factorising B anyway
         ridge_step = problem.product_flops(problem.A.factor_rank)
         if is_ridge_regression(problem, options) and costs.LONG_RUN * ridge_step < dense:
@@ -103,7 +105,7 @@ def stage_after_float32(problem: Problem, options: Options) -> Stage:
     """A pencil that is too ill-conditioned for float32 would iterate badly too."""
     if problem.is_fisher and costs.dense_flops(problem) < math.inf:
         return "dense"
-    return first_stage(problem, options, allow_float32=False)
+    return first_stage(problem, replace(options, refines=False), allow_float32=False)
 
 
 class Route:
@@ -268,10 +270,6 @@ def _expected_iterations(problem: Problem, options: Options, sizes: Sizes) -> fl
 
 def _is_correlated(S: SymmetricMatrix) -> bool:
     return (S.correlation or 1) > _UNCORRELATED
-
-
-def _is_at_hand(S: SymmetricMatrix | None) -> bool:
-    return S is not None and min(S.forming_flops(), S.float32_flops()) == 0
 
 
 def _direct_stage(problem: Problem) -> Stage:

@@ -22,6 +22,7 @@ from ..._solvers.problem import Criterion, Options, Problem
 from ..._solvers.solve import solve
 from ..target import Target
 from .base import Components, ReducedScatter, ReducedSplit, Reduction, Split
+from .on_rows import components_on_rows, lifted
 
 # Where S_W is singular, a shift must be this share of the variances there.
 _LEAST_SHIFT = 1e-10
@@ -52,8 +53,8 @@ class GramReduction(Reduction):
     """Takes rows of X to these coordinates."""
     sample: Callable[[Fold | Array | None], Sample]
     """Returns the rows of a fold or a mask, or all of them."""
-    in_float64: Reduction | None = None
-    """What finds the components, if `within` was summed in float32."""
+    is_float32: bool = False
+    """Whether `within` was summed in float32, so that Fisher's components need refining."""
 
     def __post_init__(self) -> None:
         self.max_components = min(len(self.within), self.data.statistics.n_rows - 1)
@@ -72,9 +73,10 @@ class GramReduction(Reduction):
         return ReducedScatter(self.within, self.means, self.data.statistics.weights, target)
 
     def components(self, shrinkage: float, k: int, options: Options) -> Components:
-        if self.in_float64 is not None:
-            return self.in_float64.components(shrinkage, k, options)
-        scatter, k, scale = self.scatter, min(k, self.max_components), 1 - shrinkage
+        k = min(k, self.max_components)
+        if self.is_float32:
+            return self._refined_components(shrinkage, k, options)
+        scatter, scale = self.scatter, 1 - shrinkage
         factor, shift = scatter.between_factor, shrinkage * scatter.target
         A = Operator(factor=factor, factor_rank=min(len(self.means) - 1, scatter.size))
         if factor.shape[1] > 2 * scatter.size:
@@ -130,7 +132,7 @@ class GramReduction(Reduction):
             target.diagonal().min() if isinstance(target, np.ndarray) else target
         )
         # A matrix in float32 is used only where it is known to be well conditioned.
-        if self.in_float64 is not None or shifts.min() > _LEAST_SHIFT * variances.max():
+        if self.is_float32 or shifts.min() > _LEAST_SHIFT * variances.max():
             return shrinkages > 0
         if not (null := null_space(self.within)).size:
             return shrinkages > 0
@@ -152,8 +154,8 @@ class GramReduction(Reduction):
             return complement.lower(rows.T).T
 
         def lift(vectors: Array) -> Array:
-            lifted = self.lift(complement.lift(vectors))
-            return lifted - matmul(null_basis, matmul(null_basis.T, lifted))
+            whole = self.lift(complement.lift(vectors))
+            return whole - matmul(null_basis, matmul(null_basis.T, whole))
 
         def sample(selection: Fold | Array | None) -> Sample:
             held = self.sample(selection)
@@ -167,6 +169,14 @@ class GramReduction(Reduction):
             lower=lambda rows: rotate(self.lower(rows)),
             sample=sample,
         )
+
+    def _refined_components(self, shrinkage: float, k: int, options: Options) -> Components:
+        """Returns the components from the float32 matrix, made exact by passes over the rows."""
+        varying, options = self.data.statistics.total_variances > 0, replace(options, refines=True)
+        found = components_on_rows(
+            self.data, varying, self.criterion, shrinkage, self.target.values, k, options
+        )
+        return lifted(found, lambda vectors: vectors * varying[:, None])
 
     def _samples_outside(self, split: Split, held: Sample) -> Iterator[Sample]:
         """Yields the rows that are not for training, a few megabytes at a time."""
@@ -189,9 +199,9 @@ def by_columns(
         return rows[:, kept] * scale if is_scaled else rows[:, kept]
 
     def lift(vectors: Array) -> Array:
-        lifted = np.zeros((len(units), vectors.shape[1]), order="F")
-        lifted[kept] = scale[:, None] * vectors
-        return lifted
+        whole = np.zeros((len(units), vectors.shape[1]), order="F")
+        whole[kept] = scale[:, None] * vectors
+        return whole
 
     def sample(selection: Fold | Array | None) -> Sample:
         rows = data.rows

@@ -5,21 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._core.canonical import fix_signs
 from ..._data.sparse import SparseRows
-from ..._linalg import EPS, Array, inner_products
+from ..._linalg import EPS, Array
 from ..._linalg.null_space import null_directions
 from ..._operators.operator import Operator
 from ..._operators.shrinkage import squared_norm
-from ..._operators.within import WithinScatter, between_operator
-from ..._runtime.caching import cached_property
+from ..._operators.within import WithinScatter
 from ..._runtime.threads import matmul
 from ..._solvers.checks import SingularError
-from ..._solvers.problem import Criterion, Options, Problem
-from ..._solvers.solve import solve
+from ..._solvers.problem import Criterion, Options
 from ..target import Target
 from .base import Components, ReducedScatter, ReducedSplit, Reduction, Split
 from .krylov_space import KrylovSpace
+from .on_rows import components_on_rows, lifted
 
 # A converged component that keeps less than this share of its columns' variance is null.
 _NULL_SHARE = 1e-10
@@ -102,18 +100,18 @@ class KrylovReduction(Reduction):
             # A part along a null direction would lower V'TV, though no component need be null.
             if self.data.statistics.n_rows > self.varying.sum():
                 return self._beside_null_space(shrinkage, k, options)
-            found = self._solve(self.criterion, shrinkage, self.target, k, options)
-            return replace(self._lifted(found), has_null_directions=True)
+            found = self._solve(shrinkage, k, options)
+            return replace(lifted(found, self._lift), has_null_directions=True)
         may_use_gram = self.gram is not None and options.method == "auto" and not options.max_iter
         max_passes = self.max_passes if may_use_gram else np.inf
         # Fisher's components with any shrinkage have no part along a null direction.
         may_be_null = not (self.is_fisher and shrinkage)
         try:
             limited = replace(options, callback=lambda now: now.n_passes > max_passes)
-            found = self._solve(self.criterion, shrinkage, self.target, k, limited)
+            found = self._solve(shrinkage, k, limited)
             is_slow = not found.result.converged and found.result.n_passes > max_passes
             if not (is_slow or (may_be_null and self._null_directions(found).size)):
-                return self._lifted(found)
+                return lifted(found, self._lift)
         except SingularError:
             if not may_be_null or self.data.statistics.n_rows <= self.varying.sum():
                 raise
@@ -125,48 +123,17 @@ class KrylovReduction(Reduction):
         """Returns the components that are orthogonal to the null directions that can be found."""
         null = self._null_space(k, options)
         k = min(k, int(self.varying.sum()) - null.shape[1])
-        found = self._solve(self.criterion, shrinkage, self.target, k, options, null)
+        found = self._solve(shrinkage, k, options, null)
         has_null_directions = bool(self._null_directions(found).size)
-        return replace(self._lifted(found), has_null_directions=has_null_directions)
+        return replace(lifted(found, self._lift), has_null_directions=has_null_directions)
 
     def _solve(
-        self,
-        criterion: Criterion,
-        shrinkage: float,
-        target: float | Array,
-        k: int,
-        options: Options,
-        excluded: Array | None = None,
+        self, shrinkage: float, k: int, options: Options, excluded: Array | None = None
     ) -> Components:
-        data, scale, shift = self.data, 1 - shrinkage, shrinkage * target
-        if not self.varying.all():
-            # B is made so large on the constant columns that none of them can be chosen.
-            variances = data.statistics.total_variances
-            penalty = np.max(shift) + (
-                variances.max() if criterion == "fisher" else variances.sum()
-            )
-            shift = np.where(self.varying, shift, penalty)
-        A, B = self._between, Operator(data, scale, shift)
-        result, is_unique = solve(
-            Problem(A, B, k, criterion=criterion, orthogonal_to=excluded), options
+        """Returns k components for the fit's own criterion and target, not yet lifted."""
+        return components_on_rows(
+            self.data, self.varying, self.criterion, shrinkage, self.target, k, options, excluded
         )
-        V = result.vectors if self.varying.all() else result.vectors * self.varying[:, None]
-        target_part = inner_products(np.sqrt(np.reshape(shift, (-1, 1))) * V)
-        within_part = (
-            np.eye(k) - target_part if criterion == "fisher" else scale * matmul(V.T, data.apply(V))
-        )
-        return Components(result, within_part, target_part, is_unique)
-
-    @cached_property
-    def _between(self) -> Operator:
-        return between_operator(self.data.statistics, self.varying)
-
-    def _lifted(self, found: Components) -> Components:
-        vectors = np.array(self._lift(found.result.vectors), order="F")
-        signs = np.array(fix_signs(vectors))
-        flips, result = signs * signs[:, None], replace(found.result, vectors=vectors)
-        within_part, target_part = flips * found.within_part, flips * found.target_part
-        return Components(result, within_part, target_part, found.is_unique)
 
     def _null_directions(self, found: Components) -> Array:
         """Returns the directions within the components' span along which the rows do not vary."""
@@ -189,7 +156,16 @@ class KrylovReduction(Reduction):
             return null
         while null.shape[1] < min(_MOST_NULL_DIRECTIONS, size - 1):
             count = min(k + statistics.n_classes + null.shape[1], size - null.shape[1])
-            found = self._solve("trace_ratio", _SEEKING_SHRINKAGE, target, count, options, null)
+            found = components_on_rows(
+                self.data,
+                self.varying,
+                "trace_ratio",
+                _SEEKING_SHRINKAGE,
+                target,
+                count,
+                options,
+                null,
+            )
             if not (more := self._null_directions(found)).size:
                 break
             null = np.linalg.qr(np.hstack([null, more]))[0]

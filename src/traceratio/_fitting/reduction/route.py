@@ -69,14 +69,10 @@ def reduction_of(data: WithinScatter, settings: Settings, target: Target, k: int
         )
         return KrylovReduction(data, criterion, target, units, gram, max_passes)
     if side == "columns" and counted is None and _suits_float32(data, settings):
-        on_rows = KrylovReduction(data.with_float32(), criterion, target, units, gram)
-        if not settings.search:
-            return on_rows
         reduction = by_columns(data.in_float32.matrix, data, criterion, target, units)
-        if Cholesky.in_single(
-            reduction.within, -_LEAST_IN_FLOAT32[1] * reduction.within.diagonal()
-        ):
-            return replace(reduction, in_float64=on_rows)
+        # A search scores on the matrix itself, which must then resolve every direction.
+        if not settings.search or _is_resolved_in_float32(reduction.within):
+            return replace(reduction, is_float32=True)
     return gram()
 
 
@@ -150,15 +146,21 @@ def _is_worth_forming(data: WithinScatter, settings: Settings, side: Side, k: in
 def _suits_float32(data: WithinScatter, settings: Settings) -> bool:
     """Whether summing S_W in float32 saves more than the passes that refine its answer cost."""
     statistics = data.statistics
-    is_resolved = (
-        settings.search == "auto"
-        if settings.search
-        else (settings.fixed_shrinkage >= _LEAST_IN_FLOAT32[0])
-    )
+    least_shrinkage, _ = _LEAST_IN_FLOAT32
+    if settings.search:
+        is_resolved = settings.search == "auto"
+    else:
+        is_resolved = settings.fixed_shrinkage >= least_shrinkage
     if not (settings.is_fisher and is_resolved and settings.options.method == "auto"):
         return False
     refining = data.product_flops(statistics.n_classes - 1) / FLOAT32_SHARE
     return statistics.n_rows > data.size and data.float32_flops() + refining < data.forming_flops()
+
+
+def _is_resolved_in_float32(matrix: Array) -> bool:
+    """Whether every direction keeps more of its columns' variance than a float32 sum can blur."""
+    _, least_share = _LEAST_IN_FLOAT32
+    return Cholesky.in_single(matrix, -least_share * matrix.diagonal()) is not None
 
 
 def _copies_fit(count: int, data: WithinScatter) -> bool:

@@ -150,7 +150,7 @@ class LeaveOneOut(Validator):
         of_means = EPS32 * np.square(self._scatter.means).sum(axis=1).max()
         is_resolved = shift > _FLOAT32_MARGIN * (EPS32 * within.trace() + of_means)
         # An S_W that was summed in float32 is known to be well conditioned without a shift.
-        is_resolved |= self._reduction.in_float64 is not None and of_means < 1
+        is_resolved |= self._reduction.is_float32 and of_means < 1
         is_float32 = is_resolved and not self._reduction.target.is_flat
         B = np.empty(within.shape, np.float32 if is_float32 else np.float64, order="F")
         while True:
