@@ -64,6 +64,8 @@ def sixteen_gigabytes(monkeypatch):
         (problem(35_000, 6052, 43, 10), "matrix-free"),
         (problem(35_000, 6052, 43, 10, criterion="fisher"), "matrix-free"),
         (problem(35_000, 6052, 43, 30), "refined"),
+        (problem(20_000, 2500, 30, 3, criterion="fisher"), "refined"),
+        (problem(20_000, 2500, 30, 3, criterion="fisher", correlation=1.0), "matrix-free"),
         (problem(60_000, 784, 10, 9), "refined"),
         (problem(60_000, 784, 10, 9, criterion="fisher"), "refined"),
         (problem(60_000, 784, 10, 9, criterion="fisher", float32=np.inf), "dense"),

@@ -15,6 +15,7 @@ from .._data import labelled_rows
 from .._linalg import Array
 from .._linalg.null_space import null_space
 from .._linalg.span import span_of
+from .._operators.within import is_wide
 from .._runtime import threads
 from .._runtime.resources import SMALL_GRAM
 
@@ -94,7 +95,7 @@ def row_space(X: Any, groups: Array | None = None) -> RowSpace:
         largest_gram = np.clip(np.sqrt(X.size), SMALL_GRAM, _LARGE_GRAM)
         if min(n, p) > largest_gram:
             return RowSpace(X, mean, np.empty((p, 0)), varying, np.asarray)
-        if n > p:
+        if not is_wide(statistics):
             null = null_space(rows.gram(statistics) / n, noise)
             return RowSpace(X, mean, null, varying, np.asarray)
         centred = rows.centred_in(np.ones(p), statistics)[0]

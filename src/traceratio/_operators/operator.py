@@ -26,6 +26,8 @@ FLOAT32_SHARE = 0.55
 FORMING_WIDTH = 64
 # Rows that are sampled to see how correlated the features are.
 _CORRELATION_ROWS = 64
+# Features count as uncorrelated if at most this many move with each one, itself included.
+_UNCORRELATED = 1.3
 # From this size, several threads multiply a vector faster than one that reads only a triangle.
 _THREADED_MATVEC_SIZE = 2000
 
@@ -125,6 +127,14 @@ class SymmetricMatrix(ABC):
         overlaps = threads.matmul(rows, rows.T)
         np.fill_diagonal(overlaps, 0)
         return max(1.0, float(np.square(overlaps).sum() / max(np.count_nonzero(diagonal), 1)))
+
+    @property
+    def is_correlated(self) -> bool | None:
+        """Whether the features are too correlated for the diagonal to precondition them well.
+
+        It is None where the rows cannot be sampled, as sparse ones cannot.
+        """
+        return None if self.correlation is None else self.correlation > _UNCORRELATED
 
     def form(self) -> Array:
         """Returns the matrix in column-major order."""

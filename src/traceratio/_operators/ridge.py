@@ -15,7 +15,7 @@ from .._runtime import threads
 # The largest columns may be in other units, so sizes are judged by those up to this quantile.
 _USUAL_COLUMNS = 0.99
 # The rows' side has no preconditioner, so it needs this many columns to a row to be the faster.
-_WIDE = 3
+_COLUMNS_PER_ROW = 3
 # It also loses the digits by which the largest variance exceeds the shift, and may lose this many.
 _MOST_CANCELLATION = 1e6
 
@@ -40,7 +40,7 @@ def ridge_solve(
     if (
         not is_loose
         and np.ndim(added) == 0
-        and np.count_nonzero(variances) > _WIDE * statistics.n_rows
+        and np.count_nonzero(variances) > _COLUMNS_PER_ROW * statistics.n_rows
     ):
         total_shifts = shifts + added
         if variances.max() < _MOST_CANCELLATION * total_shifts.min():

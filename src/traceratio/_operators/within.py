@@ -30,6 +30,12 @@ _TASK_FLOPS = 3e8
 _ALWAYS_FLOAT64 = 256
 
 
+def is_wide(statistics: ClassStatistics) -> bool:
+    """Whether there are no more rows than columns that vary, so that the rows cannot span them."""
+    n_rows, n_columns = statistics.n_rows, len(statistics.squares)
+    return n_rows <= n_columns and n_rows <= int(np.count_nonzero(statistics.total_variances))
+
+
 def pass_flops(storage: Storage, width: int) -> float:
     """Returns the cost of S_W times `width` vectors, from the rows."""
     if storage.kind == "dense":

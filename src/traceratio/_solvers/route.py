@@ -11,7 +11,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Literal
 
-from .._operators.operator import SymmetricMatrix
 from .._operators.sketch import sketch_flops
 from .._runtime import resources
 from . import costs
@@ -39,8 +38,6 @@ ALL_COMPONENTS = 128
 
 # Up to this size, the dense route costs less than the Python of a few iterations.
 _ALWAYS_DENSE = 64
-# Data count as uncorrelated if fewer features than this move with each one, itself included.
-_UNCORRELATED = 1.3
 # A slow run is taken to go on for at most this many times its length so far.
 _LOOKAHEAD = 8
 # Up to this size, a run that has used four times its size in products stops restarting.
@@ -71,8 +68,11 @@ def first_stage(problem: Problem, options: Options, allow_float32: bool = True) 
         if is_ridge_regression(problem, options) and costs.LONG_RUN * ridge_step < dense:
             return "matrix-free"
         refining = costs.refined_flops(problem, options, sizes) if allow_float32 else math.inf
-        if problem.is_fisher and refining < min(iterating, dense):
-            return "refined"
+        if problem.is_fisher and refining < dense:
+            # Correlated rows take no more than the usual iterations only once they are sketched.
+            sketching = _sketching_flops(problem)
+            if refining < iterating + (sketching if sketching < iterating / 2 else 0):
+                return "refined"
         if not problem.is_fisher and refining < min(forming, n_iter * (as_given - once_formed)):
             return "refined"
         if dense < iterating:
@@ -249,11 +249,8 @@ class Route:
         return n_iter * costs.iteration_flops(self.problem, self.sizes)
 
     def _sketching(self) -> float:
-        """A sketch of uncorrelated rows would only model their noise."""
-        S = self.problem.to_precondition.unshifted
-        if S is None or not (self.corrector.may_improve and _is_correlated(S)):
-            return math.inf
-        return sketch_flops(S)
+        """Returns the cost of the step up to a sketch, or infinity if that is closed."""
+        return _sketching_flops(self.problem) if self.corrector.may_improve else math.inf
 
 
 def _expected_iterations(problem: Problem, options: Options, sizes: Sizes) -> float:
@@ -261,15 +258,17 @@ def _expected_iterations(problem: Problem, options: Options, sizes: Sizes) -> fl
         return costs.USUAL_RUN * problem.k / sizes.block
     S = problem.to_precondition.unshifted
     # Rows that cannot be sampled, such as sparse ones, are presumed to be uncorrelated.
-    return (
-        costs.SHORT_RUN
-        if S is not None and S.has_rows and not _is_correlated(S)
-        else costs.USUAL_RUN
-    )
+    is_uncorrelated = S is not None and S.has_rows and not S.is_correlated
+    return costs.SHORT_RUN if is_uncorrelated else costs.USUAL_RUN
 
 
-def _is_correlated(S: SymmetricMatrix) -> bool:
-    return (S.correlation or 1) > _UNCORRELATED
+def _sketching_flops(problem: Problem) -> float:
+    """Returns the cost of a sketch, or infinity unless the rows are known to be correlated.
+
+    A sketch of uncorrelated rows would only model their noise.
+    """
+    S = problem.to_precondition.unshifted
+    return sketch_flops(S) if S is not None and S.is_correlated else math.inf
 
 
 def _direct_stage(problem: Problem) -> Stage:

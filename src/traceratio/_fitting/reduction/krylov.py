@@ -10,7 +10,7 @@ from ..._linalg import EPS, Array
 from ..._linalg.null_space import null_directions
 from ..._operators.operator import Operator
 from ..._operators.shrinkage import squared_norm
-from ..._operators.within import WithinScatter
+from ..._operators.within import WithinScatter, is_wide
 from ..._runtime.threads import matmul
 from ..._solvers.checks import SingularError
 from ..._solvers.problem import Criterion, Options
@@ -98,7 +98,7 @@ class KrylovReduction(Reduction):
         k = min(k, self.max_components)
         if not self.is_fisher and isinstance(self.target, np.ndarray) and shrinkage:
             # A part along a null direction would lower V'TV, though no component need be null.
-            if self.data.statistics.n_rows > self.varying.sum():
+            if not is_wide(self.data.statistics):
                 return self._beside_null_space(shrinkage, k, options)
             found = self._solve(shrinkage, k, options)
             return replace(lifted(found, self._lift), has_null_directions=True)
@@ -113,7 +113,7 @@ class KrylovReduction(Reduction):
             if not (is_slow or (may_be_null and self._null_directions(found).size)):
                 return lifted(found, self._lift)
         except SingularError:
-            if not may_be_null or self.data.statistics.n_rows <= self.varying.sum():
+            if not may_be_null or is_wide(self.data.statistics):
                 raise
         if self.gram is not None:
             return self.gram().components(shrinkage, k, options)

@@ -10,7 +10,7 @@ from ..._data import ClassStatistics
 from ..._linalg import EPS, Array, inner_products
 from ..._linalg.factorisations import Cholesky
 from ..._linalg.null_space import is_clearly_definite, null_space
-from ..._operators.within import WithinScatter
+from ..._operators.within import WithinScatter, is_wide
 from ..._runtime import threads
 from ..settings import Settings
 from .gram import GramReduction
@@ -31,7 +31,7 @@ def counted_classes(data: WithinScatter, settings: Settings) -> Array | None:
     statistics = data.statistics
     if settings.is_user_specified or data.rows is None or statistics.counts.min() > 1:
         return None
-    if statistics.n_rows <= np.count_nonzero(statistics.total_variances):
+    if is_wide(statistics):
         return None
     is_repeated = (statistics.weights > 1) & (statistics.weights % 1 == 0)
     several = (statistics.counts > 1) | is_repeated
@@ -56,7 +56,7 @@ def without_null_directions(
 ) -> GramReduction:
     """Restricts a reduction to the columns' combinations that vary, wherever that matters."""
     statistics = reduction.data.statistics
-    is_tall = statistics.n_rows > len(reduction.within)
+    is_tall = not is_wide(statistics)
     # Shrinkage keeps Fisher's components out of them. With fewer rows than columns, a diagonal
     # target's part outside their span must stay: it makes predictions independent of the units.
     is_needed = not settings.fixed_shrinkage if settings.is_user_specified else is_tall

@@ -11,7 +11,7 @@ from ..._data.rows import Storage
 from ..._linalg import Array
 from ..._linalg.factorisations import Cholesky
 from ..._operators.operator import FLOAT32_SHARE
-from ..._operators.within import WithinScatter, gram_flops, pass_flops
+from ..._operators.within import WithinScatter, gram_flops, is_wide, pass_flops
 from ..._runtime import resources
 from ..._solvers.problem import Criterion
 from ..settings import Settings
@@ -27,8 +27,6 @@ Side = Literal["columns", "rows"]
 _SMALL_FLOPS = 5e8
 # A matrix-free fit takes about this many passes: on uncorrelated rows, and on others.
 _FEW_PASSES, _MANY_PASSES = 12, 50
-# Rows count as uncorrelated if each column moves with fewer than this many others.
-_WEAKLY_CORRELATED = 2
 # A search for the shrinkage makes a matrix-free fit this many times dearer. In a Gram reduction
 # it costs so many solves.
 _SEARCH_COST, _SEARCH_SOLVES = 3, 8
@@ -47,7 +45,11 @@ def reduction_of(data: WithinScatter, settings: Settings, target: Target, k: int
     varying = varying_columns(statistics, counted)
     is_standardised = settings.is_fisher and not target.is_flat
     units = varying / np.sqrt(target.values if is_standardised else 1)
-    side = "columns" if data.rows is None else _gram_side(data.rows.storage, settings, varying)
+    side = (
+        "columns"
+        if data.rows is None
+        else _gram_side(data.rows.storage, settings, is_wide(statistics))
+    )
 
     def gram() -> GramReduction:
         if side == "rows":
@@ -90,7 +92,7 @@ def _needs_span(
     return not (settings.is_fisher or target.is_flat) and min(n_rows, data.size) <= _LARGEST_SPAN
 
 
-def _gram_side(storage: Storage, settings: Settings, varying: Array) -> Side | None:
+def _gram_side(storage: Storage, settings: Settings, has_few_rows: bool) -> Side | None:
     """Returns the smaller side whose Gram matrix is allowed and fits in memory."""
     n_rows, size = storage.n_rows, storage.n_columns
     if settings.precompute is True:
@@ -101,11 +103,11 @@ def _gram_side(storage: Storage, settings: Settings, varying: Array) -> Side | N
         return bool(settings.precompute) and resources.matrices_fit(5, size)
 
     # The rows' side costs more for its size, so nearly square data take the columns' if they may.
-    is_wide, rows_are_cheaper = n_rows <= varying.sum(), 3 * n_rows < 2 * size
-    if is_wide != rows_are_cheaper and may_form():
-        is_wide = rows_are_cheaper
+    takes_rows, rows_are_cheaper = has_few_rows, 3 * n_rows < 2 * size
+    if takes_rows != rows_are_cheaper and may_form():
+        takes_rows = rows_are_cheaper
     n_copied = 0 if storage.kind == "sparse" else n_rows * size
-    if is_wide and resources.fits_in_memory(
+    if takes_rows and resources.fits_in_memory(
         8 * (8 * n_rows**2 + n_copied), resources.OPTIONAL_SHARE
     ):
         return "rows"
@@ -140,7 +142,7 @@ def _is_worth_forming(data: WithinScatter, settings: Settings, side: Side, k: in
         cost /= 4  # with few rows for the columns, S_W is ill-conditioned whatever they hold
     if not _FEW_PASSES < cost < _MANY_PASSES:
         return cost <= _FEW_PASSES
-    return (data.correlation or math.inf) > _WEAKLY_CORRELATED
+    return data.is_correlated is not False  # in doubt, take the route whose cost is known
 
 
 def _suits_float32(data: WithinScatter, settings: Settings) -> bool:
@@ -154,7 +156,7 @@ def _suits_float32(data: WithinScatter, settings: Settings) -> bool:
     if not (settings.is_fisher and is_resolved and settings.options.method == "auto"):
         return False
     refining = data.product_flops(statistics.n_classes - 1) / FLOAT32_SHARE
-    return statistics.n_rows > data.size and data.float32_flops() + refining < data.forming_flops()
+    return not is_wide(statistics) and data.float32_flops() + refining < data.forming_flops()
 
 
 def _is_resolved_in_float32(matrix: Array) -> bool:

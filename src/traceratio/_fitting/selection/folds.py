@@ -11,6 +11,7 @@ from ..._core import margins as compiled
 from ..._core.ratio_path import RatioPath
 from ..._data.rows import Fold
 from ..._linalg import Array, rank_cut
+from ..._operators.within import is_wide
 from ..._runtime import threads
 from ..._runtime.threads import matmul
 from ..reduction.base import ReducedScatter, ReducedSplit, Reduction, Split
@@ -113,8 +114,7 @@ class CrossValidation(Validator):
         # The last component is a ridge regression with far less shrinkage than B has. With more
         # columns than rows, only that shrinkage parts it from the null directions.
         data, least = self._reduction.data, fold.least_shrinkage
-        is_wide = data.size > data.statistics.n_rows
-        if self._least_affordable and self._k < len(training.means) and is_wide:
+        if self._least_affordable and self._k < len(training.means) and is_wide(data.statistics):
             is_held = shifts / training.target * (1 - least) >= least * (1 - shrinkages)
             self._ruled_out += shrinkages[~is_held].tolist()
 

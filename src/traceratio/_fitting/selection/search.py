@@ -19,7 +19,7 @@ from ..._operators.shrinkage import (
     ledoit_wolf,
     squared_covariances,
 )
-from ..._operators.within import WithinScatter
+from ..._operators.within import WithinScatter, is_wide
 from ..reduction.base import Reduction, Split
 from ..reduction.gram import GramReduction
 from ..rule import textbook_weights
@@ -100,7 +100,7 @@ class Selection:
             if n_rows * min(n_rows, size) <= _FEW_ENTRIES:
                 return grid
             # A signal in a direction of very little variance takes more rows than columns to see.
-            return around(grid, estimate, has_least=n_rows > size)
+            return around(grid, estimate, has_least=not is_wide(self.data.statistics))
 
         def best(scores: Scores) -> int:
             return scores.clearly_best(scores.place(estimate), _TIED_AUTO)
