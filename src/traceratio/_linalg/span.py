@@ -4,20 +4,18 @@ import functools
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import scipy.linalg
 from scipy.linalg import blas, lapack
 
 from .._core.linalg import mirror_lower
-from .._data.sparse import ImplicitRows
 from .._runtime import threads
 from .._runtime.threads import matmul
 from . import Array, inner_products, rank_cut
+from .coordinates import Coordinates
 from .factorisations import pivoted_cholesky, solve_triangular
-
-Part: TypeAlias = Array | ImplicitRows
 
 # The basis is orthonormal to eps over the Gram matrix's least pivot. Below this, QR takes over.
 _LEAST_PIVOT = 1e-7
@@ -25,15 +23,33 @@ _LEAST_PIVOT = 1e-7
 _MOST_MISSED = 1e-11
 
 
+class UnformedRows(Protocol):
+    """Rows Y that are known by their products, such as sparse rows less their means."""
+
+    def __len__(self) -> int: ...
+
+    def toarray(self) -> Array:
+        """Returns Y."""
+
+    def scores(self, block: Array) -> Array:
+        """Returns Y block."""
+
+    def combination(self, scores: Array) -> Array:
+        """Returns Y' scores."""
+
+    def inner_products(self) -> Array:
+        """Returns Y Y'."""
+
+
+Part: TypeAlias = Array | UnformedRows
+
+
 @dataclass(frozen=True, eq=False)
-class Span:
-    """The rows are `coordinates` Q' for an orthonormal Q, which need not be formed."""
+class Span(Coordinates):
+    """Coordinates whose Z is an orthonormal basis for the span of some rows."""
 
     coordinates: Array
-    lift: Callable[[Array], Array]
-    """Multiplies by Q."""
-    lower: Callable[[Array], Array]
-    """Multiplies by Q'."""
+    """The rows times Z."""
     scatter: Callable[[Array], Array]
     """Returns the sum of the rows' weighted outer products, in these coordinates."""
 
@@ -84,7 +100,7 @@ def _by_cholesky(parts: tuple[Part, ...], gram: Array, lengths: Array) -> tuple[
         mirror_lower(total)
         return total
 
-    return Span(factor, lift, lower, scatter), (triangle[-1, -1] / lengths[chosen[-1]]) ** 2
+    return Span(lift, lower, factor, scatter), (triangle[-1, -1] / lengths[chosen[-1]]) ** 2
 
 
 def _holds(span: Span, parts: tuple[Part, ...], lengths: Array) -> bool:
@@ -96,7 +112,7 @@ def _holds(span: Span, parts: tuple[Part, ...], lengths: Array) -> bool:
 
 
 def _by_qr(parts: tuple[Part, ...], lengths: Array, noise: float) -> Span:
-    rows = np.vstack([p.toarray() if isinstance(p, ImplicitRows) else p for p in parts])
+    rows = np.vstack([p if isinstance(p, np.ndarray) else p.toarray() for p in parts])
     rows /= lengths[:, None]
     # With the large columns first, the small ones keep their digits.
     order = np.argsort(-np.einsum("ij,ij->j", rows, rows), kind="stable")
@@ -110,9 +126,9 @@ def _by_qr(parts: tuple[Part, ...], lengths: Array, noise: float) -> Span:
     rotation, places = rotation[:, : max(rank, 1)], np.argsort(order)
     coordinates = matmul(triangle.T, rotation) * lengths[:, None]
     return Span(
-        coordinates,
         lambda vectors: matmul(tall, matmul(rotation, vectors))[places],
         lambda vectors: matmul(rotation.T, matmul(tall.T, vectors[order])),
+        coordinates,
         lambda weights: inner_products(coordinates * np.sqrt(weights)[:, None]),
     )
 
@@ -121,10 +137,10 @@ def _gram(parts: tuple[Part, ...]) -> Array:
     """Returns the lower triangle of the rows' Gram matrix."""
     first, count = parts[0], len(parts[0])
     gram = np.zeros((sum(map(len, parts)),) * 2, order="F")
-    if isinstance(first, ImplicitRows):
-        gram[:count, :count] = first.inner_products()
-    else:
+    if isinstance(first, np.ndarray):
         gram[:count, :count] = inner_products(first.T)
+    else:
+        gram[:count, :count] = first.inner_products()
     if len(parts) > 1:
         rest = np.concatenate([np.asarray(part) for part in parts[1:]])
         gram[count:, :count] = _scores(first, rest.T).T
@@ -133,14 +149,12 @@ def _gram(parts: tuple[Part, ...]) -> Array:
 
 
 def _scores(part: Part, block: Array) -> Array:
-    return part.scores(block) if isinstance(part, ImplicitRows) else matmul(part, block)
+    return matmul(part, block) if isinstance(part, np.ndarray) else part.scores(block)
 
 
 def _combination(parts: tuple[Part, ...], weights: Array) -> Array:
     terms, first = [], 0
     for part in parts:
         own, first = weights[first : first + len(part)], first + len(part)
-        terms.append(
-            part.combination(own) if isinstance(part, ImplicitRows) else matmul(part.T, own)
-        )
+        terms.append(matmul(part.T, own) if isinstance(part, np.ndarray) else part.combination(own))
     return functools.reduce(operator.iadd, terms)

@@ -54,7 +54,7 @@ class Elimination:
     def guess(self) -> Fill:
         """A low estimate of `fill`, for a hundredth of its cost: a separator fills in wholly."""
         width = widest_separator(self.pattern.indptr, self.pattern.indices, self._is_dense)
-        width += np.count_nonzero(self._is_dense)
+        width += int(np.count_nonzero(self._is_dense))
         return Fill(self.pattern.nnz / 2 + float(width) ** 2 / 2, float(width) ** 3 / 3)
 
     @cached_property

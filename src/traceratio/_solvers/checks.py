@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._linalg import EPS, TINY, Array
-from .._linalg.coordinates import Complement
+from .._linalg.coordinates import complement_of
 from .._linalg.factorisations import cholesky
 from .._linalg.null_space import has_clear_pivots, null_directions, null_levels, null_space
 from .._operators.operator import Operator
@@ -104,7 +104,7 @@ def _nullity(problem: Problem, operator: Operator, name: str) -> int:
         return 0
     matrix = operator.as_matrix()
     if problem.excluded is not None:
-        matrix = Complement(problem.excluded).compress(matrix)
+        matrix = complement_of(problem.excluded).compress(matrix)
     nullity = null_space(matrix).shape[1]
     if nullity and not operator.semidefinite:
         lifted = matrix.copy(order="F")

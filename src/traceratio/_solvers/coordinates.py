@@ -1,13 +1,12 @@
 """Changes of coordinates that leave a problem's answer as it is."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .._linalg import EPS, Array
-from .._linalg.coordinates import Complement
+from .._linalg.coordinates import Coordinates, complement_of, scaling
 from .._operators.operator import DenseMatrix, Operator
 from .._operators.row_span import in_row_span, n_spanning_rows
 from .._operators.scaled import rescaled
@@ -23,10 +22,8 @@ class Equivalent(NamedTuple):
     """A problem in other coordinates."""
 
     problem: Problem
-    lift: Callable[[Array], Array]
-    """Takes its vectors to those of the original problem."""
-    lower: Callable[[Array], Array]
-    """Takes the original problem's vectors to its own."""
+    coordinates: Coordinates
+    """Its `lift` takes this problem's vectors to those of the original one."""
 
 
 def standardised(problem: Problem, options: Options) -> Equivalent | None:
@@ -42,7 +39,7 @@ def standardised(problem: Problem, options: Options) -> Equivalent | None:
     diagonal = problem.B.diagonal()
     if diagonal is None or not 0 < WIDE_VARIANCE_RATIO * diagonal.min() < diagonal.max():
         return None
-    return _in_units(problem, diagonal[:, None] ** -0.5)
+    return _in_units(problem, diagonal**-0.5)
 
 
 def cap_variance_gaps(problem: Problem, options: Options) -> Equivalent | None:
@@ -62,19 +59,19 @@ def cap_variance_gaps(problem: Problem, options: Options) -> Equivalent | None:
     excess = np.append(1, (levels[1:] / levels[:-1] / WIDE_VARIANCE_RATIO).clip(1)).cumprod()
     if excess[-1] == 1:
         return None
-    return _in_units(problem, excess[levels.searchsorted(diagonal), None] ** -0.5)
+    return _in_units(problem, excess[levels.searchsorted(diagonal)] ** -0.5)
 
 
 def keeps_lengths(scaled: Equivalent, vectors: Array) -> bool:
     """Whether orthonormal vectors of a narrowed problem stay so in the original units."""
-    squares = np.square(scaled.lift(vectors)).sum()
+    squares = np.square(scaled.coordinates.lift(vectors)).sum()
     return bool(vectors.shape[1] - squares < _HARMLESS_LENGTH)
 
 
 def complement(problem: Problem) -> Equivalent:
     """Returns an explicit problem in coordinates for what `orthogonal_to` leaves."""
     assert problem.excluded is not None
-    rest = Complement(problem.excluded)
+    rest = complement_of(problem.excluded)
 
     def compressed(operator: Operator) -> Operator:
         if operator.is_low_rank and operator.factor is not None:
@@ -85,7 +82,7 @@ def complement(problem: Problem) -> Equivalent:
 
     A, B, *C = map(compressed, problem.operators)
     small = replace(problem, A=A, B=B, C=C[0] if C else None, orthogonal_to=None)
-    return Equivalent(small, rest.lift, rest.lower)
+    return Equivalent(small, rest)
 
 
 def n_spanning(problem: Problem) -> int:
@@ -110,12 +107,15 @@ def row_span(problem: Problem) -> Equivalent:
             outside -= span.lift(span.lower(outside))
         return problem.project(lifted + np.linalg.qr(outside)[0] @ beyond)
 
+    def lower(vectors: Array) -> Array:
+        return np.pad(span.lower(vectors), ((0, n_outside), (0, 0)))
+
     small = replace(problem, A=A, B=B, C=C[0] if C else None, orthogonal_to=Y)
-    return Equivalent(small, lift, lambda V: np.pad(span.lower(V), ((0, n_outside), (0, 0))))
+    return Equivalent(small, Coordinates(lift, lower))
 
 
 def _in_units(problem: Problem, units: Array) -> Equivalent:
-    A, B = (rescaled(operator, units[:, 0]) for operator in problem.operators)
-    Y = None if problem.excluded is None else units * problem.excluded
+    A, B = (rescaled(operator, units) for operator in problem.operators)
+    Y = None if problem.excluded is None else units[:, None] * problem.excluded
     scaled = replace(problem, A=A, B=B, orthogonal_to=Y)
-    return Equivalent(scaled, lambda V: units * V, lambda V: V / units)
+    return Equivalent(scaled, scaling(units))

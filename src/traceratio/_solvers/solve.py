@@ -56,11 +56,11 @@ def _solve_narrowed(problem: Problem, options: Options, monitor: Monitor) -> Ite
     narrow = None if problem.is_explicit else coordinates.cap_variance_gaps(problem, options)
     if narrow is not None and first_stage(problem, options) not in ("dense", "row span"):
         monitor.enter(options.method, "standardised")
-        v0 = None if options.v0 is None else narrow.lower(options.v0)
+        v0 = None if options.v0 is None else narrow.coordinates.lower(options.v0)
         found = _dispatch(narrow.problem, replace(options, v0=v0), monitor)
         is_cut_short = found.status in (Status.STOPPED, Status.MAX_ITER)
         if is_cut_short or coordinates.keeps_lengths(narrow, found.vectors):
-            V = orthonormalised(narrow.lift(found.vectors))
+            V = orthonormalised(narrow.coordinates.lift(found.vectors))
             monitor.count_pass(problem.k)
             return evaluate(problem, V, problem.images(V)).in_place_of(found)
     return _dispatch(problem, options, monitor)
@@ -142,12 +142,12 @@ def _solve_in(
     method: Callable[[Problem, Options, Monitor], Iterate] = _dispatch,
 ) -> Iterate:
     """Solves an equivalent problem, and measures its answer on the one given."""
-    v0 = None if options.v0 is None else other.lower(options.v0)
+    v0 = None if options.v0 is None else other.coordinates.lower(options.v0)
     # The user's preconditioner acts on the original coordinates.
     preconditioner = "auto" if options.preconditioner == "auto" else None
     check_ranks(other.problem)
     found = method(other.problem, replace(options, v0=v0, preconditioner=preconditioner), monitor)
-    vectors = other.lift(found.vectors)
+    vectors = other.coordinates.lift(found.vectors)
     monitor.count_pass(problem.k)
     return evaluate(problem, vectors, problem.images(vectors)).in_place_of(found)
 

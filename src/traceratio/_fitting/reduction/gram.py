@@ -9,7 +9,7 @@ import numpy as np
 from ..._core.canonical import fix_signs
 from ..._data.rows import Fold
 from ..._linalg import EPS, Array, frobenius, inner_products
-from ..._linalg.coordinates import Complement
+from ..._linalg.coordinates import Coordinates, complement_of, scaling
 from ..._linalg.factorisations import least_pivot
 from ..._linalg.null_space import null_space
 from ..._linalg.span import span_of
@@ -47,10 +47,8 @@ class GramReduction(Reduction):
     target: Target
     within: Array
     means: Array
-    lift: Callable[[Array], Array]
-    """Takes vectors in these coordinates to weights for the columns of X."""
-    lower: Callable[[Array], Array]
-    """Takes rows of X to these coordinates."""
+    coordinates: Coordinates
+    """Its `lift` takes vectors to weights for the columns of X."""
     sample: Callable[[Fold | Array | None], Sample]
     """Returns the rows of a fold or a mask, or all of them."""
     is_float32: bool = False
@@ -65,10 +63,10 @@ class GramReduction(Reduction):
         if not self.target.is_flat and self.is_fisher:
             target = 1.0
         elif not self.target.is_flat:
-            axes = np.array_split(
-                np.eye(size), min(size, 1 + size * self.data.size // _COPIED_ENTRIES)
-            )
-            target = np.vstack([self.lower(self.lift(part.T).T * target) for part in axes])
+            lift, lower = self.coordinates.lift, self.coordinates.lower
+            n_parts = min(size, 1 + size * self.data.size // _COPIED_ENTRIES)
+            axes = np.array_split(np.eye(size), n_parts)
+            target = np.vstack([lower((lift(part.T).T * target).T).T for part in axes])
             target = np.asfortranarray((target + target.T) / 2)
         return ReducedScatter(self.within, self.means, self.data.statistics.weights, target)
 
@@ -87,7 +85,7 @@ class GramReduction(Reduction):
         else:
             B = Operator(within, scale, shift)
         result, is_unique = solve(Problem(A, B, k, criterion=self.criterion), options)
-        vectors = self.lift(result.vectors)
+        vectors = self.coordinates.lift(result.vectors)
         V = result.vectors * fix_signs(vectors)
         target_part = matmul(V.T, np.dot(shift, V))
         within_part = (
@@ -144,17 +142,18 @@ class GramReduction(Reduction):
 
     def without(self, directions: Array) -> "GramReduction":
         """Returns the reduction on the orthogonal complement of these independent directions."""
-        complement = Complement(directions)
+        complement = complement_of(directions)
+        both = self.coordinates.then(complement)
         # In the data's own units, standardised vectors would keep a part that adds to no score.
         is_standardised = self.is_fisher and not self.target.is_flat
         to_remove = directions if is_standardised else directions[:, :0]
-        null_basis = np.linalg.qr(self.lift(to_remove))[0]
+        null_basis = np.linalg.qr(self.coordinates.lift(to_remove))[0]
 
         def rotate(rows: Array) -> Array:
             return complement.lower(rows.T).T
 
         def lift(vectors: Array) -> Array:
-            whole = self.lift(complement.lift(vectors))
+            whole = both.lift(vectors)
             return whole - matmul(null_basis, matmul(null_basis.T, whole))
 
         def sample(selection: Fold | Array | None) -> Sample:
@@ -165,8 +164,7 @@ class GramReduction(Reduction):
             self,
             within=complement.compress(self.within),
             means=rotate(self.means),
-            lift=lift,
-            lower=lambda rows: rotate(self.lower(rows)),
+            coordinates=Coordinates(lift, both.lower),
             sample=sample,
         )
 
@@ -180,7 +178,7 @@ class GramReduction(Reduction):
 
     def _samples_outside(self, split: Split, held: Sample) -> Iterator[Sample]:
         """Yields the rows that are not for training, a few megabytes at a time."""
-        if split.unused is None or np.array_equal(split.unused, split.held_out):
+        if split.unused is None or np.array_equal(split.unused, np.asarray(split.held_out)):
             yield held
             return
         step = 1 + _COPIED_ENTRIES // len(self.within)
@@ -195,14 +193,6 @@ def by_columns(
     kept: Array | slice = slice(None) if units.all() else np.flatnonzero(units)
     scale, is_scaled = units[kept], bool((units[kept] != 1).any())
 
-    def lower(rows: Array) -> Array:
-        return rows[:, kept] * scale if is_scaled else rows[:, kept]
-
-    def lift(vectors: Array) -> Array:
-        whole = np.zeros((len(units), vectors.shape[1]), order="F")
-        whole[kept] = scale[:, None] * vectors
-        return whole
-
     def sample(selection: Fold | Array | None) -> Sample:
         rows = data.rows
         assert rows is not None
@@ -214,12 +204,12 @@ def by_columns(
         centred = centred[:, kept]
         return Sample(np.multiply(centred, scale, out=centred), codes, weights)
 
-    within = lower(matrix.T[kept]).T
+    within, means = matrix.T[kept][:, kept], data.statistics.offsets[:, kept]
     if is_scaled:
-        within *= scale
-    means = lower(data.statistics.offsets)
+        within, means = within * scale, means * scale
+        within *= scale[:, None]
     return GramReduction(
-        data, criterion, target, np.asfortranarray(within), means, lift, lower, sample
+        data, criterion, target, np.asfortranarray(within.T), means, scaling(units), sample
     )
 
 
@@ -238,11 +228,11 @@ def by_rows(
     small, means = span.coordinates[:n_rows], span.coordinates[n_rows:]
     within = span.scatter(np.append(weights / statistics.total_weight, np.zeros(len(means))))
 
-    def lift(vectors: Array) -> Array:
-        return np.asfortranarray(span.lift(vectors) * units[:, None])
-
-    def lower(block: Array) -> Array:
-        return span.lower((block * units).T).T
+    # The rows keep their dropped columns, as zeros.
+    divisors = np.where(units > 0, units, np.inf)[:, None]
+    coordinates = Coordinates(
+        lambda block: np.asfortranarray(block * units[:, None]), lambda block: block / divisors
+    ).then(span)
 
     def sample(selection: Fold | Array | None) -> Sample:
         held: Array | slice = slice(None)
@@ -252,4 +242,4 @@ def by_rows(
             held = selection[rows.labels()[1] > 0]
         return Sample(small[held], codes[held], weights[held])
 
-    return GramReduction(data, criterion, target, within, means, lift, lower, sample)
+    return GramReduction(data, criterion, target, within, means, coordinates, sample)
