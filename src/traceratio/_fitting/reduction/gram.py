@@ -187,37 +187,37 @@ class GramReduction(Reduction):
 
 
 def by_columns(
-    matrix: Array, data: WithinScatter, criterion: Criterion, target: Target, units: Array
+    matrix: Array, within: WithinScatter, criterion: Criterion, target: Target, units: Array
 ) -> GramReduction:
     """Reduces to the columns times their units, given S_W as `matrix`. A unit of zero drops one."""
     kept: Array | slice = slice(None) if units.all() else np.flatnonzero(units)
     scale, is_scaled = units[kept], bool((units[kept] != 1).any())
 
     def sample(selection: Fold | Array | None) -> Sample:
-        rows = data.rows
+        rows = within.rows
         assert rows is not None
         if selection is not None:
             rows = (
                 rows.split(selection)[1] if isinstance(selection, Fold) else rows.subset(selection)
             )
-        centred, codes, weights = rows.centred(data.statistics)
+        centred, codes, weights = rows.centred(within.statistics)
         centred = centred[:, kept]
         return Sample(np.multiply(centred, scale, out=centred), codes, weights)
 
-    within, means = matrix.T[kept][:, kept], data.statistics.offsets[:, kept]
+    reduced, means = matrix.T[kept][:, kept], within.statistics.offsets[:, kept]
     if is_scaled:
-        within, means = within * scale, means * scale
-        within *= scale[:, None]
+        reduced, means = reduced * scale, means * scale
+        reduced *= scale[:, None]
     return GramReduction(
-        data, criterion, target, np.asfortranarray(within.T), means, scaling(units), sample
+        within, criterion, target, np.asfortranarray(reduced.T), means, scaling(units), sample
     )
 
 
 def by_rows(
-    data: WithinScatter, criterion: Criterion, target: Target, units: Array, may_copy: bool
+    within: WithinScatter, criterion: Criterion, target: Target, units: Array, may_copy: bool
 ) -> GramReduction:
     """Reduces to the span of the rows. `may_copy` allows QR where a Gram matrix loses too much."""
-    rows, statistics = data.rows, data.statistics
+    rows, statistics = within.rows, within.statistics
     assert rows is not None
     centred, codes, weights = rows.centred_in(units, statistics)
     n_rows = len(codes)
@@ -226,7 +226,7 @@ def by_rows(
     offsets = statistics.offsets * units
     span = span_of(centred, offsets, max_rank=n_rows - 1, noise=noise, may_copy=may_copy)
     small, means = span.coordinates[:n_rows], span.coordinates[n_rows:]
-    within = span.scatter(np.append(weights / statistics.total_weight, np.zeros(len(means))))
+    reduced = span.scatter(np.append(weights / statistics.total_weight, np.zeros(len(means))))
 
     # The rows keep their dropped columns, as zeros.
     divisors = np.where(units > 0, units, np.inf)[:, None]
@@ -242,4 +242,4 @@ def by_rows(
             held = selection[rows.labels()[1] > 0]
         return Sample(small[held], codes[held], weights[held])
 
-    return GramReduction(data, criterion, target, within, means, coordinates, sample)
+    return GramReduction(within, criterion, target, reduced, means, coordinates, sample)

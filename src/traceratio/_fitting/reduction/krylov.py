@@ -41,7 +41,7 @@ class KrylovReduction(Reduction):
 
     def __init__(
         self,
-        data: WithinScatter,
+        within: WithinScatter,
         criterion: Criterion,
         target: Target,
         units: Array,
@@ -49,12 +49,12 @@ class KrylovReduction(Reduction):
         max_passes: float = np.inf,
     ) -> None:
         self.criterion, self.gram, self.max_passes = criterion, gram, max_passes
-        self.data, self.target, self.varying = data, target.values, units > 0
-        self._least_variance = data.statistics.least_variance
+        self.data, self.target, self.varying = within, target.values, units > 0
+        self._least_variance = within.statistics.least_variance
         self._lift: Callable[[Array], Array] = lambda vectors: vectors * (units > 0)[:, None]
-        if isinstance(data.rows, SparseRows):
-            self._compress(data.rows, target, units)
-        self.max_components = min(int(self.varying.sum()), data.statistics.n_rows - 1)
+        if isinstance(within.rows, SparseRows):
+            self._compress(within.rows, target, units)
+        self.max_components = min(int(self.varying.sum()), within.statistics.n_rows - 1)
 
     def _compress(self, rows: SparseRows, target: Target, units: Array) -> None:
         is_standardised = self.is_fisher and not target.is_flat

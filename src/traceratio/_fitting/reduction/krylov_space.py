@@ -31,18 +31,15 @@ class KrylovSpace:
     It grows as in Davidson's method, by the preconditioned residuals of (S_W + shift T) W = H.
     """
 
-    def __init__(self, data: WithinScatter, units: Array, target: float | Array) -> None:
-        self._data, self._units, self._target_diagonal = (
-            data,
-            units[:, None],
-            np.reshape(target, (-1, 1)),
-        )
-        self._H = between_operator(data.statistics).factor * self._units
-        self.basis = self._images = np.empty((data.size, 0), order="F")
+    def __init__(self, within: WithinScatter, units: Array, target: float | Array) -> None:
+        self._within_scatter, self._units = within, units[:, None]
+        self._target_diagonal = np.reshape(target, (-1, 1))
+        self._H = between_operator(within.statistics).factor * self._units
+        self.basis = self._images = np.empty((within.size, 0), order="F")
         self.within = self.target = np.empty((0, 0), order="F")
         self._projected_H = np.empty((0, self._H.shape[1]))
-        assert data.rows is not None
-        self._passes_left = max(_PASSES, int(_SMALL_DATA_ENTRIES / data.rows.storage.n_entries))
+        assert within.rows is not None
+        self._passes_left = max(_PASSES, int(_SMALL_DATA_ENTRIES / within.rows.storage.n_entries))
 
     def grow(self, shrinkages: Array) -> float:
         """Takes in the solutions for falling shrinkages. Returns the least that it could afford."""
@@ -57,7 +54,7 @@ class KrylovSpace:
 
     def _take_in(self, shift: float) -> bool:
         """Expands until the space holds the solution at this shift, or the passes run out."""
-        rows, first = self._data.rows, self.basis.shape[1]
+        rows, first = self._within_scatter.rows, self.basis.shape[1]
         while galerkin := self._solve(shift):
             solution, residuals, tolerances = galerkin
             if not tolerances.size:
@@ -67,7 +64,7 @@ class KrylovSpace:
             if isinstance(rows, SparseRows):
                 corrections, n_passes = ridge_solve(
                     rows,
-                    self._data.statistics,
+                    self._within_scatter.statistics,
                     residuals,
                     shift * self._target_diagonal[:, 0],
                     np.zeros(len(tolerances)),
@@ -113,7 +110,10 @@ class KrylovSpace:
         return solution, residuals, shares * np.sqrt(np.einsum("jc,jc->c", residuals, residuals))
 
     def _diagonal(self, shift: float) -> Array:
-        return self._data.diagonal()[:, None] * self._units**2 + shift * self._target_diagonal
+        return (
+            self._within_scatter.diagonal()[:, None] * self._units**2
+            + shift * self._target_diagonal
+        )
 
     def _expand(self, block: Array) -> bool:
         """Adds what is new in the block, in one pass. Returns whether there was anything."""
@@ -130,9 +130,9 @@ class KrylovSpace:
                 break
         self._passes_left -= 1
         if (self._units == 1).all():
-            images = self._data.apply(block)
+            images = self._within_scatter.apply(block)
         else:
-            images = self._units * self._data.apply(self._units * block)
+            images = self._units * self._within_scatter.apply(self._units * block)
         self.basis, self._images = _joined(self.basis, block), _joined(self._images, images)
         self.within = _bordered(self.within, matmul(self.basis.T, images))
         if len(self._target_diagonal) > 1:

@@ -22,14 +22,14 @@ _COMPUTED_NOISE, _NOISE_GAP = 1e-4, 30
 _CHANCE = 10
 
 
-def counted_classes(data: WithinScatter, settings: Settings) -> Array | None:
+def counted_classes(within: WithinScatter, settings: Settings) -> Array | None:
     """Marks the classes of more than one row, if there are two such and also a class of one row.
 
     One row cannot show that a direction in which it alone stands out is steady within classes.
     With more columns than rows, though, every row stands out, and the shrinkage allows for it.
     """
-    statistics = data.statistics
-    if settings.is_user_specified or data.rows is None or statistics.counts.min() > 1:
+    statistics = within.statistics
+    if settings.is_user_specified or within.rows is None or statistics.counts.min() > 1:
         return None
     if is_wide(statistics):
         return None

@@ -38,40 +38,40 @@ _LARGEST_SPAN = 4096
 _LEAST_IN_FLOAT32 = 1e-4, 1e-5
 
 
-def reduction_of(data: WithinScatter, settings: Settings, target: Target, k: int) -> Reduction:
+def reduction_of(within: WithinScatter, settings: Settings, target: Target, k: int) -> Reduction:
     """Returns the Gram reduction where that is cheap or needed, and else the Krylov reduction."""
-    statistics, criterion = data.statistics, settings.criterion
-    counted = counted_classes(data, settings)
+    statistics, criterion = within.statistics, settings.criterion
+    counted = counted_classes(within, settings)
     varying = varying_columns(statistics, counted)
     is_standardised = settings.is_fisher and not target.is_flat
     units = varying / np.sqrt(target.values if is_standardised else 1)
     side = (
         "columns"
-        if data.rows is None
-        else _gram_side(data.rows.storage, settings, is_wide(statistics))
+        if within.rows is None
+        else _gram_side(within.rows.storage, settings, is_wide(statistics))
     )
 
     def gram() -> GramReduction:
         if side == "rows":
-            return by_rows(data, criterion, target, units, _copies_fit(3, data))
-        reduction = by_columns(data.formed.matrix, data, criterion, target, units)
+            return by_rows(within, criterion, target, units, _copies_fit(3, within))
+        reduction = by_columns(within.formed.matrix, within, criterion, target, units)
         return without_null_directions(reduction, settings, counted, units)
 
-    if data.rows is None or settings.precompute is True:
+    if within.rows is None or settings.precompute is True:
         return gram()
     if side is None:
-        return KrylovReduction(data, criterion, target, units)
-    if not _needs_span(data, settings, target, side, k) and not _is_worth_forming(
-        data, settings, side, k
+        return KrylovReduction(within, criterion, target, units)
+    if not _needs_span(within, settings, target, side, k) and not _is_worth_forming(
+        within, settings, side, k
     ):
         # The search is over by the time that a slow solve gives way.
         may_give_way = side == "rows" and settings.precompute
         max_passes = (
-            _gram_cost(data.rows.storage, side, criterion, 1, k) if may_give_way else math.inf
+            _gram_cost(within.rows.storage, side, criterion, 1, k) if may_give_way else math.inf
         )
-        return KrylovReduction(data, criterion, target, units, gram, max_passes)
-    if side == "columns" and counted is None and _suits_float32(data, settings):
-        reduction = by_columns(data.in_float32.matrix, data, criterion, target, units)
+        return KrylovReduction(within, criterion, target, units, gram, max_passes)
+    if side == "columns" and counted is None and _suits_float32(within, settings):
+        reduction = by_columns(within.in_float32.matrix, within, criterion, target, units)
         # A search scores on the matrix itself, which must then resolve every direction.
         if not settings.search or _is_resolved_in_float32(reduction.within):
             return replace(reduction, is_float32=True)
@@ -79,17 +79,17 @@ def reduction_of(data: WithinScatter, settings: Settings, target: Target, k: int
 
 
 def _needs_span(
-    data: WithinScatter, settings: Settings, target: Target, side: Side, k: int
+    within: WithinScatter, settings: Settings, target: Target, side: Side, k: int
 ) -> bool:
     """Whether the trace ratio would leave the span of the rows, unless it is solved in that span.
 
     Components beyond the classes less one lie where the rows vary least, next to the null
     directions. And with a target that is not flat, a part along those lowers V'TV.
     """
-    n_rows, n_classes = data.statistics.n_rows, data.statistics.n_classes
+    n_rows, n_classes = within.statistics.n_rows, within.statistics.n_classes
     if side == "rows" and k >= n_classes:
         return True
-    return not (settings.is_fisher or target.is_flat) and min(n_rows, data.size) <= _LARGEST_SPAN
+    return not (settings.is_fisher or target.is_flat) and min(n_rows, within.size) <= _LARGEST_SPAN
 
 
 def _gram_side(storage: Storage, settings: Settings, has_few_rows: bool) -> Side | None:
@@ -125,10 +125,10 @@ def _gram_cost(storage: Storage, side: Side, criterion: Criterion, n_solves: int
     return flops / pass_flops(storage, k + 1)
 
 
-def _is_worth_forming(data: WithinScatter, settings: Settings, side: Side, k: int) -> bool:
+def _is_worth_forming(within: WithinScatter, settings: Settings, side: Side, k: int) -> bool:
     """Whether the Gram reduction beats a matrix-free fit."""
-    assert data.rows is not None
-    storage, n_solves = data.rows.storage, _SEARCH_SOLVES if settings.search else 1
+    assert within.rows is not None
+    storage, n_solves = within.rows.storage, _SEARCH_SOLVES if settings.search else 1
     cost = _gram_cost(storage, side, settings.criterion, n_solves, k)
     if not settings.precompute:
         return False
@@ -142,12 +142,12 @@ def _is_worth_forming(data: WithinScatter, settings: Settings, side: Side, k: in
         cost /= 4  # with few rows for the columns, S_W is ill-conditioned whatever they hold
     if not _FEW_PASSES < cost < _MANY_PASSES:
         return cost <= _FEW_PASSES
-    return data.is_correlated is not False  # in doubt, take the route whose cost is known
+    return within.is_correlated is not False  # in doubt, take the route whose cost is known
 
 
-def _suits_float32(data: WithinScatter, settings: Settings) -> bool:
+def _suits_float32(within: WithinScatter, settings: Settings) -> bool:
     """Whether summing S_W in float32 saves more than the passes that refine its answer cost."""
-    statistics = data.statistics
+    statistics = within.statistics
     least_shrinkage, _ = _LEAST_IN_FLOAT32
     if settings.search:
         is_resolved = settings.search == "auto"
@@ -155,8 +155,8 @@ def _suits_float32(data: WithinScatter, settings: Settings) -> bool:
         is_resolved = settings.fixed_shrinkage >= least_shrinkage
     if not (settings.is_fisher and is_resolved and settings.options.method == "auto"):
         return False
-    refining = data.product_flops(statistics.n_classes - 1) / FLOAT32_SHARE
-    return not is_wide(statistics) and data.float32_flops() + refining < data.forming_flops()
+    refining = within.product_flops(statistics.n_classes - 1) / FLOAT32_SHARE
+    return not is_wide(statistics) and within.float32_flops() + refining < within.forming_flops()
 
 
 def _is_resolved_in_float32(matrix: Array) -> bool:
@@ -165,6 +165,6 @@ def _is_resolved_in_float32(matrix: Array) -> bool:
     return Cholesky.in_single(matrix, -least_share * matrix.diagonal()) is not None
 
 
-def _copies_fit(count: int, data: WithinScatter) -> bool:
-    n_bytes = 8 * count * data.statistics.n_rows * data.size
+def _copies_fit(count: int, within: WithinScatter) -> bool:
+    n_bytes = 8 * count * within.statistics.n_rows * within.size
     return resources.fits_in_memory(n_bytes, resources.OPTIONAL_SHARE)
