@@ -10,6 +10,9 @@ from .._runtime import threads
 from . import Array, rank_cut
 from .factorisations import cholesky, pivoted_cholesky, solve_triangular
 
+ITERATE_NOISE = 1e-10
+"""The share of its features' variance that an iterate may keep, though it is a null direction."""
+
 # A direction that keeps this share of its features' variance is never taken for a null direction.
 _CLEAR_SHARE = 1e-6
 

@@ -9,16 +9,13 @@ from scipy.sparse.linalg import LinearOperator
 from .._data import ClassStatistics, labelled_rows, naming_columns
 from .._data.rows import LocalRows
 from .._data.validation import as_real_array, is_dask
-from .._linalg import Array
+from .._linalg import SLAB_ENTRIES, Array
 from .._runtime import threads
 from .._runtime.caching import cached_property
 from .operator import SPARSE_SLOWDOWN, SymmetricMatrix, rows_flops
 from .shrinkage import check_shrinkage, estimated_shrinkage, regularised, with_fixed_shrinkage
 from .user_input import symmetric_csr
 from .within import WithinScatter, pass_flops
-
-# Entries of X that are copied out at a time to find the diagonal or form the matrix.
-_SLAB_ENTRIES = 1 << 22
 
 
 def graph_scatter(
@@ -137,7 +134,7 @@ class GraphScatter(SymmetricMatrix):
             sums = X.multiply(X).T @ self.degrees[:, 0]
             # W X holds a row of X for each edge, and may be nearly dense.
             entries = np.diff(X.indptr).astype(np.int64) @ np.diff(self.W.indptr)
-            for rows in np.array_split(np.arange(self.n_nodes), 1 + entries // _SLAB_ENTRIES):
+            for rows in np.array_split(np.arange(self.n_nodes), 1 + entries // SLAB_ENTRIES):
                 sums -= X[rows].multiply(self.W[rows] @ X).sum(axis=0)
         else:
             slabs = map(self._centred, self._slabs())
@@ -151,7 +148,7 @@ class GraphScatter(SymmetricMatrix):
         return self.rows.combination(self._laplacian(scores) / self.n_nodes, self.centre)
 
     def _slabs(self) -> list[slice]:
-        width = max(8, _SLAB_ENTRIES // self.n_nodes)
+        width = max(8, SLAB_ENTRIES // self.n_nodes)
         return [slice(first, first + width) for first in range(0, self.size, width)]
 
     def _centred(self, columns: slice) -> Array:

@@ -23,7 +23,7 @@ SHORT_RUN, USUAL_RUN, LONG_RUN = 10, 30, 100
 # The Newton steps of a dense trace ratio, each of which is an eigenproblem.
 _NEWTON_STEPS = 4
 # The Python that drives one iteration takes as long as this many flops.
-_PYTHON_FLOPS = 1.5e7
+PYTHON_FLOPS = 1.5e7
 # Below this size, an eigenproblem's time goes mostly to the tridiagonal problem.
 _TRIDIAGONAL_SIZE = 1000
 # SuperLU takes as long as this many flops for each entry that it orders, or finds for L and U.
@@ -35,7 +35,7 @@ _MOST_TERMS = 16
 def step_flops(size: int, dimension: int, width: int) -> float:
     """Returns the cost of one iteration, apart from its products with the operators."""
     return (
-        _PYTHON_FLOPS + 4 * rows_flops(size * dimension, width) + 2 * eigen_flops(dimension, width)
+        PYTHON_FLOPS + 4 * rows_flops(size * dimension, width) + 2 * eigen_flops(dimension, width)
     )
 
 

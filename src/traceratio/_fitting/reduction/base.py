@@ -13,11 +13,9 @@ from ..._data import Rows
 from ..._data.rows import Fold
 from ..._linalg import Array
 from ..._operators.within import WithinScatter
+from ..._solvers.coordinates import WIDE_VARIANCE_RATIO
 from ..._solvers.problem import Criterion, Options
 from ..._solvers.result import Result
-
-# Up to this ratio of variances, rounding in the largest leaves the smallest several digits.
-_EVEN_VARIANCES = 1e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +49,7 @@ class ReducedScatter:
         """Returns the coordinates by falling variance, if small eigenvalues need that order."""
         variances = self.within.diagonal()
         totals = variances + np.einsum("cj,cj->j", self.means, self.means) / len(self.means)
-        is_graded = variances.max() > _EVEN_VARIANCES * totals.min()
+        is_graded = variances.max() > WIDE_VARIANCE_RATIO * totals.min()
         return np.argsort(-variances, kind="stable") if is_graded else None
 
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..._core.canonical import fix_signs
 from ..._data.rows import Fold
-from ..._linalg import EPS, Array, frobenius, inner_products
+from ..._linalg import EPS, SLAB_ENTRIES, Array, frobenius, inner_products
 from ..._linalg.coordinates import Coordinates, complement_of, scaling
-from ..._linalg.factorisations import least_pivot
+from ..._linalg.factorisations import JITTER, least_pivot
 from ..._linalg.null_space import null_space
 from ..._linalg.span import span_of
 from ..._operators.operator import DenseMatrix, Operator
@@ -23,11 +23,6 @@ from ..._solvers.solve import solve
 from ..target import Target
 from .base import Components, ReducedScatter, ReducedSplit, Reduction, Split
 from .on_rows import components_on_rows, lifted
-
-# Where S_W is singular, a shift must be this share of the variances there.
-_LEAST_SHIFT = 1e-10
-# This many entries of rows or of long vectors are copied at a time.
-_COPIED_ENTRIES = 1 << 22
 
 
 class Sample(NamedTuple):
@@ -64,7 +59,7 @@ class GramReduction(Reduction):
             target = 1.0
         elif not self.target.is_flat:
             lift, lower = self.coordinates.lift, self.coordinates.lower
-            n_parts = min(size, 1 + size * self.data.size // _COPIED_ENTRIES)
+            n_parts = min(size, 1 + size * self.data.size // SLAB_ENTRIES)
             axes = np.array_split(np.eye(size), n_parts)
             target = np.vstack([lower((lift(part.T).T * target).T).T for part in axes])
             target = np.asfortranarray((target + target.T) / 2)
@@ -130,14 +125,14 @@ class GramReduction(Reduction):
             target.diagonal().min() if isinstance(target, np.ndarray) else target
         )
         # A matrix in float32 is used only where it is known to be well conditioned.
-        if self.is_float32 or shifts.min() > _LEAST_SHIFT * variances.max():
+        if self.is_float32 or shifts.min() > JITTER * variances.max():
             return shrinkages > 0
         if not (null := null_space(self.within)).size:
             return shrinkages > 0
         null = np.linalg.qr(null)[0]
         if self.is_fisher and not self.target.is_flat:
             variances = variances.clip(1)  # a column that is constant within classes counts too
-        least = _LEAST_SHIFT * np.einsum("j,jk,jk->", variances, null, null)
+        least = JITTER * np.einsum("j,jk,jk->", variances, null, null)
         return shifts >= min(least, shifts.max())
 
     def without(self, directions: Array) -> "GramReduction":
@@ -181,7 +176,7 @@ class GramReduction(Reduction):
         if split.unused is None or np.array_equal(split.unused, np.asarray(split.held_out)):
             yield held
             return
-        step = 1 + _COPIED_ENTRIES // len(self.within)
+        step = 1 + SLAB_ENTRIES // len(self.within)
         for first in range(0, len(split.unused), step):
             yield self.sample(split.mask(split.unused[first : first + step]))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._data.sparse import SparseRows
 from ..._linalg import EPS, Array
-from ..._linalg.null_space import null_directions
+from ..._linalg.null_space import ITERATE_NOISE, null_directions
 from ..._operators.operator import Operator
 from ..._operators.shrinkage import squared_norm
 from ..._operators.within import WithinScatter, is_wide
@@ -19,16 +19,12 @@ from .base import Components, ReducedScatter, ReducedSplit, Reduction, Split
 from .krylov_space import KrylovSpace
 from .on_rows import components_on_rows, lifted
 
-# A converged component that keeps less than this share of its columns' variance is null.
-_NULL_SHARE = 1e-10
 # Arithmetic in float32 before the fit can leave this many times the noise that storage does.
 _ROUNDED_MARGIN = 10
 # Products seldom find a direction with less than this share of its columns' variance.
 _LEAST_RESOLVED_VARIANCE = 1e-4
 # Up to this many null directions can be found by extra solves, and excluded.
 _MOST_NULL_DIRECTIONS = 512
-# While they are sought, B has this shrinkage, to stay definite.
-_SEEKING_SHRINKAGE = 1e-4
 
 
 class KrylovReduction(Reduction):
@@ -138,7 +134,7 @@ class KrylovReduction(Reduction):
     def _null_directions(self, found: Components) -> Array:
         """Returns the directions within the components' span along which the rows do not vary."""
         H, variances = self.data.statistics.between_factor, self.data.statistics.within_variances
-        noise = Operator(self.data).noise(variances) + _NULL_SHARE * variances
+        noise = Operator(self.data).noise(variances) + ITERATE_NOISE * variances
         margin = _ROUNDED_MARGIN if self.data.precision > EPS else 1
 
         def times_total(V: Array) -> Array:
@@ -151,6 +147,7 @@ class KrylovReduction(Reduction):
         statistics, size = self.data.statistics, int(self.varying.sum())
         options = replace(options, method="accelerated", rtol=None, atol=0.0, max_iter=None)
         target = float(statistics.within_variances.mean() or statistics.total_variances.mean())
+        shrinkage = _LEAST_RESOLVED_VARIANCE  # which keeps B definite, and hides nothing
         null = np.empty((self.data.size, 0))
         if size - statistics.n_rows >= _MOST_NULL_DIRECTIONS:
             return null
@@ -160,7 +157,7 @@ class KrylovReduction(Reduction):
                 self.data,
                 self.varying,
                 "trace_ratio",
-                _SEEKING_SHRINKAGE,
+                shrinkage,
                 target,
                 count,
                 options,

@@ -10,15 +10,15 @@ from ..problem import Options
 from ..result import Status
 from ..route import Route
 from .search_space import NEGLIGIBLE_SHARE, SearchSpace
+from .stopping import IDLE_AT_FLOOR, IDLE_TO_ACCEPT
 
 # The random share of each start vector after the first, which the last eigenvectors dominate.
 _RANDOM_SHARE = 0.3
 # The restarts allowed to one eigenproblem.
 _MOST_RESTARTS = 3000
-# One ends early after so many restarts without this gain, if this near the level of rounding.
-_IDLE_RESTARTS, _LEAST_GAIN, _NEAR_FLOOR = 20, 0.9, 1e3
-# The Newton steps allowed after rho has settled, in which the residual may still fall.
-_SETTLED_STEPS = 3
+# A restart is idle unless the residual falls to this share. A run of idle ones ends an
+# eigenproblem that is within this factor of the level of rounding.
+_LEAST_GAIN, _NEAR_FLOOR = 0.9, 1e3
 
 
 def newton_krylov_schur(route: Route, options: Options, monitor: Monitor) -> Iterate:
@@ -46,7 +46,7 @@ def newton_krylov_schur(route: Route, options: Options, monitor: Monitor) -> Ite
         if is_settled and tolerance.admits(solution.residual_norm, solution.rho - rho):
             return solution
         n_settled += is_settled
-        if reason or n_settled > _SETTLED_STEPS or not is_solved:
+        if reason or n_settled >= IDLE_TO_ACCEPT or not is_solved:
             return solution.unconverged(reason)
         rho = solution.rho
 
@@ -82,7 +82,7 @@ def _leading_eigenvectors(space: SearchSpace, rho: float, block: Array) -> bool:
             best, idle = ritz.residual_norm, 0
         if ritz.residual_norm <= ritz.tolerance.requested / 2 or ritz.is_exact:
             return True
-        if idle > _IDLE_RESTARTS and best <= _NEAR_FLOOR * ritz.tolerance.rounding_level:
+        if idle > IDLE_AT_FLOOR and best <= _NEAR_FLOOR * ritz.tolerance.rounding_level:
             return True
         # The next block must be orthogonal to all of the basis, also the part about to go.
         for _ in range(2):

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._core.space import Basis
 from ..._linalg import EPS, EPS32, Array, frobenius, rank_cut
-from ..._linalg.null_space import null_levels
+from ..._linalg.null_space import ITERATE_NOISE, null_levels
 from ..._operators.user_input import not_finite, require_symmetric
 from ..._runtime import threads
 from ..._runtime.resources import require_memory
@@ -28,8 +28,6 @@ NEGLIGIBLE_SHARE = 0.01
 _MOST_INNER_STEPS = 100
 # V'BV within this share of the norm of B may be all rounding.
 _DOUBTFUL_SHARE = 100 * EPS
-# An iterate that is bound for a null direction may still keep this share of its features' variance.
-_INEXACT_SHARE = 1e-10
 
 
 class RitzPairs(NamedTuple):
@@ -308,7 +306,7 @@ class SearchSpace:
             if B.is_explicit or (B.semidefinite and B.min_shift > 0):
                 return
             if (variances := B.diagonal()) is not None:
-                levels = null_levels(variances, _INEXACT_SHARE * variances)
+                levels = null_levels(variances, ITERATE_NOISE * variances)
                 if denominator > levels @ np.square(self._basis.ritz_vectors(self.k)).mean(axis=1):
                     return
         raise vanishing(self.problem, "B")

@@ -14,9 +14,9 @@ _MOST_REBUILDS = 3
 # An iteration is idle unless its residual falls to this share, or its value rises by this one.
 _RESIDUAL_FALL, _VALUE_RISE = 0.7, 1e-3
 # After this many idle iterations, a residual at the level of rounding is accepted.
-_IDLE_TO_ACCEPT = 4
+IDLE_TO_ACCEPT = 4
 # After this many the run has stagnated: if within this factor of that level, and otherwise.
-_IDLE_AT_FLOOR, _FLOOR_FACTOR, _IDLE_ABOVE_FLOOR = 30, 10, 1000
+IDLE_AT_FLOOR, _FLOOR_FACTOR, _IDLE_ABOVE_FLOOR = 30, 10, 1000
 
 
 class ConvergenceTest:
@@ -37,7 +37,7 @@ class ConvergenceTest:
     def is_stationary(self) -> bool:
         """Whether the residual is within the tolerance, or has stalled at the level of rounding."""
         ritz = self._space.ritz
-        stalled = self._wanted.idle >= _IDLE_TO_ACCEPT or ritz.is_exact
+        stalled = self._wanted.idle >= IDLE_TO_ACCEPT or ritz.is_exact
         return ritz.residual_norm <= (
             ritz.tolerance.acceptable if stalled else ritz.tolerance.requested
         )
@@ -103,7 +103,7 @@ class ConvergenceTest:
         # the eigenvalue would then be a large one in rho.
         converged = tolerance.requested * length / longest
         converged *= min(1, ritz.traded_denominator / ritz.denominator)
-        if self._guard.idle >= _IDLE_TO_ACCEPT:
+        if self._guard.idle >= IDLE_TO_ACCEPT:
             converged = max(converged, min(tolerance.rounding_level, tolerance.acceptable))
         return float(max(settled, converged))
 
@@ -118,7 +118,7 @@ class ConvergenceTest:
             return True
         trend = self._guard if self.is_stationary else self._wanted
         if trend.residual <= _FLOOR_FACTOR * ritz.tolerance.rounding_level:
-            return trend.idle > max(_IDLE_AT_FLOOR, self.n_iter // 4)
+            return trend.idle > max(IDLE_AT_FLOOR, self.n_iter // 4)
         return trend.idle > max(_IDLE_ABOVE_FLOOR, self.n_iter // 2)
 
 
