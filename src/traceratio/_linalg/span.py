@@ -75,7 +75,10 @@ def span_of(
 
 
 def _by_cholesky(parts: tuple[Part, ...], gram: Array, lengths: Array) -> tuple[Span, float]:
-    """Q is the pivot rows' transpose over their triangular factor."""
+    """Returns the span from a pivoted Cholesky factor of `gram`, and the least relative pivot.
+
+    Z is the transpose of the pivot rows, over their triangular factor.
+    """
     gram[0, 0] = gram[0, 0] if gram.diagonal().any() else 1  # a span is never empty
     factor, pivots, triangle = pivoted_cholesky(gram, lengths)
     chosen, others = pivots[: len(triangle)], pivots[len(triangle) :]
@@ -90,7 +93,7 @@ def _by_cholesky(parts: tuple[Part, ...], gram: Array, lengths: Array) -> tuple[
         return solve_triangular(triangle, scores[chosen])
 
     def scatter(weights: Array) -> Array:
-        """The triangle's part takes a third of the work of a full product."""
+        """Returns the weighted scatter. The triangle's part takes a third of a full product."""
         roots = np.sqrt(weights)[:, None]
         with threads.blas_pool(len(triangle)):
             total = lapack.dlauum(triangle * roots[chosen], lower=True, overwrite_c=True)[0]
@@ -112,6 +115,7 @@ def _holds(span: Span, parts: tuple[Part, ...], lengths: Array) -> bool:
 
 
 def _by_qr(parts: tuple[Part, ...], lengths: Array, noise: float) -> Span:
+    """Returns the span from QR of a dense copy of the rows, each divided by its `lengths`."""
     rows = np.vstack([p if isinstance(p, np.ndarray) else p.toarray() for p in parts])
     rows /= lengths[:, None]
     # With the large columns first, the small ones keep their digits.
@@ -149,10 +153,12 @@ def _gram(parts: tuple[Part, ...]) -> Array:
 
 
 def _scores(part: Part, block: Array) -> Array:
+    """Returns the part's rows times the block."""
     return matmul(part, block) if isinstance(part, np.ndarray) else part.scores(block)
 
 
 def _combination(parts: tuple[Part, ...], weights: Array) -> Array:
+    """Returns the transpose of all the parts' rows times `weights`."""
     terms, first = [], 0
     for part in parts:
         own, first = weights[first : first + len(part)], first + len(part)

@@ -128,6 +128,7 @@ class GraphScatter(SymmetricMatrix):
 
     @cached_property
     def _diagonal(self) -> Array:
+        """The diagonal of X'LX / n."""
         X = self.rows.X
         if scipy.sparse.issparse(X):
             X = X.astype(np.float64, copy=False)
@@ -142,15 +143,19 @@ class GraphScatter(SymmetricMatrix):
         return (sums.clip(0) if self.semidefinite else sums) / self.n_nodes
 
     def _laplacian(self, values: Array) -> Array:
+        """Returns L times values that have a row for each node."""
         return self.degrees * values - self.W @ values
 
     def _finish(self, scores: Array) -> Array:
+        """Returns X'L scores / n, which completes a product from its scores X V."""
         return self.rows.combination(self._laplacian(scores) / self.n_nodes, self.centre)
 
     def _slabs(self) -> list[slice]:
+        """Returns ranges that cover the columns of X, each small enough to copy."""
         width = max(8, SLAB_ENTRIES // self.n_nodes)
         return [slice(first, first + width) for first in range(0, self.size, width)]
 
     def _centred(self, columns: slice) -> Array:
+        """Returns these columns of X less their centre, as a dense array."""
         slab = self.rows.X[:, columns]
         return (slab.toarray() if scipy.sparse.issparse(slab) else slab) - self.centre[columns]

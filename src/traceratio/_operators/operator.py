@@ -62,9 +62,11 @@ class SymmetricMatrix(ABC):
         """Returns the product as a new array."""
 
     def product_flops(self, width: int) -> float:
+        """Returns the cost of `apply` for a block of this width."""
         return matrix_flops(self.size, width)
 
     def forming_flops(self) -> float:
+        """Returns the cost of `form`, which is zero for a matrix that is held as an array."""
         return self.product_flops(FORMING_WIDTH) * math.ceil(self.size / FORMING_WIDTH)
 
     def float32_flops(self) -> float:
@@ -76,9 +78,11 @@ class SymmetricMatrix(ABC):
         return 0.0
 
     def max_rank(self) -> int:
+        """Returns an upper bound on the rank."""
         return self.size
 
     def diagonal(self) -> Array | None:
+        """Returns the diagonal, or None if only products could find it."""
         return None
 
     def as_sparse(self) -> Any:
@@ -156,6 +160,7 @@ class SymmetricMatrix(ABC):
         return self.formed
 
     def _wrap_formed(self, matrix: Array) -> "DenseMatrix":
+        """Returns the array as a `DenseMatrix` with this one's traits, made exactly symmetric."""
         mirror_lower(matrix)
         return DenseMatrix(matrix, self.semidefinite, self.max_rank(), self.precision)
 
@@ -236,10 +241,12 @@ class Operator(LinearOperator):
 
     @property
     def is_low_rank(self) -> bool:
+        """Whether it is just factor factor'."""
         return self.unshifted is None and not self.is_shifted
 
     @property
     def is_explicit(self) -> bool:
+        """Whether all its parts are held as arrays."""
         return self.unshifted is None or isinstance(self.unshifted, DenseMatrix)
 
     @property
@@ -247,6 +254,7 @@ class Operator(LinearOperator):
         return EPS if self.unshifted is None else self.unshifted.precision
 
     def apply(self, block: Array) -> Array:
+        """Returns the product with a float64 block, as a new array."""
         result = None
         if self.unshifted is not None and not self.scale:
             result = np.zeros(block.shape, order="F")
@@ -263,11 +271,13 @@ class Operator(LinearOperator):
         return result
 
     def max_rank(self) -> int:
+        """Returns an upper bound on the rank."""
         shifted = np.count_nonzero(np.broadcast_to(self.shift, self.size)) if self.is_shifted else 0
         unshifted = 0 if self.unshifted is None else self.unshifted.max_rank()
         return min(self.size, unshifted + self.factor_rank + int(shifted))
 
     def diagonal(self) -> Array | None:
+        """Returns the diagonal, or None if that of the unshifted part is unknown."""
         unshifted = np.zeros(self.size) if self.unshifted is None else self.unshifted.diagonal()
         if unshifted is None:
             return None
@@ -307,6 +317,7 @@ class Operator(LinearOperator):
         return self.unshifted.as_sparse() if self.unshifted is not None and is_plain else None
 
     def _matmat(self, block: Any) -> Array:
+        """Returns the product with any block that SciPy may pass, sparse or complex too."""
         block = np.asarray(block.toarray() if hasattr(block, "toarray") else block)
         if np.iscomplexobj(block):
             return self._matmat(block.real) + 1j * self._matmat(block.imag)
@@ -316,6 +327,7 @@ class Operator(LinearOperator):
             return self.apply(block.astype(np.float64, copy=False))
 
     def _adjoint(self) -> "Operator":
+        """Returns the operator itself, as it is symmetric."""
         return self
 
     _transpose = _adjoint

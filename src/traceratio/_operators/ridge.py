@@ -37,11 +37,8 @@ def ridge_solve(
     """
     (codes, weights), variances = rows.labels(), statistics.within_variances
     rows, weights = rows.safely_centred(statistics)[0], weights / statistics.total_weight
-    if (
-        not is_loose
-        and np.ndim(added) == 0
-        and np.count_nonzero(variances) > _COLUMNS_PER_ROW * statistics.n_rows
-    ):
+    rows_are_faster = np.count_nonzero(variances) > _COLUMNS_PER_ROW * statistics.n_rows
+    if rows_are_faster and not is_loose and np.ndim(added) == 0:
         total_shifts = shifts + added
         if variances.max() < _MOST_CANCELLATION * total_shifts.min():
             return _on_rows(rows, weights, block, total_shifts, tolerances, max_steps)
@@ -66,9 +63,10 @@ def ridge_solve(
 def _on_rows(
     rows: SparseRows, weights: Array, block: Array, shifts: Array, tolerances: Array, max_steps: int
 ) -> tuple[Array, Array]:
-    """By Woodbury's identity, x = (b - X'W a) / shift, where (C X X' W + shift I) a = C X b.
+    """Returns the solutions and passes of `ridge_solve`, by iterating on the rows' coefficients.
 
-    W holds the rows' weights, and C takes out the class means.
+    By Woodbury's identity, x = (b - X'W a) / shift, where (C X X' W + shift I) a = C X b. W holds
+    the rows' weights, and C takes out the class means.
     """
     transposed, codes, scale = rows.transposed(), rows.codes, weights[:, None]
     # Sweeps over the columns, as if they were rows, multiply by X X'.

@@ -11,6 +11,7 @@ from .operator import DenseMatrix, Operator, SymmetricMatrix
 
 
 def rescaled(operator: Operator, units: Array) -> Operator:
+    """Returns the operator D M D for M, where D = diag(units)."""
     S = None if operator.unshifted is None else _Scaled(operator.unshifted, units)
     factor = None if operator.factor is None else operator.factor * units[:, None]
     shift = operator.shift * units**2 if operator.is_shifted else 0.0
@@ -63,5 +64,6 @@ class _Scaled(SymmetricMatrix):
         return self._wrap_formed(self._scaled(self.S.in_float32.matrix))
 
     def _scaled(self, matrix: Array) -> Array:
+        """Returns D matrix D as a new array."""
         matrix = matrix * self.units
         return np.multiply(matrix, self.units[:, None], out=matrix)

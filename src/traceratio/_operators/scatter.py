@@ -173,6 +173,7 @@ def covariance(
 def _regularised_within(
     unshifted: WithinScatter, alpha: float | None, shrinkage: float | str | None
 ) -> Operator:
+    """Returns S_W as an operator, shrunk as `alpha` or `shrinkage` says."""
     if isinstance(shrinkage, str):
         return regularised(
             unshifted.simplest(),

@@ -26,6 +26,7 @@ _ASYMMETRY_SHARE, _ASYMMETRY_EPSILONS = 1e-8, 100
 
 
 def as_operator(matrix: Any, name: str) -> Operator:
+    """Returns the user's matrix, in any form, as a checked operator. Errors call it `name`."""
     if isinstance(matrix, Operator):
         return matrix
     if not isinstance(matrix, np.ndarray):
@@ -38,6 +39,7 @@ def as_operator(matrix: Any, name: str) -> Operator:
 
 
 def symmetric_csr(matrix: Any, name: str) -> Any:
+    """Returns a sparse matrix in float64 CSR form, checked and made exactly symmetric."""
     _require_square(matrix.shape, name)
     precision = precision_of(matrix.dtype)
     matrix = as_csr(matrix, name).astype(np.float64, copy=False)
@@ -49,6 +51,7 @@ def symmetric_csr(matrix: Any, name: str) -> Any:
 
 
 def require_symmetric(worst: float, largest: float, precision: float, name: str) -> None:
+    """Raises if the `worst` asymmetry exceeds rounding, for a matrix of this `largest` entry."""
     if worst > max(_ASYMMETRY_SHARE, _ASYMMETRY_EPSILONS * precision) * largest:
         raise ValueError(
             f"{name} is not symmetric: it differs from its transpose by {worst / largest:.1e} of "
@@ -57,6 +60,7 @@ def require_symmetric(worst: float, largest: float, precision: float, name: str)
 
 
 def not_finite(name: str) -> ValueError:
+    """Returns the error for an operator that holds or gives NaN or infinity."""
     return ValueError(
         f"{name} contains or returned NaN or infinity. Remove those values, or rescale if it "
         "overflowed."
@@ -117,6 +121,7 @@ class UserOperator(SymmetricMatrix):
         return _dense_matrix(matrix, self.name, self.precision)
 
     def _checked(self, image: Any, shape: tuple[int, ...]) -> Array:
+        """Returns the user's product as a real array, or raises if it lacks this shape."""
         image = as_real_array(image, f"the output of {self.name}")
         if image.shape != shape:
             raise ValueError(f"{self.name} returned shape {image.shape} for an input of {shape}.")
@@ -135,6 +140,7 @@ def _multiplies_blocks(operator: Any) -> bool:
 
 
 def _dense_matrix(array: Array, name: str, precision: float = EPS) -> DenseMatrix:
+    """Returns the user's array in float64, checked and made exactly symmetric."""
     _require_square(array.shape, name)
     precision = max(precision, precision_of(array.dtype))
     matrix = np.asfortranarray(array.T if array.flags.c_contiguous else array, np.float64)
@@ -151,6 +157,7 @@ def _dense_matrix(array: Array, name: str, precision: float = EPS) -> DenseMatri
 
 
 def _require_square(shape: tuple[int, ...], name: str) -> None:
+    """Raises unless the shape is that of a square matrix with entries."""
     if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
         raise ValueError(
             f"{name} must be a square matrix, but its shape is {shape}. "

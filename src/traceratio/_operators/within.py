@@ -80,6 +80,7 @@ class WithinScatter(SymmetricMatrix):
 
     @classmethod
     def of(cls, rows: Rows, precompute: Precompute) -> "WithinScatter":
+        """Returns S_W after one pass for the statistics, and formed if `precompute` is True."""
         statistics = rows.statistics()
         statistics.require_in_range()
         unshifted = cls(statistics, rows, bool(precompute))
@@ -89,6 +90,7 @@ class WithinScatter(SymmetricMatrix):
 
     @property
     def is_formed(self) -> bool:
+        """Whether the float64 matrix exists already."""
         return "formed" in vars(self)
 
     @cached_property
@@ -190,5 +192,6 @@ def between_operator(statistics: ClassStatistics, columns: Array | None = None) 
 
 
 def check_precompute(precompute: Any) -> None:
+    """Raises unless it is True, False or "auto"."""
     if not (isinstance(precompute, bool | np.bool_) or precompute == "auto"):
         raise ValueError(f"precompute must be True, False or 'auto', not {precompute!r}.")

@@ -55,9 +55,8 @@ def _null_space_of_A(problem: Problem, result: Result) -> str:
     random = np.random.default_rng(0).standard_normal(last.shape)
     images = A @ np.hstack([last / frobenius(last), random / frobenius(random)])
     # Where v'Av is rounding, A v may be as large as the root of that.
-    if not frobenius(images[:, 0]) <= max(math.sqrt(EPS), rounding_share(A)) * frobenius(
-        images[:, 1]
-    ):
+    null_share = max(math.sqrt(EPS), rounding_share(A))
+    if not frobenius(images[:, 0]) <= null_share * frobenius(images[:, 1]):
         return ""
     remedy = "Raise k beyond its dimension, or exclude it with orthogonal_to."
     if (n_pieces := _count_pieces(A)) > 1:

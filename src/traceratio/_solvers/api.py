@@ -321,6 +321,7 @@ def _solve_and_warn(problem: Problem, options: Options, v0: Any) -> Result:
 def _problem(
     A: Any, B: Any, k: Any, metric: Any, largest: Any, orthogonal_to: Any, criterion: Criterion
 ) -> Problem:
+    """Returns the problem that the user's arguments pose, once they are checked."""
     check_count("k", k)
     check_flag("largest", largest)
     C = None if metric is None else as_operator(metric, "metric")
@@ -352,6 +353,7 @@ def _as_columns(vectors: Any, size: int, name: str) -> Array | None:
 
 
 def _as_preconditioner(preconditioner: Any, size: int) -> Any:
+    """Returns the user's preconditioner as an operator. None and "auto" stay as they are."""
     if preconditioner is None or (isinstance(preconditioner, str) and preconditioner == "auto"):
         return preconditioner
     if isinstance(preconditioner, str):

@@ -26,20 +26,25 @@ class SingularError(ValueError):
 
 
 def check_ranks(problem: Problem) -> None:
-    """Makes the checks that ranks and diagonals allow."""
+    """Raises if ranks or diagonals show that B or the metric is singular where it must not be."""
     _check(problem, _evident_nullity)
 
 
 def check_matrices(problem: Problem) -> None:
-    """Makes the remaining checks, for the operators that are explicit."""
+    """Raises if an explicit B or metric is indefinite, or singular where it must not be."""
     _check(problem, _nullity)
 
 
 def _check(problem: Problem, nullity_of: Callable[[Problem, Operator, str], int]) -> None:
+    """Raises if B or the metric has too many null directions, as `nullity_of` counts them.
+
+    A trace ratio's B may have up to k - 1, since tr(V'BV) then stays positive.
+    """
     for name, operator in zip(problem.names[1:], problem.operators[1:], strict=True):
         if not (operator.semidefinite and operator.min_shift > 0):
             nullity = nullity_of(problem, operator, name)
-            if nullity > (problem.k - 1 if name == "B" and not problem.is_fisher else 0):
+            allowed = problem.k - 1 if name == "B" and not problem.is_fisher else 0
+            if nullity > allowed:
                 raise degenerate(problem, name, f"has a null space of dimension at least {nullity}")
 
 
@@ -55,6 +60,7 @@ def metric_factor(problem: Problem, matrix: Array) -> Array:
 
 
 def indefinite(name: str) -> ValueError:
+    """Returns the error for an operator that has a negative eigenvalue."""
     return ValueError(
         f"{name} is indefinite, but must be positive {'semi' if name == 'B' else ''}definite. "
         "Check its sign and the order of the arguments, or add a multiple of the identity."
@@ -62,6 +68,7 @@ def indefinite(name: str) -> ValueError:
 
 
 def degenerate(problem: Problem, name: str, evidence: str) -> ValueError:
+    """Returns the error for a singular B or metric. `evidence` says how that showed."""
     if name == "metric":
         return ValueError(
             f"The metric must be positive definite, but it {evidence}. "
@@ -88,6 +95,10 @@ def vanishing(problem: Problem, name: str) -> ValueError:
 
 
 def _evident_nullity(problem: Problem, operator: Operator, name: str) -> int:
+    """Returns a lower bound on the operator's null directions, from its rank and its diagonal.
+
+    It is less the number of excluded directions. A negative diagonal entry raises.
+    """
     n_excluded = problem.size - problem.dimension
     nullity, diagonal = operator.size - operator.max_rank(), operator.diagonal()
     if diagonal is not None and (least := diagonal.min()) <= 0:
@@ -100,6 +111,10 @@ def _evident_nullity(problem: Problem, operator: Operator, name: str) -> int:
 
 
 def _nullity(problem: Problem, operator: Operator, name: str) -> int:
+    """Returns the number of null directions that are not excluded, or 0 unless it is explicit.
+
+    An indefinite matrix raises.
+    """
     if not operator.is_explicit:
         return 0
     matrix = operator.as_matrix()
@@ -122,7 +137,10 @@ def rounding_share(operator: Operator) -> float:
 
 
 def warn_about_null_directions(problem: Problem, result: Result, is_unique: bool) -> None:
-    """Such directions are optimal for the problem as it is posed, and useless."""
+    """Warns if neither A nor B varies along some vector of the result.
+
+    Such directions are optimal for the problem as it is posed, and useless.
+    """
     if result.converged and (columns := _null_columns(problem, result, is_unique)):
         warnings.warn(
             f"In {len(columns)} of the {problem.k} directions found, neither A nor B varies, "
@@ -172,7 +190,6 @@ def _null_columns(problem: Problem, result: Result, is_unique: bool) -> list[int
             null = null_directions(null, times, variances, noise)
     if not null.shape[1]:
         return []
-    shares = np.linalg.norm(
-        np.linalg.qr(np.linalg.lstsq(V[:, candidates], null, None)[0])[0], axis=1
-    )
+    combinations = np.linalg.lstsq(V[:, candidates], null, None)[0]
+    shares = np.linalg.norm(np.linalg.qr(combinations)[0], axis=1)
     return sorted(candidates[np.argsort(-shares)[: null.shape[1]]].tolist())

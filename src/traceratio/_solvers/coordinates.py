@@ -56,14 +56,15 @@ def cap_variance_gaps(problem: Problem, options: Options) -> Equivalent | None:
     if options.atol or not 0 < WIDE_VARIANCE_RATIO * diagonal.min() < diagonal.max():
         return None
     levels = np.unique(diagonal)
-    excess = np.append(1, (levels[1:] / levels[:-1] / WIDE_VARIANCE_RATIO).clip(1)).cumprod()
+    gaps = levels[1:] / levels[:-1]
+    excess = np.append(1, (gaps / WIDE_VARIANCE_RATIO).clip(1)).cumprod()
     if excess[-1] == 1:
         return None
     return _in_units(problem, excess[levels.searchsorted(diagonal)] ** -0.5)
 
 
 def keeps_lengths(scaled: Equivalent, vectors: Array) -> bool:
-    """Whether orthonormal vectors of a narrowed problem stay so in the original units."""
+    """Whether orthonormal vectors from `cap_variance_gaps` stay so in the original units."""
     squares = np.square(scaled.coordinates.lift(vectors)).sum()
     return bool(vectors.shape[1] - squares < _HARMLESS_LENGTH)
 
@@ -115,6 +116,7 @@ def row_span(problem: Problem) -> Equivalent:
 
 
 def _in_units(problem: Problem, units: Array) -> Equivalent:
+    """Returns the problem with D A D and D B D in place of A and B, where D = diag(units)."""
     A, B = (rescaled(operator, units) for operator in problem.operators)
     Y = None if problem.excluded is None else units[:, None] * problem.excluded
     scaled = replace(problem, A=A, B=B, orthogonal_to=Y)

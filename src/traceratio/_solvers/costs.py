@@ -45,6 +45,7 @@ def eigen_flops(size: int, count: int) -> float:
 
 
 def iteration_flops(problem: Problem, sizes: "Sizes", formed: bool = False) -> float:
+    """Returns the cost of one iteration, with the operators as they are or once `formed`."""
     size, width = problem.size, sizes.block
     products = problem.product_flops(width)
     if formed:
@@ -55,7 +56,10 @@ def iteration_flops(problem: Problem, sizes: "Sizes", formed: bool = False) -> f
 
 
 def forming_flops(problem: Problem) -> float:
-    """An iteration gains from a formed matrix only where a product is a pass over rows."""
+    """Returns the cost of forming the operators' matrices, or infinity if that gains nothing.
+
+    An iteration gains from a formed matrix only where a product is a pass over rows.
+    """
     pending = [S for S in problem.unshifted if S.forming_flops()]
     if not pending or not all(S.may_form and S.has_rows for S in pending):
         return math.inf
@@ -64,7 +68,10 @@ def forming_flops(problem: Problem) -> float:
 
 
 def factorised_flops(problem: Problem, iteration: float) -> float:
-    """This counts the short run that follows. The trace ratio's shifts need two or more factors."""
+    """Returns the cost of Cholesky factors of B, and of a short run at this cost an iteration.
+
+    Fisher's problem needs one factor, and the trace ratio's shifts need two or more.
+    """
     if not resources.matrices_fit(2, problem.size):
         return math.inf
     return (1 if problem.is_fisher else 2) * cholesky_flops(problem.size) + SHORT_RUN * iteration
@@ -151,6 +158,7 @@ def refined_flops(problem: Problem, options: Options, sizes: "Sizes") -> float:
 
 
 def dense_flops(problem: Problem) -> float:
+    """Returns the cost of forming the matrices and solving by a direct method."""
     if not (problem.may_form and resources.matrices_fit(n_dense_matrices(problem), problem.size)):
         return math.inf
     return sum(S.forming_flops() for S in problem.unshifted) + _dense_method_flops(
@@ -159,7 +167,10 @@ def dense_flops(problem: Problem) -> float:
 
 
 def row_span_flops(problem: Problem) -> float:
-    """It holds three copies of the rows, should it need QR."""
+    """Returns the cost of solving in the span of the rows.
+
+    It is infinite unless three copies of the rows fit in memory, as QR would need.
+    """
     spanning, small = spanning_flops(problem), n_spanning(problem) + problem.k + 1
     if spanning == math.inf or not problem.may_form:
         return math.inf
@@ -168,7 +179,7 @@ def row_span_flops(problem: Problem) -> float:
 
 
 def spanning_flops(problem: Problem) -> float:
-    """This counts a copy of the rows, their Gram matrix and its pivoted factor."""
+    """Returns the cost of a basis for the rows: a copy, their Gram matrix and its factor."""
     count, size = n_spanning(problem), problem.size
     if not count or count + problem.k + 1 >= size:
         return math.inf
@@ -176,6 +187,7 @@ def spanning_flops(problem: Problem) -> float:
 
 
 def _dense_method_flops(problem: Problem, size: int) -> float:
+    """Returns the cost of the direct method on formed matrices of this size."""
     if problem.is_low_rank_pencil:
         width = min(problem.A.factor_rank + 1, size)
         return (
@@ -188,6 +200,7 @@ def _dense_method_flops(problem: Problem, size: int) -> float:
 
 
 def cholesky_flops(size: int) -> float:
+    """Returns the cost of a Cholesky factor, with the copy of the matrix that it overwrites."""
     return size**2 * (size / 2 + 4 * READ_FLOPS)
 
 

@@ -37,6 +37,7 @@ class Tolerance(NamedTuple):
     """What a rounding error in rho adds to `acceptable`, for each unit of it."""
 
     def admits(self, residual_norm: float, noise_in_rho: float = 0) -> bool:
+        """Whether this residual norm counts as converged, once progress has stopped."""
         return residual_norm <= self.acceptable + self.leeway * abs(noise_in_rho)
 
 
@@ -49,10 +50,10 @@ def tolerance_of(
     denominator: float = 1.0,
     rho: float = 0.0,
 ) -> Tolerance:
-    """Takes the norms of the operators, of V's longest column, of V'AV and of V'BV.
+    """Returns the tolerance, from the norms of the operators, V's longest column, V'AV and V'BV.
 
-    The tolerance is relative to V'AV and rho V'BV, not to A and B: the optimum often lies where
-    B is many orders of magnitude below its norm.
+    It is relative to V'AV and rho V'BV, not to A and B: the optimum often lies where B is many
+    orders of magnitude below its norm.
     """
     if problem.is_fisher:
         scale, denominator = numerator, 1.0
@@ -91,6 +92,7 @@ class Iterate(NamedTuple):
     checkpoint: Checkpoint | None = None
 
     def unconverged(self, reason: Status | None) -> "Iterate":
+        """Returns this answer with `reason` as its status, or else as stagnated."""
         return self._replace(status=reason or Status.STAGNATED)
 
     def in_place_of(self, other: "Iterate") -> "Iterate":
@@ -119,6 +121,7 @@ def at_zero_optimum(tolerance: Tolerance, options: Options) -> Tolerance:
 
 
 def longest_column(vectors: Array) -> float:
+    """Returns the largest norm of a column."""
     return math.sqrt(np.einsum("jk,jk->k", vectors, vectors).max())
 
 

@@ -48,6 +48,7 @@ class Monitor:
         self._has_copy = False
 
     def enter(self, method: str, stage: str) -> None:
+        """Notes and logs that the run has reached a stage."""
         self.method = method
         self.stages.append(stage)
         _LOG.info("route: %s, %s, after %d iterations", method, stage, len(self.history))
@@ -59,6 +60,7 @@ class Monitor:
         self.interrupt = interrupt
 
     def count_pass(self, width: int) -> None:
+        """Counts one product with a block of this width."""
         if not self._has_copy:
             self.n_matvec += width
             self.n_passes += 1
@@ -97,6 +99,7 @@ class Monitor:
             self._bar.close()
 
     def _callback_stops(self, now: Iteration) -> bool:
+        """Calls the user's callback, and returns whether it asks to stop."""
         assert self._callback is not None
         with threads.released():
             try:
@@ -106,6 +109,7 @@ class Monitor:
         return isinstance(answer, bool | np.bool_) and bool(answer)
 
     def _show(self, now: Iteration, target: float) -> None:
+        """Moves the progress bar to the share of the residual's decades that are done."""
         if self._bar is None:
             from tqdm.auto import tqdm
 

@@ -54,6 +54,7 @@ class Problem:
 
     @cached_property
     def _basis(self) -> Array:
+        """An orthonormal basis of `orthogonal_to`, which may have no columns."""
         assert self.orthogonal_to is not None
         return orthonormal_basis(self.orthogonal_to)
 
@@ -73,6 +74,7 @@ class Problem:
 
     @property
     def names(self) -> tuple[str, ...]:
+        """What messages call each of the `operators`."""
         return ("A", "B", "metric")[: len(self.operators)]
 
     @property
@@ -82,6 +84,7 @@ class Problem:
 
     @property
     def is_explicit(self) -> bool:
+        """Whether every operator is held as arrays, so that there is nothing to form."""
         return all(operator.is_explicit for operator in self.operators)
 
     @property
@@ -206,6 +209,7 @@ class Options:
 
     @property
     def preconditions_itself(self) -> bool:
+        """Whether the solver may choose its own preconditioner."""
         return self.preconditioner == "auto" and self.method in ("auto", "accelerated")
 
     @property
@@ -250,11 +254,13 @@ class Options:
 
 
 def check_flag(name: str, value: Any) -> None:
+    """Raises unless the value is True or False."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
 
 
 def check_count(name: str, value: Any) -> None:
+    """Raises unless the value is a positive integer."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}.")
     if value < 1:
@@ -262,6 +268,7 @@ def check_count(name: str, value: Any) -> None:
 
 
 def check_real(name: str, value: Any, least: float = -math.inf) -> None:
+    """Raises unless the value is a finite number of at least `least`."""
     if not isinstance(value, float | numbers.Real):
         raise TypeError(f"{name} must be a real number, not {value!r}.")
     if not math.isfinite(value) or value < least:

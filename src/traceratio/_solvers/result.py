@@ -159,20 +159,23 @@ class Result:
 
 
 def _as_columns(records: Array) -> dict[str, Array]:
+    """Returns the fields of a record array as plain arrays, by name."""
     return {name: np.array(records[name]) for name in records.dtype.names or ()}
 
 
 def _as_records(columns: dict[str, Array]) -> Array:
+    """Returns the record array that has these fields."""
     layout = np.dtype([(name, column.dtype) for name, column in columns.items()])
     return np.rec.fromarrays(list(columns.values()), layout)
 
 
 def attach_checkpoint(result: Result, checkpoint: Checkpoint) -> None:
-    """Stores it in the result, but not as a field, so that a copy with other vectors lacks it."""
+    """Stores the checkpoint in the result. It is no field, so a changed copy lacks it."""
     vars(result)["_checkpoint"] = checkpoint
 
 
 def checkpoint_of(result: Result) -> Checkpoint | None:
+    """Returns the checkpoint that was attached to the result, if any."""
     return vars(result).get("_checkpoint")
 
 

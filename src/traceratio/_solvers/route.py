@@ -73,7 +73,8 @@ def first_stage(problem: Problem, options: Options, allow_float32: bool = True) 
             sketching = _sketching_flops(problem)
             if refining < iterating + (sketching if sketching < iterating / 2 else 0):
                 return "refined"
-        if not problem.is_fisher and refining < min(forming, n_iter * (as_given - once_formed)):
+        saved_by_forming = n_iter * (as_given - once_formed)
+        if not problem.is_fisher and refining < min(forming, saved_by_forming):
             return "refined"
         if dense < iterating:
             return "dense"
@@ -102,7 +103,10 @@ def is_ridge_regression(problem: Problem, options: Options) -> bool:
 
 
 def stage_after_float32(problem: Problem, options: Options) -> Stage:
-    """A pencil that is too ill-conditioned for float32 would iterate badly too."""
+    """Returns the stage at which to go on once "refined" has failed.
+
+    A pencil that is too ill-conditioned for float32 would iterate badly too, so it goes dense.
+    """
     if problem.is_fisher and costs.dense_flops(problem) < math.inf:
         return "dense"
     return first_stage(problem, replace(options, refines=False), allow_float32=False)
@@ -135,6 +139,7 @@ class Route:
 
     @property
     def is_direct(self) -> bool:
+        """Whether the stage is a direct method, which needs no search space."""
         return self.stage in ("row span", "dense")
 
     def step_up(self, ritz: RitzPairs, excess: float) -> bool:
@@ -194,9 +199,8 @@ class Route:
             if self.stage == "conjugate gradients":  # which make no use of the formed matrix
                 del choices[first]
             if self.stage != "factorised" and self.corrector.may_improve:
-                choices[*first, "factorised"] = forming + costs.factorised_flops(
-                    problem, once_formed
-                )
+                factorising = costs.factorised_flops(problem, once_formed)
+                choices[*first, "factorised"] = forming + factorising
             if self._options.method == "auto":
                 choices["dense",] = costs.dense_flops(problem)
                 choices["row span",] = costs.row_span_flops(problem)
@@ -225,6 +229,7 @@ class Route:
                 self._stages.append("factorised")
 
     def _enter(self, stage: Stage) -> None:
+        """Records the stage, and sets up the problem and the preconditioner that it uses."""
         method = self._options.method
         iterative = "accelerated" if method == "auto" else method
         self._monitor.enter({"dense": "dense", "row span": method}.get(stage, iterative), stage)
@@ -245,6 +250,7 @@ class Route:
             self._excesses = []
 
     def _expected_flops(self) -> float:
+        """Returns the cost of the expected iterations with the operators as they are."""
         n_iter = _expected_iterations(self.problem, self._options, self.sizes)
         return n_iter * costs.iteration_flops(self.problem, self.sizes)
 
@@ -254,6 +260,7 @@ class Route:
 
 
 def _expected_iterations(problem: Problem, options: Options, sizes: Sizes) -> float:
+    """Returns how many iterations a run should take, as judged before it starts."""
     if options.method in ("subspace", "krylov-schur"):
         return costs.USUAL_RUN * problem.k / sizes.block
     S = problem.to_precondition.unshifted
@@ -272,6 +279,7 @@ def _sketching_flops(problem: Problem) -> float:
 
 
 def _direct_stage(problem: Problem) -> Stage:
+    """Returns the cheaper stage for method="dense", or raises if neither is open."""
     if problem.size > _ALWAYS_DENSE and costs.row_span_flops(problem) < costs.dense_flops(problem):
         return "row span"
     if not problem.may_form:

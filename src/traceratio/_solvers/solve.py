@@ -38,7 +38,7 @@ def solve(problem: Problem, options: Options) -> tuple[Result, bool]:
                 monitor.enter(options.method, "standardised")
                 solution = _solve_in(standard, problem, options, monitor)
             else:
-                solution = _solve_narrowed(problem, options, monitor)
+                solution = _solve_with_capped_gaps(problem, options, monitor)
     except KeyboardInterrupt as interrupt:
         vars(interrupt)["result"] = None
         raise
@@ -51,23 +51,26 @@ def solve(problem: Problem, options: Options) -> tuple[Result, bool]:
     return result, not solution.eigengap <= solution.tolerance.resolution
 
 
-def _solve_narrowed(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
-    """An iteration first tries without any wide gap in the variances. Direct routes need not."""
-    narrow = None if problem.is_explicit else coordinates.cap_variance_gaps(problem, options)
-    if narrow is not None and first_stage(problem, options) not in ("dense", "row span"):
+def _solve_with_capped_gaps(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
+    """Solves with any wide gap in the variances capped, or as given if that changes the answer.
+
+    Only an iteration needs the cap.
+    """
+    capped = None if problem.is_explicit else coordinates.cap_variance_gaps(problem, options)
+    if capped is not None and first_stage(problem, options) not in ("dense", "row span"):
         monitor.enter(options.method, "standardised")
-        v0 = None if options.v0 is None else narrow.coordinates.lower(options.v0)
-        found = _dispatch(narrow.problem, replace(options, v0=v0), monitor)
+        v0 = None if options.v0 is None else capped.coordinates.lower(options.v0)
+        found = _dispatch(capped.problem, replace(options, v0=v0), monitor)
         is_cut_short = found.status in (Status.STOPPED, Status.MAX_ITER)
-        if is_cut_short or coordinates.keeps_lengths(narrow, found.vectors):
-            V = orthonormalised(narrow.coordinates.lift(found.vectors))
+        if is_cut_short or coordinates.keeps_lengths(capped, found.vectors):
+            V = orthonormalised(capped.coordinates.lift(found.vectors))
             monitor.count_pass(problem.k)
             return evaluate(problem, V, problem.images(V)).in_place_of(found)
     return _dispatch(problem, options, monitor)
 
 
 def _dispatch(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
-    """A special route may fall short, and then hands over to the general ones."""
+    """Solves from the first stage. If refinement or ridge solves fall short, it goes on without."""
     stage = first_stage(problem, options)
     if stage == "refined":
         if solution := _solve_refined(problem, options, monitor):
@@ -80,7 +83,7 @@ def _dispatch(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
 
 
 def _follow(route: Route, options: Options, monitor: Monitor) -> Iterate:
-    """Iterates unless the route is direct, or until it steps up to a direct stage."""
+    """Returns the solution by the route's iteration, or by the direct stage that it reaches."""
     if not route.is_direct:
         iterate = newton_krylov_schur if options.method == "krylov-schur" else davidson
         outcome = iterate(route, options, monitor)
@@ -102,6 +105,7 @@ def _follow(route: Route, options: Options, monitor: Monitor) -> Iterate:
 
 
 def _solve_ridge(problem: Problem, options: Options, monitor: Monitor) -> Iterate | None:
+    """Solves Fisher's problem from B^-1 H by conjugate gradients. None if that falls short."""
     monitor.enter("accelerated", "matrix-free")
     monitor.enter("accelerated", "conjugate gradients")
     diagonal = problem.B.diagonal()
@@ -111,6 +115,7 @@ def _solve_ridge(problem: Problem, options: Options, monitor: Monitor) -> Iterat
 
 
 def _solve_refined(problem: Problem, options: Options, monitor: Monitor) -> Iterate | None:
+    """Solves with B in float32, and refines the answer on the rows. None if that falls short."""
     monitor.enter("dense", "refined")
     if (approximate := float32_problem(problem)) is None:
         return None
@@ -126,7 +131,10 @@ def _solve_refined(problem: Problem, options: Options, monitor: Monitor) -> Iter
 
 
 def _solve_in_row_span(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
-    """A span found through a Gram matrix can cost digits, so a given tolerance is checked again."""
+    """Solves in the span of the rows, and checks the user's tolerance on the problem given.
+
+    A span that is found through a Gram matrix can cost digits.
+    """
     solution = _solve_in(coordinates.row_span(problem), problem, options, monitor)
     is_short = options.rtol is not None and not solution.tolerance.admits(solution.residual_norm)
     if is_short and solution.status is Status.CONVERGED:
@@ -153,6 +161,7 @@ def _solve_in(
 
 
 def _result(problem: Problem, solution: Iterate, monitor: Monitor) -> Result:
+    """Returns the public result: the solution in the user's sign, with the record of the run."""
     result = Result(
         vectors=solution.vectors,
         rho=None if problem.is_fisher else problem.sign * solution.rho,

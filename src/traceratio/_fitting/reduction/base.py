@@ -38,6 +38,7 @@ class ReducedScatter:
 
     @property
     def shares(self) -> Array:
+        """Each class's share of the total weight."""
         return self.class_weights / self.class_weights.sum()
 
     @property

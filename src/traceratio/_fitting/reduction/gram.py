@@ -54,6 +54,7 @@ class GramReduction(Reduction):
 
     @cached_property
     def scatter(self) -> ReducedScatter:
+        """The scatter of all the rows, with the target in these coordinates."""
         target, size = self.target.values, len(self.within)
         if not self.target.is_flat and self.is_fisher:
             target = 1.0
@@ -89,7 +90,7 @@ class GramReduction(Reduction):
         return Components(replace(result, vectors=vectors), within_part, target_part, is_unique)
 
     def split(self, split: Split, shrinkages: Array) -> ReducedSplit | None:
-        """Subtracts the rows that are not for training from the scatter of all."""
+        """Returns the reduced split, by taking the rows that are not for training off S_W."""
         scatter, held_out = self.scatter, split.held_out
         held = self.sample(held_out if isinstance(held_out, Fold) else split.mask(held_out))
         weights, counts = scatter.class_weights.copy(), self.data.statistics.counts.copy()
@@ -189,6 +190,7 @@ def by_columns(
     scale, is_scaled = units[kept], bool((units[kept] != 1).any())
 
     def sample(selection: Fold | Array | None) -> Sample:
+        """Returns the rows of a fold or a mask, or all of them, in these coordinates."""
         rows = within.rows
         assert rows is not None
         if selection is not None:

@@ -53,6 +53,7 @@ class KrylovReduction(Reduction):
         self.max_components = min(int(self.varying.sum()), within.statistics.n_rows - 1)
 
     def _compress(self, rows: SparseRows, target: Target, units: Array) -> None:
+        """Goes on with a copy of the sparse rows in fewer columns, and with the lift from it."""
         is_standardised = self.is_fisher and not target.is_flat
         rows, basis = rows.compressed(units, may_merge=is_standardised or target.is_flat)
         self.data = WithinScatter(rows.statistics(), rows, self.data.may_form)
@@ -143,7 +144,10 @@ class KrylovReduction(Reduction):
         return null_directions(found.result.vectors, times_total, variances, noise)
 
     def _null_space(self, k: int, options: Options) -> Array:
-        """Null directions all tie, so a trace ratio with components to spare finds many at once."""
+        """Returns an orthonormal basis of the null directions that extra solves can find.
+
+        They all tie, so a trace ratio with components to spare finds many at once.
+        """
         statistics, size = self.data.statistics, int(self.varying.sum())
         options = replace(options, method="accelerated", rtol=None, atol=0.0, max_iter=None)
         target = float(statistics.within_variances.mean() or statistics.total_variances.mean())

@@ -53,7 +53,7 @@ class KrylovSpace:
         return float(least)
 
     def _take_in(self, shift: float) -> bool:
-        """Expands until the space holds the solution at this shift, or the passes run out."""
+        """Expands toward the solution at this shift, and returns whether the space holds it."""
         rows, first = self._within_scatter.rows, self.basis.shape[1]
         while galerkin := self._solve(shift):
             solution, residuals, tolerances = galerkin
@@ -83,7 +83,10 @@ class KrylovSpace:
         return False  # rounding errors outweigh the shift
 
     def _solve(self, shift: float) -> tuple[Array, Array, Array] | None:
-        """Returns the solution's coordinates, and the residuals that exceed their tolerances.
+        """Returns the Galerkin solution's coordinates, the residuals still too large, and goals.
+
+        The goals are the norms to which those residuals must fall. Returns None if the projected
+        matrix has no Cholesky factor.
 
         Each of Fisher's directions is judged by its own eigenvalue, so that classes far apart do
         not hide those close together. As B is at least shift T, a residual bounds the error.
@@ -110,6 +113,7 @@ class KrylovSpace:
         return solution, residuals, shares * np.sqrt(np.einsum("jc,jc->c", residuals, residuals))
 
     def _diagonal(self, shift: float) -> Array:
+        """Returns the diagonal of S_W + shift T in the space's units, as a column."""
         return (
             self._within_scatter.diagonal()[:, None] * self._units**2
             + shift * self._target_diagonal

@@ -100,4 +100,5 @@ def _noise_directions(reduction: GramReduction) -> Array:
     axes = scale * axes[:, : gaps[0] + 1 if len(gaps) else 0]
     between = statistics.weights @ np.square(reduction.means @ axes) / (statistics.n_classes - 1)
     within = np.einsum("jk,jk->k", axes, reduction.within @ axes)
-    return axes[:, between < _CHANCE * within * statistics.total_weight / statistics.n_cases]
+    by_chance = _CHANCE * within * statistics.total_weight / statistics.n_cases
+    return axes[:, between < by_chance]

@@ -51,6 +51,7 @@ def reduction_of(within: WithinScatter, settings: Settings, target: Target, k: i
     )
 
     def gram() -> GramReduction:
+        """Returns the Gram reduction on the chosen side, in float64."""
         if side == "rows":
             return by_rows(within, criterion, target, units, _copies_fit(3, within))
         reduction = by_columns(within.formed.matrix, within, criterion, target, units)
@@ -165,5 +166,6 @@ def _is_resolved_in_float32(matrix: Array) -> bool:
 
 
 def _copies_fit(count: int, within: WithinScatter) -> bool:
+    """Whether so many dense copies of the rows fit in memory."""
     n_bytes = 8 * count * within.statistics.n_rows * within.size
     return resources.fits_in_memory(n_bytes, resources.OPTIONAL_SHARE)

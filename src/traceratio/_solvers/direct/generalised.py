@@ -37,7 +37,7 @@ def solve_generalised(problem: Problem, options: Options, monitor: Monitor) -> I
 
 
 def _low_rank_pencil(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
-    """With A = H H' and B = L L', the eigenpairs come from the singular pairs of L^-1 H."""
+    """Solves Fisher's problem for A = H H', by the singular pairs of L^-1 H, where B = L L'."""
     H, B = problem.A.factor, problem.B.as_matrix(writable=True)
     assert H is not None
     norms = frobenius(H) ** 2, frobenius(B)
@@ -49,6 +49,10 @@ def _low_rank_pencil(problem: Problem, options: Options, monitor: Monitor) -> It
 
 
 def _full_pencil(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
+    """Solves Fisher's problem by the eigenpairs of L^-1 A L^-T, where B = L L'.
+
+    If rounding spoils those, it tries again by shift-and-invert.
+    """
     k, count = problem.k, min(problem.k + 1, problem.size)
     A, B = problem.A.as_matrix(), problem.B.as_matrix(writable=True)
     A, norms = A if problem.sign > 0 else -A, (frobenius(A), frobenius(B))
@@ -109,7 +113,10 @@ def _checked(
     vectors: Array,
     values: Array,
 ) -> Iterate:
-    """Tests eigenpairs on fresh products. `values` go on to eigenvalue k + 1, if there is one."""
+    """Returns the eigenpairs as an iterate, whose status comes from fresh products.
+
+    `values` go on to eigenvalue k + 1, if there is one.
+    """
 
     def tolerance_at(vectors: Array, values: Array) -> Tolerance:
         return tolerance_of(problem, options, norms, longest_column(vectors), frobenius(values))
@@ -121,17 +128,12 @@ def _checked(
     AV, BV = problem.images(vectors)
     values, tolerance = values[:k], tolerance_at(vectors, values[:k])
     residual = pencil_residual(AV, BV, values, threads.count())
-    if not residual <= min(
-        tolerance.requested, tolerance.rounding_level
-    ):  # Rayleigh-Ritz may do better
+    is_exact = residual <= min(tolerance.requested, tolerance.rounding_level)
+    if not is_exact:  # Rayleigh-Ritz may do better
         improved = evaluate(problem, vectors, [AV, BV])
         if not residual < improved.residual_norm:
-            vectors, values, residual = (
-                improved.vectors,
-                improved.eigenvalues,
-                improved.residual_norm,
-            )
-            tolerance = tolerance_at(vectors, values)
+            vectors, values = improved.vectors, improved.eigenvalues
+            residual, tolerance = improved.residual_norm, tolerance_at(vectors, values)
     reason = monitor.record(float(values.sum()), residual, tolerance.requested)
     gap = max(float(values[-1] - following), 0.0)
     solution = Iterate(vectors, 0.0, values, residual, gap, tolerance)

@@ -119,6 +119,7 @@ class _Newton:
         return rho
 
     def _step(self, rho: float) -> None:
+        """Takes one Newton step from rho, and leaves the eigenpairs and the new rho in `ritz`."""
         with threads.blas_pool(self.problem.size):
             self.ritz.step_from(self.H, self.K, rho)
         self.monitor.count_pass(self.ritz.count)
@@ -126,11 +127,15 @@ class _Newton:
             raise degenerate(self.problem, "B", "vanishes, to rounding, on the best subspace")
 
     def _tolerance(self, longest: float) -> Tolerance:
+        """Returns the tolerance at the last step, whose longest vector has this norm."""
         scales = self.ritz.numerator_norm, self.ritz.denominator_norm, self.ritz.rho
         return tolerance_of(self.problem, self.options, self.norms, longest, *scales)
 
     def _is_small(self, solution: Iterate, noise_in_rho: float) -> bool:
-        """Tests the residual once rho has settled. By default each feature has its own units."""
+        """Whether the residual counts as converged, now that rho has settled.
+
+        By default each feature counts in its own units.
+        """
         problem, V = self.problem, solution.vectors
         if solution.tolerance.admits(solution.residual_norm, noise_in_rho):
             return True
@@ -139,15 +144,16 @@ class _Newton:
         if self.order is not None:
             AV, BV = problem.images(V)
             residuals = AV - solution.rho * BV - V * solution.eigenvalues
-            if (
-                weighted_residual_norm(problem, residuals, self.ritz.denominator)
-                <= solution.tolerance.requested
-            ):
+            weighted_norm = weighted_residual_norm(problem, residuals, self.ritz.denominator)
+            if weighted_norm <= solution.tolerance.requested:
                 return True
         return is_exact_to_rounding(problem, solution, noise_in_rho)
 
     def _by_shift_invert(self, solution: Iterate) -> Iterate:
-        """Removes the errors that the standard form of an ill-conditioned metric brings."""
+        """Returns the solution, or its repair by shift-and-invert if that has less residual.
+
+        The repair removes the errors that the standard form of an ill-conditioned metric brings.
+        """
         problem = self.problem
         if problem.C is None:
             return solution
@@ -168,6 +174,7 @@ class _Newton:
         return self.options.loose or margin >= solution.eigengap / 2 > 0
 
     def _solution(self) -> Iterate:
+        """Returns the last step's vectors as an iterate, in the problem's own coordinates."""
         k, values = self.problem.k, self.ritz.values
         vectors = self.ritz.vectors[:, :k]
         if self.factor is not None:
@@ -179,7 +186,7 @@ class _Newton:
 
 
 def _whole_space(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
-    """With k = p there is no subspace to find, only its canonical basis."""
+    """Returns the solution for k = p, where only the canonical basis is left to find."""
     A, B = problem.sign * problem.A.as_matrix(), problem.B.as_matrix()
     solution = evaluate(problem, np.eye(problem.size, order="F"), [A, B])
     norms = frobenius(A), frobenius(B)

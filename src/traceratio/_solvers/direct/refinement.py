@@ -52,7 +52,10 @@ def float32_pencil(
         return None
 
     def inverse(block: Array, _: float) -> Array:
-        """The factor's errors exceed the sum's, and removing them costs far less than a pass."""
+        """Returns about B^-1 block, by the factor and one correction with the float32 matrix.
+
+        The factor's errors exceed the sum's, and removing them costs far less than a pass.
+        """
         first = factor.solve(block) / B.scale
         return first + factor.solve(block - approximate.apply(first)) / B.scale
 
@@ -101,9 +104,8 @@ def refined_pencil(
             return solution if is_small and is_complete else solution.unconverged(reason)
         if has_stalled or not values[-1] > 0:
             return None
-        wanted = _SAFETY * min(
-            max(tolerance.requested, tolerance.rounding_level) / residual, _LEAST_PROGRESS
-        )
+        goal = max(tolerance.requested, tolerance.rounding_level)
+        wanted = _SAFETY * min(goal / residual, _LEAST_PROGRESS)
         V, previous = V + inverse(AV / values - BV, wanted), residual
 
 
@@ -166,15 +168,18 @@ def _is_maximal(problem: Problem, approximate: Operator, solution: Iterate) -> b
     variances = matrix.diagonal().copy()
     added = rho * approximate.shift + theta[-1] + solution.tolerance.resolution
     np.fill_diagonal(matrix, (1 - _float32_error(problem.size)) * variances + added)
-    lift = 2 * (theta[0] - theta[-1]) + variances.max()
+    deflation = 2 * (theta[0] - theta[-1]) + variances.max()
     with threads.blas_pool(problem.size):
-        for weight, factor in ((-1.0, H), (lift, solution.vectors)):
+        for weight, factor in ((-1.0, H), (deflation, solution.vectors)):
             matrix = blas.dsyrk(weight, factor, 1.0, matrix, lower=True, overwrite_c=True)
     return cholesky(matrix, overwrite=True) is not None
 
 
 def _float32_error(size: int) -> float:
-    """Bounds the norm of a float32 sum's error at a unit diagonal, by twice the most seen."""
+    """Returns a bound on the norm of a float32 sum's error at a unit diagonal.
+
+    It is twice the most that was seen.
+    """
     return 4 * EPS32 * (math.sqrt(size) + 8)
 
 

@@ -28,13 +28,15 @@ def is_exact_to_rounding(problem: Problem, solution: Iterate, noise_in_rho: floa
     errors += 2 * noise_in_rho * np.abs(images[1])
     residuals = images[0] - rho * images[1] - NV * theta
     least = denominator / np.vdot(V, V)
-    return weighted_residual_norm(problem, residuals, least) <= weighted_residual_norm(
-        problem, errors, least
-    )
+    allowed = weighted_residual_norm(problem, errors, least)
+    return weighted_residual_norm(problem, residuals, least) <= allowed
 
 
 def weighted_residual_norm(problem: Problem, residuals: Array, denominator: float) -> float:
-    """A residual in a feature of variance b costs rho its square over b, so it counts for less."""
+    """Returns the norm of the residuals, with row j divided by sqrt(1 + B_jj / denominator).
+
+    An error r in row j changes rho by about r^2 / B_jj.
+    """
     variances = problem.B.diagonal()
     assert variances is not None
     return float(np.linalg.norm(residuals.T / np.sqrt(1 + variances / denominator)))

@@ -22,6 +22,7 @@ _LEAST_GAIN, _NEAR_FLOOR = 0.9, 1e3
 
 
 def newton_krylov_schur(route: Route, options: Options, monitor: Monitor) -> Iterate:
+    """Solves the trace ratio by Newton's method on rho. Line numbers are those of Algorithm 1."""
     space = SearchSpace(route.problem, route.sizes, options, monitor)
     rho = _first_rho(space, options)  # lines 1 to 4
     last: Iterate | None = None
@@ -61,6 +62,7 @@ def _first_rho(space: SearchSpace, options: Options) -> float:
 
 
 def _start(space: SearchSpace, last: Iterate | None) -> Array:
+    """Returns the first block of a Krylov space: random, plus a mix of the last vectors if any."""
     noise = space.random(space.sizes.block)
     if last is None:
         return noise

@@ -149,6 +149,7 @@ class ConjugateGradients:
         return self._solve(block, np.zeros(block.shape[1]), reduction, _MOST_STEPS)
 
     def _solve(self, block: Array, shifts: Array, reduction: float, max_steps: int) -> Array:
+        """Returns (S + shifts[j] I)^-1 block[:, j] for each j, to this relative residual."""
         S = self._S
         assert S.unshifted is not None
         units = np.abs(block).max(axis=0).clip(TINY)  # so that no square leaves the range
@@ -186,7 +187,8 @@ class _FactorsByShift(ABC):
         """Returns what `solve` needs for the unshifted operator plus this shift."""
 
     @abstractmethod
-    def solve(self, factors: Any, block: Array) -> Array: ...
+    def solve(self, factors: Any, block: Array) -> Array:
+        """Returns the inverse that `factors` stand for, times the block."""
 
     def __call__(self, residuals: Array, shifts: Array) -> Array:
         net = _net_shifts(self.S.min_shift, shifts) / self.S.scale
@@ -206,13 +208,19 @@ class _FactorsByShift(ABC):
         return corrections
 
     def _add(self, level: float, wanted: Array) -> None:
+        """Factorises near the log shift `level`, and drops a factor if too many are kept.
+
+        `wanted` holds the logarithms of all shifts in use. If each factor serves one, none is
+        added.
+        """
         if len(self.factors) >= self.most:
             spare = max(self.factors, key=lambda known: np.abs(wanted - known).min())
             if np.abs(wanted - spare).min() <= self.reach:
                 return
             del self.factors[spare]
         # Small shifts converge last, so the factor stays near the smallest that it serves.
-        level += (wanted[wanted <= level + 1.5 * self.reach].max() - level) / 3
+        largest_served = wanted[wanted <= level + 1.5 * self.reach].max()
+        level += (largest_served - level) / 3
         self.factors[level] = self.factorise(math.exp(level))
 
 
@@ -244,13 +252,14 @@ class Sketched(_FactorsByShift):
         self.least_shift = _MARGIN * float(self.rest.min())
 
     def factorise(self, shift: float) -> tuple[Array, Array]:
+        """Returns the diagonal D, and the Cholesky factor of I + L' D^-1 L for the sketch L."""
         diagonal = (self.rest + shift)[:, None]
         capacitance = threads.matmul(self.factor.T, self.factor / diagonal)
         capacitance += np.eye(len(capacitance))
         return diagonal, np.linalg.cholesky(capacitance).copy(order="F")
 
     def solve(self, factors: tuple[Array, Array], block: Array) -> Array:
-        """This is the Woodbury identity."""
+        """Returns (D + L L')^-1 block, by Woodbury's identity."""
         diagonal, triangle = factors
         overlap = threads.matmul(self.factor.T, block / diagonal)
         weights = scipy.linalg.cho_solve((triangle, True), overlap, check_finite=False)
@@ -264,6 +273,6 @@ def _net_shifts(floor: float, shifts: Array) -> Array:
 
 
 def _positive(diagonal: Array, noise: float = 0) -> Array:
-    """Puts the least positive entry in place of zeros, which have no scale of their own."""
+    """Returns the diagonal with its least positive entry in place of any at or below `noise`."""
     positive = diagonal > noise
     return np.where(positive, diagonal, diagonal[positive].min() if positive.any() else noise or 1)

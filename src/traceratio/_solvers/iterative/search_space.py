@@ -60,6 +60,7 @@ class RitzPairs(NamedTuple):
 
     @property
     def has_guard(self) -> bool:
+        """Whether the residual of Ritz pair k + 1 is known."""
         return len(self.residual_norms) > self.k
 
 
@@ -92,15 +93,19 @@ class SearchSpace:
         return images[:, :, 1] - rho * images[:, :, 2]
 
     def ritz_vectors(self, count: int) -> Array:
+        """Returns the leading Ritz vectors of the last extraction."""
         return self._basis.ritz_vectors(count)
 
     def singular_directions(self, count: int) -> Array:
+        """Returns the leading left singular vectors of the residual."""
         return self._basis.singular_directions(count)
 
     def random(self, count: int) -> Array:
+        """Returns `count` columns of standard normal entries."""
         return self.rng.standard_normal((count, self.problem.size)).T
 
     def has_room(self, count: int) -> bool:
+        """Whether `count` vectors can be added without a restart."""
         max_dim = self.sizes.max_dim
         return self.dimension + count <= max_dim or max_dim == self.problem.dimension
 
@@ -197,6 +202,7 @@ class SearchSpace:
         return solution._replace(eigengap=ritz.gap, tolerance=ritz.tolerance)
 
     def checkpoint(self, lacks_noise: bool) -> Checkpoint:
+        """Returns what a later run needs to resume from this space."""
         assert self._fingerprint is not None
         return Checkpoint(self.basis.copy(order="F"), self._fingerprint, self._kind(), lacks_noise)
 
@@ -218,6 +224,7 @@ class SearchSpace:
         return True
 
     def _kind(self) -> list[int]:
+        """Returns the sizes and flags that a run must share with a checkpoint to resume it."""
         problem, is_published = self.problem, self._options.method == "subspace"
         return [
             problem.k,
@@ -228,7 +235,7 @@ class SearchSpace:
         ]
 
     def _allocate(self, sizes: Sizes) -> None:
-        """The memory is for the basis, its images, and a dozen projected matrices."""
+        """Sets up an empty basis, if it fits with its images and a dozen projected matrices."""
         problem, capacity = self.problem, sizes.max_dim
         n_bytes = 8 * capacity * (problem.size * (1 + len(problem.operators)) + 12 * capacity)
         require_memory(n_bytes, f"A search space of {capacity:,} vectors", "Lower max_dim or k.")
@@ -245,10 +252,12 @@ class SearchSpace:
         )
 
     def _multiply(self, block: Array) -> list[Array]:
+        """Returns each operator times the block, and counts the pass."""
         self._monitor.count_pass(block.shape[1])
         return self.problem.images(block)
 
     def _measure(self) -> RitzPairs:
+        """Returns the Ritz pairs just extracted, with their residuals and their tolerance."""
         basis, projected, problem, k = self._basis, self._basis.ritz, self.problem, self.k
         theta, norms = projected.values, basis.operator_norms.tolist()
         lengths, longest = self._ones, 1.0
@@ -265,7 +274,8 @@ class SearchSpace:
         gap = math.inf if k == problem.dimension else math.nan
         scales = projected.numerator_norm, projected.denominator_norm, projected.rho
         tolerance = tolerance_of(problem, self._options, norms, longest, *scales)
-        if projected.numerator_norm <= ROUNDING * norms[0] * longest**2 * math.sqrt(k):
+        rounding_in_numerator = ROUNDING * norms[0] * longest**2 * math.sqrt(k)
+        if projected.numerator_norm <= rounding_in_numerator:
             tolerance = at_zero_optimum(tolerance, self._options)
         return RitzPairs(
             k=k,
@@ -286,6 +296,7 @@ class SearchSpace:
         )
 
     def _starting_rho(self) -> float:
+        """Returns the rho at which an extraction starts: the last, or else tr(H) / tr(K)."""
         if self.problem.is_fisher:
             return 0.0
         if self._rho is not None:
@@ -294,12 +305,13 @@ class SearchSpace:
         return numerator / denominator if denominator > 0 else 0.0
 
     def _require_semidefinite(self) -> None:
+        """Raises if the projection of B has a negative eigenvalue beyond rounding."""
         B = self.problem.B
         if not B.semidefinite and not self._basis.is_semidefinite(B.precision):
             raise indefinite("B")
 
     def _require_bounded(self, denominator: float) -> None:
-        """V'BV is down to rounding errors, so B is singular unless its features are just small."""
+        """Raises if a V'BV at the level of rounding shows a singular B, not just small features."""
         B = self.problem.B
         self._require_semidefinite()
         if denominator > 0:
@@ -312,6 +324,7 @@ class SearchSpace:
         raise vanishing(self.problem, "B")
 
     def _check_symmetry(self) -> None:
+        """Raises if the projection of one of the user's operators is not symmetric."""
         self._is_checked = True
         problem, tall = self.problem, self._basis.tall[:, : self.dimension]
         for index, operator in enumerate(problem.operators):

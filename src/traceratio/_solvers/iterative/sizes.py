@@ -40,7 +40,7 @@ def search_sizes(problem: Problem, options: Options) -> Sizes:
 
 
 def _published_sizes(k: int, size: int, options: Options) -> Sizes:
-    """The paper has m1 = 2 k, m2 = 5 k and m = 1."""
+    """Returns the sizes for the paper's methods, by default m1 = 2 k, m2 = 5 k and m = 1."""
     block, min_dim = options.block_size or 1, options.min_dim or 2 * k
     room = max(3 * k, 2 * block if options.method == "krylov-schur" else 0)
     max_dim = min(options.max_dim or max(min_dim, 2 * k) + room, size)
@@ -50,7 +50,10 @@ def _published_sizes(k: int, size: int, options: Options) -> Sizes:
 
 
 def _affordable_dimension(problem: Problem, width: int) -> int:
-    """A larger space saves passes, so it grows until its steps cost a third of one."""
+    """Returns the largest dimension at which a step costs a third of a pass, within limits.
+
+    A larger space saves passes.
+    """
     size, budget = problem.size, problem.product_flops(width) / 3
     if any(operator.is_users for operator in problem.operators):  # it may be very slow
         budget = max(budget, step_flops(size, (_MOST_BLOCKS // 2 + 2) * width, width))

@@ -64,6 +64,7 @@ class ConvergenceTest:
         return ritz.has_guard and bool(ritz.residual_norms[ritz.k] <= self._guard_target(ritz))
 
     def forget_progress(self) -> None:
+        """Starts the counts of idle iterations afresh."""
         self._wanted, self._guard = _Trend(), _Trend()
 
     def check(self) -> Iterate | None:
@@ -108,12 +109,14 @@ class ConvergenceTest:
         return float(max(settled, converged))
 
     def _note_progress(self, ritz: RitzPairs) -> None:
+        """Counts the iteration, and updates the trends of the wanted pairs and of the guard."""
         self.n_iter += 1
         self._wanted.note(ritz.residual_norm, ritz.objective)
         if ritz.has_guard:
             self._guard.note(ritz.residual_norms[ritz.k], ritz.theta[ritz.k])
 
     def _has_stagnated(self, ritz: RitzPairs) -> bool:
+        """Whether the run has been idle for too long, or has no direction left to add."""
         if ritz.is_exact:
             return True
         trend = self._guard if self.is_stationary else self._wanted
@@ -130,6 +133,7 @@ class _Trend:
         self.residual = math.inf
 
     def note(self, residual: float, value: float) -> None:
+        """Counts an iteration as idle, or resets the count if it made progress."""
         self.residual = residual
         self.idle += 1
         has_risen = value > self.best_value + _VALUE_RISE * abs(value)
