@@ -13,7 +13,7 @@ from ..._linalg.factorisations import Cholesky
 from ..._operators.operator import FLOAT32_SHARE
 from ..._operators.within import WithinScatter, gram_flops, is_wide, pass_flops
 from ..._runtime import resources
-from ..._solvers.costs import PYTHON_FLOPS, SHORT_RUN, USUAL_RUN
+from ..._solvers.costs import PYTHON_FLOPS, USUAL_RUN
 from ..._solvers.problem import Criterion
 from ..settings import Settings
 from ..target import Target
@@ -24,8 +24,8 @@ from .null_directions import counted_classes, varying_columns, without_null_dire
 
 Side = Literal["columns", "rows"]
 
-# A matrix-free fit takes about this many passes on correlated rows, and a short run on others.
-_MANY_PASSES = 50
+# A matrix-free fit takes about this many passes: on uncorrelated rows, and on others.
+_FEW_PASSES, _MANY_PASSES = 12, 50
 # A search for the shrinkage makes a matrix-free fit this many times dearer. In a Gram reduction
 # it costs so many solves.
 _SEARCH_COST, _SEARCH_SOLVES = 3, 8
@@ -140,8 +140,8 @@ def _is_worth_forming(within: WithinScatter, settings: Settings, side: Side, k: 
     cost /= (_SEARCH_COST if settings.search else 1) * (1 if settings.is_fisher else 2)
     if storage.kind != "sparse" and storage.n_rows < 2 * storage.n_columns:
         cost /= 4  # with few rows for the columns, S_W is ill-conditioned whatever they hold
-    if not SHORT_RUN < cost < _MANY_PASSES:
-        return cost <= SHORT_RUN
+    if not _FEW_PASSES < cost < _MANY_PASSES:
+        return cost <= _FEW_PASSES
     return within.is_correlated is not False  # in doubt, take the route whose cost is known
 
 
