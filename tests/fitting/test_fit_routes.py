@@ -19,7 +19,7 @@ from traceratio._data.dense import DenseRows
 from traceratio._fitting.reduction.route import reduction_of
 from traceratio._fitting.target import Target
 from traceratio._operators.within import WithinScatter
-from traceratio._runtime import threads
+from traceratio._runtime import resources, threads
 
 
 @pytest.mark.parametrize(
@@ -131,3 +131,34 @@ def test_ratio_says_when_the_span_of_the_rows_is_too_large_to_keep_to():
     X, y = datasets.sparse_counts(4200, 20_000, 20, 3)
     with pytest.warns(UserWarning, match='do not vary.*shrinkage_target="identity"'):
         tr.TraceRatioLDA(shrinkage=0.5, shrinkage_target="diagonal").fit(X, y)
+
+
+def test_small_wide_fit_does_not_ask_the_system_for_its_memory(monkeypatch):
+    monkeypatch.setattr(resources, "available_memory", lambda: pytest.fail("It asked."))
+    assert tr.FisherLDA().fit(*classes(50, 4000)).result_.converged
+
+
+def test_nearly_square_fit_asks_once_whether_the_columns_fit(monkeypatch):
+    asked = []
+    monkeypatch.setattr(resources, "matrices_fit", lambda *request: not asked.append(request))
+    tr.FisherLDA(shrinkage=0.1).fit(*classes(90, 100))
+    assert asked.count((5, 100)) == 1
+
+
+@every_estimator
+@pytest.mark.parametrize("shape", [(300, 1500), (1500, 300)])
+def test_matrix_free_fit_of_sparse_rows_takes_conjugate_gradients(Estimator, shape):
+    model = Estimator(alpha=1e-3, precompute=False).fit(*datasets.sparse_counts(*shape, 12, 6))
+    assert model.result_.route == "matrix-free, conjugate gradients"
+
+
+@pytest.mark.parametrize("shrinkage", [0.1, "auto"])
+def test_tall_fit_sums_once_in_float32_and_refines(shrinkage, sweeps):
+    X, y = datasets.correlated(4000, 500, 4, decay=0.3)
+    X[:, 7] = 1
+    model = tr.FisherLDA(shrinkage=shrinkage).fit(X, y)
+    assert (model.result_.route, sweeps["float32_gram"], sweeps["gram"]) == ("refined", 1, 0)
+    exact = tr.FisherLDA(
+        shrinkage=model.shrinkage_, shrinkage_target=model.shrinkage_target_, precompute=True
+    )
+    assert_allclose(model.components_, exact.fit(X, y).components_, atol=1e-7)

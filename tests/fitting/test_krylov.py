@@ -109,21 +109,18 @@ def test_reported_residual_is_the_true_one(Estimator, shape):
     X, y = datasets.sparse_counts(*shape, 12, 6)
     result = Estimator(alpha=1e-3, precompute=False, rtol=1e-5).fit(X, y).result_
     wanted = true_residual(*reference.scatter_matrices(X.toarray(), y, 1e-3), result)
-    assert result.route == "matrix-free, conjugate gradients"
     assert result.residual_norm == pytest.approx(wanted, 1e-4)
 
 
 @pytest.mark.parametrize("solver", [tr.fisher, tr.trace_ratio])
 @pytest.mark.parametrize("shrinkage", [0.3, "auto"])
 @pytest.mark.parametrize("k", [2, 5])
-def test_solvers_use_conjugate_gradients(solver, shrinkage, k):
+def test_solvers_on_sparse_rows(solver, shrinkage, k):
     X, y = datasets.sparse_counts(500, 400, 12, 6)
     S = tr.scatter(X, y, shrinkage=shrinkage, precompute=False)
     result = solver(S.between, S.within, k)
     wanted = getattr(reference, solver.__name__)(dense(S.between), dense(S.within), k)[1]
-    assert result.route.endswith("conjugate gradients")
     assert sine(result.vectors, wanted) < 1e-5
-    assert "conjugate" not in solver(S.between, S.within, 1, method="subspace").route
 
 
 @pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array])

@@ -141,7 +141,6 @@ def test_reduction_solves_the_literal_problem(solver, k):
     X, y = classes(30, 400)
     S = tr.scatter(X, y, alpha=0.3)
     result = solver(S.between, S.within, k, method="dense")
-    assert result.route.startswith("row span")
     wanted = expected(solver, *reference.scatter_matrices(X, y, 0.3), k)[0]
     assert optimum(result) == pytest.approx(wanted, 1e-10)
 

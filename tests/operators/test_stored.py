@@ -72,7 +72,6 @@ def test_stored_operator_is_the_same_to_the_bit(build, form):
         assert_matrices(loaded, map(dense, operators(original)), 0)
         after = tr.fisher(np.eye(5), operators(loaded)[-1], 2)
         assert_array_equal(after.vectors, before.vectors)
-        assert after.route == before.route
 
 
 @pytest.mark.parametrize("name", ["scatter", "weighted", "formed", "covariance", "graph"])

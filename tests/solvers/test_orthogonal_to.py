@@ -99,10 +99,9 @@ def test_excluding_all_of_the_numerator(method, rng):
 
 
 @both_solvers
-def test_wide_data_are_still_reduced(solver, rng):
+def test_wide_data(solver, rng):
     S, Y = tr.scatter(*classes(30, 400), alpha=0.3), rng.normal(size=(400, 2))
     result = solver(S.between, S.within, 2, orthogonal_to=scipy.sparse.csr_array(Y))
-    assert result.route.startswith("row span")
     check(result, solver, dense(S.between), dense(S.within), 2, Y)
 
 
@@ -112,7 +111,6 @@ def test_features_in_very_different_units(method, rng):
     wanted = tr.fisher(A, B, 3, orthogonal_to=Y).eigenvalues
     A, B = (units * M * units.T for M in (A, B))
     result = tr.fisher(A, B, 3, method=method, orthogonal_to=units * Y)
-    assert result.route.startswith("standardised")
     assert_allclose(result.eigenvalues, wanted, rtol=1e-9)
 
 

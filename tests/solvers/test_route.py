@@ -2,16 +2,20 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.testing import assert_array_equal
 
+import datasets
+import graphs
 import traceratio as tr
-from support import classes
+from support import both_solvers, classes, ill_conditioned, pair
 from traceratio._data.rows import Storage
 from traceratio._operators.operator import Operator, SymmetricMatrix
 from traceratio._operators.within import gram_flops, pass_flops
 from traceratio._runtime import resources
 from traceratio._solvers.problem import Options, Problem
 from traceratio._solvers.route import first_stage, stage_after_float32
+from traceratio._solvers.solve import solve
 
 
 class SizesOnly(SymmetricMatrix):
@@ -133,13 +137,57 @@ def test_slow_run_steps_up_and_keeps_its_progress(rng):
     assert_array_equal(first.vectors, second.vectors)
 
 
-def test_small_wide_fit_does_not_ask_the_system_for_its_memory(monkeypatch):
-    monkeypatch.setattr(resources, "available_memory", lambda: pytest.fail("It asked."))
-    assert tr.FisherLDA().fit(*classes(50, 4000)).result_.converged
+@both_solvers
+@pytest.mark.parametrize("method", ["auto", "dense"])
+@pytest.mark.parametrize("n_excluded", [0, 2])
+def test_wide_data_are_solved_in_the_span_of_the_rows(solver, method, n_excluded, rng):
+    S, Y = tr.scatter(*classes(30, 400), alpha=0.3), rng.normal(size=(400, n_excluded))
+    result = solver(S.between, S.within, 2, method=method, orthogonal_to=Y)
+    assert result.route.startswith("row span")
 
 
-def test_nearly_square_fit_asks_once_whether_the_columns_fit(monkeypatch):
-    asked = []
-    monkeypatch.setattr(resources, "matrices_fit", lambda *request: not asked.append(request))
-    tr.FisherLDA(shrinkage=0.1).fit(*classes(90, 100))
-    assert asked.count((5, 100)) == 1
+@pytest.mark.parametrize("method", ["dense", "accelerated"])
+def test_pencil_in_very_different_units_is_standardised(method):
+    units = np.logspace(-4, 4, 70)[:, None]
+    A, B = (units * M * units.T for M in pair(70))
+    assert tr.fisher(A, B, 3, method=method).route.startswith("standardised")
+
+
+@both_solvers
+@pytest.mark.parametrize("shrinkage", [0.3, "auto"])
+def test_sparse_rows_take_conjugate_gradients_unless_as_published(solver, shrinkage):
+    S = tr.scatter(*datasets.sparse_counts(500, 400, 12, 6), shrinkage=shrinkage, precompute=False)
+    assert solver(S.between, S.within, 2).route.endswith("conjugate gradients")
+    assert "conjugate" not in solver(S.between, S.within, 1, method="subspace").route
+
+
+@pytest.mark.parametrize(("condition", "route"), [(1e2, "refined"), (1e8, "refined, dense")])
+def test_refinement_gives_way_only_beyond_single_precision(condition, route):
+    S = tr.scatter(*ill_conditioned(condition, 200))
+    pencil = Problem(S.between, S.within, 3, criterion="fisher")
+    assert solve(pencil, Options(refines=True))[0].route == route
+
+
+def laplacian_route(solver, W):
+    """The route to the three smallest nonzero eigenvalues of a graph's Laplacian."""
+    size = W.shape[0]
+    identity = scipy.sparse.eye_array(size, format="csr")
+    result = solver(graphs.laplacian(W), identity, 3, largest=False, orthogonal_to=np.ones(size))
+    assert result.converged
+    return result.route
+
+
+@both_solvers
+def test_plane_grid_is_factorised(solver):
+    assert "factorised" in laplacian_route(solver, graphs.grid(230, 170))
+
+
+@both_solvers
+def test_graph_whose_factor_would_fill_in_is_not_factorised(solver):
+    assert "factorised" not in laplacian_route(solver, graphs.neighbours(8000, 10))
+
+
+@both_solvers
+def test_nothing_is_factorised_when_memory_is_short(solver, monkeypatch):
+    monkeypatch.setattr(resources, "available_memory", lambda: 8e7)  # enough to iterate
+    assert "factorised" not in laplacian_route(solver, graphs.grid(230, 170))
