@@ -52,7 +52,7 @@ def cross_validation(reduction, cv, X, k, shrinkages):
     rows, rng = reduction.data.rows, np.random.default_rng(0)
     splits = users_splits(cv, X, rows, np.arange(rows.n_classes), None, rng)
     return CrossValidation(
-        reduction, k, Copies(), splits, len(splits), 0, shrinkages, lambda _: (1.0, 1.0)
+        reduction, k, Copies(), splits, len(splits), shrinkages, lambda _: (1.0, 1.0)
     )
 
 

@@ -169,11 +169,11 @@ def _drawn_rows(
         fold = stratified_sample(statistics.counts, count, 1, rng)
     rows, codes, weights = reduction.sample(fold)
     cases = copies.cases(weights)
-    leaving = weights / cases
+    leaving: Array = weights / cases
     if (sets := copies.sets) is not None:
         assert reduction.data.rows is not None
         all_codes, all_weights = reduction.data.rows.labels()
-        places: Array = np.flatnonzero(all_weights > 0)
+        places = np.flatnonzero(all_weights > 0)
         places = places if fold is None else places[fold.holds(all_codes[places])]
         leaving, cases = np.bincount(sets, all_weights)[sets[places]], copies.cases(weights, places)
     labels = Labels(codes, weights if fold is None else weights * fold.period[codes], cases)
