@@ -37,7 +37,7 @@ def test_smaller_gram_matrix_or_none(make, size, Estimator):
     with threads.own_pool():
         within = WithinScatter.of(labelled_rows(*make(), None)[0], "auto")
         reduction = reduction_of(within, Estimator()._settings(), Target("identity", 1.0), 2)
-    assert len(reduction.within) in (size, size + 1) if size else not hasattr(reduction, "within")
+    assert len(reduction.matrix) in (size, size + 1) if size else not hasattr(reduction, "matrix")
 
 
 @pytest.fixture

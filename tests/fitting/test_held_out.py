@@ -36,20 +36,20 @@ def own_pool():
 
 
 def reduced(model, X, y, weights, target, k):
-    data = WithinScatter.of(labelled_rows(X, y, weights)[0], model.precompute)
+    within = WithinScatter.of(labelled_rows(X, y, weights)[0], model.precompute)
     target = Target("diagonal" if np.ndim(target) else "identity", target)
-    return reduction_of(data, model._settings(), target, k)
+    return reduction_of(within, model._settings(), target, k)
 
 
 def leave_one_out(X, y, weights, target, k, n_shrinkages=100):
     reduction = reduced(tr.FisherLDA(), X, y, weights, target, k)
-    copies = find_copies(reduction.data.rows, reduction.data.statistics)
+    copies = find_copies(reduction.within.rows, reduction.within.statistics)
     rng = np.random.default_rng(0)
     return LeaveOneOut(reduction, k, copies, n_shrinkages, len(y), len(y), rng)
 
 
 def cross_validation(reduction, cv, X, k, shrinkages):
-    rows, rng = reduction.data.rows, np.random.default_rng(0)
+    rows, rng = reduction.within.rows, np.random.default_rng(0)
     splits = users_splits(cv, X, rows, np.arange(rows.n_classes), None, rng)
     return CrossValidation(
         reduction, k, Copies(), splits, len(splits), shrinkages, lambda _: (1.0, 1.0)

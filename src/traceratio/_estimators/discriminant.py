@@ -97,16 +97,16 @@ class Discriminant(
                 rows, used = rows.without_empty_columns()
                 _require_room_for_classes(rows, settings.n_components)
             everything = WithinScatter.of(rows, self.precompute)
-            data, has_rows = _among_present_classes(everything)
+            within, has_rows = _among_present_classes(everything)
             require_classes(classes[has_rows])
             if settings.search and (self.cv is not None or groups is not None):
                 splits = users_splits(self.cv, X, rows, classes, groups, settings.options.rng)
             keeps = n_features <= SMALL_GRAM  # what `partial_fit` needs to carry on
-            targets = Targets(data, n_features, keeps_moments=keeps)
-            fitted = fitted_attributes(data, has_rows, targets, settings, splits)
+            targets = Targets(within, n_features, keeps_moments=keeps)
+            fitted = fitted_attributes(within, has_rows, targets, settings, splits)
             if used is not None and len(used) < n_features:
                 fitted = with_empty_columns(fitted, used, n_features)
-            kept = kept_by_fit(classes, has_rows, data, targets.moments) if keeps else None
+            kept = kept_by_fit(classes, has_rows, within, targets.moments) if keeps else None
         self._check_features(X, reset=True)
         return self._replace_state(classes_=classes, _after_fit=kept, **fitted)
 
@@ -263,16 +263,16 @@ class Discriminant(
 
     def _solved(self, running: Running) -> dict[str, Any]:
         """Returns the fitted attributes for the batches so far."""
-        data, has_rows = _among_present_classes(as_scatter(running))
+        within, has_rows = _among_present_classes(as_scatter(running))
         if has_rows.sum() < 2:
             raise NotFittedError("partial_fit has seen only one class so far; it needs two.")
-        warn_if_mostly_distinct(data.statistics.n_classes, data.statistics.n_rows)
+        warn_if_mostly_distinct(within.statistics.n_classes, within.statistics.n_rows)
         settings = copy.copy(self).set_params(**running.get("parameters", {}))._settings()
-        targets = Targets(data, data.size, running.get("moments"))
+        targets = Targets(within, within.size, running.get("moments"))
         choose = format_1_choice if running.get("format") == 1 else Selection.choose
         try:
             with threads.own_pool():
-                return fitted_attributes(data, has_rows, targets, settings, choose=choose)
+                return fitted_attributes(within, has_rows, targets, settings, choose=choose)
         except ValueError as error:
             # Also an AttributeError, so that hasattr and a notebook's display still work.
             raise NotFittedError(f"The batches so far cannot be fitted. {error}") from error
@@ -301,15 +301,15 @@ def _require_room_for_classes(rows: SparseRows, n_components: int | None) -> Non
     )
 
 
-def _among_present_classes(data: WithinScatter) -> tuple[WithinScatter, Array]:
+def _among_present_classes(within: WithinScatter) -> tuple[WithinScatter, Array]:
     """Returns the scatter without the classes that have no weight, and marks those that stay."""
-    has_rows = data.statistics.counts > 0
+    has_rows = within.statistics.counts > 0
     if has_rows.all():
-        return data, has_rows
-    rows = None if data.rows is None else data.rows.among_classes(has_rows)
-    matrix = data.formed.matrix if data.is_explicit else None
-    statistics = data.statistics.among_classes(has_rows)
-    return WithinScatter(statistics, rows, data.may_form, matrix), has_rows
+        return within, has_rows
+    rows = None if within.rows is None else within.rows.among_classes(has_rows)
+    matrix = within.formed.matrix if within.is_explicit else None
+    statistics = within.statistics.among_classes(has_rows)
+    return WithinScatter(statistics, rows, within.may_form, matrix), has_rows
 
 
 def _upgraded(state: dict[str, Any]) -> dict[str, Any]:

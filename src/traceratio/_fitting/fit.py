@@ -39,7 +39,7 @@ class _EstimatorConvergenceWarning(ConvergenceWarning, sklearn.exceptions.Conver
 
 
 def fitted_attributes(
-    data: WithinScatter,
+    within: WithinScatter,
     has_rows: Array,
     targets: Targets,
     settings: Settings,
@@ -51,14 +51,14 @@ def fitted_attributes(
     `data` holds only the classes that have rows. `has_rows` marks those among all the classes,
     which the attributes cover.
     """
-    statistics = data.statistics
+    statistics = within.statistics
     priors = settings.class_priors(_among_all(statistics.weights, has_rows))
     k = settings.wanted_components(statistics.n_classes, targets.n_features)
     selection, choice = _selected(
-        data, targets, replace(settings, priors=priors[has_rows]), k, splits, choose
+        within, targets, replace(settings, priors=priors[has_rows]), k, splits, choose
     )
 
-    rank = min(statistics.n_classes - 1, data.size)
+    rank = min(statistics.n_classes - 1, within.size)
     is_cheap = isinstance(selection.reduction, GramReduction) or rank <= max(ALL_COMPONENTS, 2 * k)
     finds_all = settings.is_fisher and is_cheap
     try:
@@ -112,7 +112,7 @@ def with_empty_columns(fitted: dict[str, Any], used: Array, n_features: int) -> 
 
 
 def _selected(
-    data: WithinScatter,
+    within: WithinScatter,
     targets: Targets,
     settings: Settings,
     k: int,
@@ -125,9 +125,11 @@ def _selected(
     """
 
     def select(target: Target) -> tuple[Selection, Choice]:
-        reduction = reduction_of(data, settings, target, k)
+        reduction = reduction_of(within, settings, target, k)
         count = min(k, reduction.max_components)
-        selection = Selection(data, reduction, target, settings, count, targets.n_features, splits)
+        selection = Selection(
+            within, reduction, target, settings, count, targets.n_features, splits
+        )
         return selection, choose(selection)
 
     selection, choice = select(
@@ -136,7 +138,7 @@ def _selected(
     is_target_open = settings.search == "cv" and not settings.shrinkage_target
     is_scored = choice.loss < np.inf
     if settings.is_fisher and is_target_open and is_scored:
-        variances = data.statistics.within_variances[data.statistics.total_variances > 0]
+        variances = within.statistics.within_variances[within.statistics.total_variances > 0]
         is_uneven = variances.mean() > _UNEVEN_VARIANCES * np.median(variances)
         for name in ("diagonal", "kurtosis") if is_uneven else ():
             other_selection, other_choice = select(targets.named(name))
@@ -179,13 +181,15 @@ def _check(components: Components, statistics: ClassStatistics, settings: Settin
 
 def _too_little_shrinkage(selection: Selection, shrinkage: float) -> ValueError:
     """Returns the error for a singular B, with its likely cause."""
-    data, settings = selection.data, selection.settings
+    within, settings = selection.within, selection.settings
     setting = f"shrinkage={settings.shrinkage!r}"
     cause = "the classes differ in a direction in which none of them varies"
     if settings.alpha is not None:
         setting = f"alpha={settings.alpha!r}"
-    if data.max_rank() < np.count_nonzero(data.statistics.total_variances):
-        cause = f"X has only {data.statistics.n_rows} rows for its {selection.n_features} features"
+    if within.max_rank() < np.count_nonzero(within.statistics.total_variances):
+        cause = (
+            f"X has only {within.statistics.n_rows} rows for its {selection.n_features} features"
+        )
     elif shrinkage or not isinstance(selection.reduction, GramReduction):
         cause += ", or the features are in very different units"
     return ValueError(

@@ -24,22 +24,22 @@ Running = dict[str, Any]
 
 
 def kept_by_fit(
-    classes: Array, has_rows: Array, data: WithinScatter, moments: Array | None
+    classes: Array, has_rows: Array, within: WithinScatter, moments: Array | None
 ) -> Running | None:
     """Returns the state from which `partial_fit` carries on, or None if S_W is forbidden.
 
     It holds S_W, which is formed now if the fit did without it, or for wide data the centred rows.
     """
-    if not data.may_form:
+    if not within.may_form:
         return None
     running = _as_running(
-        classes[has_rows], data.statistics, moments=moments, empty=classes[~has_rows]
+        classes[has_rows], within.statistics, moments=moments, empty=classes[~has_rows]
     )
-    if not data.is_formed and "in_float32" in vars(data):
-        return running | {"within": data.in_float32.matrix, "is_float32": True}
-    if data.is_formed or data.rows is None or data.statistics.n_rows > data.size:
-        return running | {"within": data.formed.matrix}
-    rows, _, weights = data.rows.centred(data.statistics)
+    if not within.is_formed and "in_float32" in vars(within):
+        return running | {"within": within.in_float32.matrix, "is_float32": True}
+    if within.is_formed or within.rows is None or within.statistics.n_rows > within.size:
+        return running | {"within": within.formed.matrix}
+    rows, _, weights = within.rows.centred(within.statistics)
     return running | {"rows": rows, "weights": weights}
 
 

@@ -119,7 +119,7 @@ class Components:
 class Reduction(ABC):
     """A training set, restricted to the directions in which it varies."""
 
-    data: WithinScatter
+    within: WithinScatter
     criterion: Criterion
     max_components: int
     """The number of those directions, or a bound on it."""

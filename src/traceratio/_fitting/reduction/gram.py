@@ -37,10 +37,11 @@ class Sample(NamedTuple):
 class GramReduction(Reduction):
     """All the rows in coordinates that hold them exactly, so that a fold needs no further pass."""
 
-    data: WithinScatter
+    within: WithinScatter
     criterion: Criterion
     target: Target
-    within: Array
+    matrix: Array
+    """S_W in these coordinates."""
     means: Array
     coordinates: Coordinates
     """Its `lift` takes vectors to weights for the columns of X."""
@@ -50,21 +51,21 @@ class GramReduction(Reduction):
     """Whether `within` was summed in float32, so that Fisher's components need refining."""
 
     def __post_init__(self) -> None:
-        self.max_components = min(len(self.within), self.data.statistics.n_rows - 1)
+        self.max_components = min(len(self.matrix), self.within.statistics.n_rows - 1)
 
     @cached_property
     def scatter(self) -> ReducedScatter:
         """The scatter of all the rows, with the target in these coordinates."""
-        target, size = self.target.values, len(self.within)
+        target, size = self.target.values, len(self.matrix)
         if not self.target.is_flat and self.is_fisher:
             target = 1.0
         elif not self.target.is_flat:
             lift, lower = self.coordinates.lift, self.coordinates.lower
-            n_parts = min(size, 1 + size * self.data.size // SLAB_ENTRIES)
+            n_parts = min(size, 1 + size * self.within.size // SLAB_ENTRIES)
             axes = np.array_split(np.eye(size), n_parts)
             target = np.vstack([lower((lift(part.T).T * target).T).T for part in axes])
             target = np.asfortranarray((target + target.T) / 2)
-        return ReducedScatter(self.within, self.means, self.data.statistics.weights, target)
+        return ReducedScatter(self.matrix, self.means, self.within.statistics.weights, target)
 
     def components(self, shrinkage: float, k: int, options: Options) -> Components:
         k = min(k, self.max_components)
@@ -75,9 +76,9 @@ class GramReduction(Reduction):
         A = Operator(factor=factor, factor_rank=min(len(self.means) - 1, scatter.size))
         if factor.shape[1] > 2 * scatter.size:
             A = Operator(DenseMatrix(inner_products(factor.T), semidefinite=True))
-        within = DenseMatrix(self.within, True, min(self.data.max_rank(), scatter.size))
+        within = DenseMatrix(self.matrix, True, min(self.within.max_rank(), scatter.size))
         if isinstance(shift, np.ndarray):
-            B = Operator(DenseMatrix(scale * self.within + shift, semidefinite=True))
+            B = Operator(DenseMatrix(scale * self.matrix + shift, semidefinite=True))
         else:
             B = Operator(within, scale, shift)
         result, is_unique = solve(Problem(A, B, k, criterion=self.criterion), options)
@@ -93,8 +94,8 @@ class GramReduction(Reduction):
         """Returns the reduced split, by taking the rows that are not for training off S_W."""
         scatter, held_out = self.scatter, split.held_out
         held = self.sample(held_out if isinstance(held_out, Fold) else split.mask(held_out))
-        weights, counts = scatter.class_weights.copy(), self.data.statistics.counts.copy()
-        within, sums = weights.sum() * self.within, np.zeros(self.means.shape)
+        weights, counts = scatter.class_weights.copy(), self.within.statistics.counts.copy()
+        within, sums = weights.sum() * self.matrix, np.zeros(self.means.shape)
         for rows, codes, row_weights in self._samples_outside(split, held):
             within -= inner_products(np.sqrt(row_weights)[:, None] * rows)
             np.add.at(sums, codes, row_weights[:, None] * rows)
@@ -112,23 +113,23 @@ class GramReduction(Reduction):
         return ReducedSplit(training, rows, held.codes, held.weights)
 
     def least_variance(self) -> float:
-        return least_pivot(self.within)
+        return least_pivot(self.matrix)
 
     def squared_norm(self) -> float:
         target = self.scatter.target
         if isinstance(target, np.ndarray):
-            return squared_norm(self.data, self.target.values)
-        return (frobenius(self.within) / target) ** 2
+            return squared_norm(self.within, self.target.values)
+        return (frobenius(self.matrix) / target) ** 2
 
     def resolves(self, shrinkages: Array) -> Array:
-        target, variances = self.scatter.target, self.within.diagonal()
+        target, variances = self.scatter.target, self.matrix.diagonal()
         shifts = shrinkages * (
             target.diagonal().min() if isinstance(target, np.ndarray) else target
         )
         # A matrix in float32 is used only where it is known to be well conditioned.
         if self.is_float32 or shifts.min() > JITTER * variances.max():
             return shrinkages > 0
-        if not (null := null_space(self.within)).size:
+        if not (null := null_space(self.matrix)).size:
             return shrinkages > 0
         null = np.linalg.qr(null)[0]
         if self.is_fisher and not self.target.is_flat:
@@ -158,7 +159,7 @@ class GramReduction(Reduction):
 
         return replace(
             self,
-            within=complement.compress(self.within),
+            matrix=complement.compress(self.matrix),
             means=rotate(self.means),
             coordinates=Coordinates(lift, both.lower),
             sample=sample,
@@ -166,9 +167,12 @@ class GramReduction(Reduction):
 
     def _refined_components(self, shrinkage: float, k: int, options: Options) -> Components:
         """Returns the components from the float32 matrix, made exact by passes over the rows."""
-        varying, options = self.data.statistics.total_variances > 0, replace(options, refines=True)
+        varying, options = (
+            self.within.statistics.total_variances > 0,
+            replace(options, refines=True),
+        )
         found = components_on_rows(
-            self.data, varying, self.criterion, shrinkage, self.target.values, k, options
+            self.within, varying, self.criterion, shrinkage, self.target.values, k, options
         )
         return lifted(found, lambda vectors: vectors * varying[:, None])
 
@@ -177,7 +181,7 @@ class GramReduction(Reduction):
         if split.unused is None or np.array_equal(split.unused, np.asarray(split.held_out)):
             yield held
             return
-        step = 1 + SLAB_ENTRIES // len(self.within)
+        step = 1 + SLAB_ENTRIES // len(self.matrix)
         for first in range(0, len(split.unused), step):
             yield self.sample(split.mask(split.unused[first : first + step]))
 

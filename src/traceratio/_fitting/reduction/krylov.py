@@ -45,7 +45,7 @@ class KrylovReduction(Reduction):
         max_passes: float = np.inf,
     ) -> None:
         self.criterion, self.gram, self.max_passes = criterion, gram, max_passes
-        self.data, self.target, self.varying = within, target.values, units > 0
+        self.within, self.target, self.varying = within, target.values, units > 0
         self._least_variance = within.statistics.least_variance
         self._lift: Callable[[Array], Array] = lambda vectors: vectors * (units > 0)[:, None]
         if isinstance(within.rows, SparseRows):
@@ -56,7 +56,7 @@ class KrylovReduction(Reduction):
         """Goes on with a copy of the sparse rows in fewer columns, and with the lift from it."""
         is_standardised = self.is_fisher and not target.is_flat
         rows, basis = rows.compressed(units, may_merge=is_standardised or target.is_flat)
-        self.data = WithinScatter(rows.statistics(), rows, self.data.may_form)
+        self.within = WithinScatter(rows.statistics(), rows, self.within.may_form)
         self.varying, self._lift = np.ones(rows.n_features, bool), basis.dot
         if not target.is_flat:
             self.target = 1.0 if is_standardised else basis.T @ target.values
@@ -65,11 +65,11 @@ class KrylovReduction(Reduction):
         return _LEAST_RESOLVED_VARIANCE * self._least_variance
 
     def squared_norm(self) -> float:
-        return squared_norm(self.data, self.target)
+        return squared_norm(self.within, self.target)
 
     def split(self, split: Split, shrinkages: Array) -> ReducedSplit | None:
-        assert self.data.rows is not None
-        rows, held = split.of(self.data.rows)
+        assert self.within.rows is not None
+        rows, held = split.of(self.within.rows)
         statistics = rows.statistics()
         if not statistics.n_rows or not statistics.total_variances[self.varying].any():
             return None
@@ -86,7 +86,7 @@ class KrylovReduction(Reduction):
             return None
         means = matmul(statistics.offsets, vectors)
         if (is_absent := statistics.counts == 0).any():  # it can still be a held-out row's rival
-            means[is_absent] = matmul(self.data.statistics.offsets[is_absent], vectors)
+            means[is_absent] = matmul(self.within.statistics.offsets[is_absent], vectors)
         reduced_target = space.target if isinstance(target, np.ndarray) else target
         training = ReducedScatter(space.within, means, statistics.weights, reduced_target)
         return ReducedSplit(training, scores, codes, weights, least_shrinkage)
@@ -95,7 +95,7 @@ class KrylovReduction(Reduction):
         k = min(k, self.max_components)
         if not self.is_fisher and isinstance(self.target, np.ndarray) and shrinkage:
             # A part along a null direction would lower V'TV, though no component need be null.
-            if not is_wide(self.data.statistics):
+            if not is_wide(self.within.statistics):
                 return self._beside_null_space(shrinkage, k, options)
             found = self._solve(shrinkage, k, options)
             return replace(lifted(found, self._lift), has_null_directions=True)
@@ -110,7 +110,7 @@ class KrylovReduction(Reduction):
             if not (is_slow or (may_be_null and self._null_directions(found).size)):
                 return lifted(found, self._lift)
         except SingularError:
-            if not may_be_null or is_wide(self.data.statistics):
+            if not may_be_null or is_wide(self.within.statistics):
                 raise
         if self.gram is not None:
             return self.gram().components(shrinkage, k, options)
@@ -129,17 +129,20 @@ class KrylovReduction(Reduction):
     ) -> Components:
         """Returns k components for the fit's own criterion and target, not yet lifted."""
         return components_on_rows(
-            self.data, self.varying, self.criterion, shrinkage, self.target, k, options, excluded
+            self.within, self.varying, self.criterion, shrinkage, self.target, k, options, excluded
         )
 
     def _null_directions(self, found: Components) -> Array:
         """Returns the directions within the components' span along which the rows do not vary."""
-        H, variances = self.data.statistics.between_factor, self.data.statistics.within_variances
-        noise = Operator(self.data).noise(variances) + ITERATE_NOISE * variances
-        margin = _ROUNDED_MARGIN if self.data.precision > EPS else 1
+        H, variances = (
+            self.within.statistics.between_factor,
+            self.within.statistics.within_variances,
+        )
+        noise = Operator(self.within).noise(variances) + ITERATE_NOISE * variances
+        margin = _ROUNDED_MARGIN if self.within.precision > EPS else 1
 
         def times_total(V: Array) -> Array:
-            return (self.data.apply(V) + matmul(H, matmul(H.T, V))) / margin
+            return (self.within.apply(V) + matmul(H, matmul(H.T, V))) / margin
 
         return null_directions(found.result.vectors, times_total, variances, noise)
 
@@ -148,17 +151,17 @@ class KrylovReduction(Reduction):
 
         They all tie, so a trace ratio with components to spare finds many at once.
         """
-        statistics, size = self.data.statistics, int(self.varying.sum())
+        statistics, size = self.within.statistics, int(self.varying.sum())
         options = replace(options, method="accelerated", rtol=None, atol=0.0, max_iter=None)
         target = float(statistics.within_variances.mean() or statistics.total_variances.mean())
         shrinkage = _LEAST_RESOLVED_VARIANCE  # which keeps B definite, and hides nothing
-        null = np.empty((self.data.size, 0))
+        null = np.empty((self.within.size, 0))
         if size - statistics.n_rows >= _MOST_NULL_DIRECTIONS:
             return null
         while null.shape[1] < min(_MOST_NULL_DIRECTIONS, size - 1):
             count = min(k + statistics.n_classes + null.shape[1], size - null.shape[1])
             found = components_on_rows(
-                self.data,
+                self.within,
                 self.varying,
                 "trace_ratio",
                 shrinkage,

@@ -55,14 +55,14 @@ def without_null_directions(
     reduction: GramReduction, settings: Settings, counted: Array | None, units: Array
 ) -> GramReduction:
     """Restricts a reduction to the columns' combinations that vary, wherever that matters."""
-    statistics = reduction.data.statistics
+    statistics = reduction.within.statistics
     is_tall = not is_wide(statistics)
     # Shrinkage keeps Fisher's components out of them. With fewer rows than columns, a diagonal
     # target's part outside their span must stay: it makes predictions independent of the units.
     is_needed = not settings.fixed_shrinkage if settings.is_user_specified else is_tall
     if settings.is_fisher and not is_needed:
         return reduction
-    if not (counted is None and is_tall and is_clearly_definite(reduction.within)):
+    if not (counted is None and is_tall and is_clearly_definite(reduction.matrix)):
         noise = (statistics.rounding_variances * units**2)[units > 0]
         if (null := null_space(_total_scatter(reduction, counted), noise)).size:
             reduction = reduction.without(null)
@@ -74,20 +74,20 @@ def without_null_directions(
 
 def _total_scatter(reduction: GramReduction, counted: Array | None) -> Array:
     """Returns S_W + S_B, with S_B scaled down so that distant classes do not drown out S_W."""
-    means, weights = reduction.means, reduction.data.statistics.weights
+    means, weights = reduction.means, reduction.within.statistics.weights
     factor = means * np.sqrt(weights / weights.sum())[:, None]
-    if counted is not None and reduction.within.any():
+    if counted is not None and reduction.matrix.any():
         factor = means[counted] - means[counted.argmax()]
-    total, within = inner_products(factor), reduction.within.diagonal()
+    total, within = inner_products(factor), reduction.matrix.diagonal()
     spread = (within > 0) & (total.diagonal() > 0)
     total *= (within[spread] / total.diagonal()[spread]).min(initial=1)
-    total += reduction.within
+    total += reduction.matrix
     return total
 
 
 def _noise_directions(reduction: GramReduction) -> Array:
     """Returns the directions whose variance is far below all others', with no class signal."""
-    total, statistics = _total_scatter(reduction, None), reduction.data.statistics
+    total, statistics = _total_scatter(reduction, None), reduction.within.statistics
     if Cholesky.in_double(total, -_COMPUTED_NOISE * total.diagonal()):
         return total[:, :0]
     scale = 1 / np.sqrt(total.diagonal())[:, None]
@@ -99,6 +99,6 @@ def _noise_directions(reduction: GramReduction) -> Array:
     gaps = np.flatnonzero((shares < _COMPUTED_NOISE) & (following > _NOISE_GAP * shares))
     axes = scale * axes[:, : gaps[0] + 1 if len(gaps) else 0]
     between = statistics.weights @ np.square(reduction.means @ axes) / (statistics.n_classes - 1)
-    within = np.einsum("jk,jk->k", axes, reduction.within @ axes)
+    within = np.einsum("jk,jk->k", axes, reduction.matrix @ axes)
     by_chance = _CHANCE * within * statistics.total_weight / statistics.n_cases
     return axes[:, between < by_chance]

@@ -73,7 +73,7 @@ def reduction_of(within: WithinScatter, settings: Settings, target: Target, k: i
     if side == "columns" and counted is None and _suits_float32(within, settings):
         reduction = by_columns(within.in_float32.matrix, within, criterion, target, units)
         # A search scores on the matrix itself, which must then resolve every direction.
-        if not settings.search or _is_resolved_in_float32(reduction.within):
+        if not settings.search or _is_resolved_in_float32(reduction.matrix):
             return replace(reduction, is_float32=True)
     return gram()
 

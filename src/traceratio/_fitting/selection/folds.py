@@ -71,7 +71,7 @@ class CrossValidation(Validator):
         self._reach(shrinkage)
         # Only Fisher's rule can be had from a reduction for one shrinkage.
         spare = self._spare if for_rule and self._is_fisher else []
-        batches, n_wanted = [], ROWS_PER_CLASS * self._reduction.data.statistics.n_classes
+        batches, n_wanted = [], ROWS_PER_CLASS * self._reduction.within.statistics.n_classes
         for fold, labels in itertools.chain(
             self._folds, self._reduced(spare, np.array([shrinkage]))
         ):
@@ -113,8 +113,8 @@ class CrossValidation(Validator):
         shifts = path.score(scorer, fold.rows, training.means, np.hstack([in_B, in_rule]))
         # The last component is a ridge regression with far less shrinkage than B has. With more
         # columns than rows, only that shrinkage parts it from the null directions.
-        data, least = self._reduction.data, fold.least_shrinkage
-        if self._least_affordable and self._k < len(training.means) and is_wide(data.statistics):
+        within, least = self._reduction.within, fold.least_shrinkage
+        if self._least_affordable and self._k < len(training.means) and is_wide(within.statistics):
             is_held = shifts / training.target * (1 - least) >= least * (1 - shrinkages)
             self._ruled_out += shrinkages[~is_held].tolist()
 

@@ -164,15 +164,15 @@ def _drawn_rows(
     reduction: GramReduction, copies: Copies, count: int, rng: np.random.Generator
 ) -> tuple[Array, Labels, Array]:
     """Returns about `count` reduced rows, their labels, and the weight that leaves with each."""
-    statistics, fold = reduction.data.statistics, None
+    statistics, fold = reduction.within.statistics, None
     if statistics.n_rows > count:
         fold = stratified_sample(statistics.counts, count, 1, rng)
     rows, codes, weights = reduction.sample(fold)
     cases = copies.cases(weights)
     leaving: Array = weights / cases
     if (sets := copies.sets) is not None:
-        assert reduction.data.rows is not None
-        all_codes, all_weights = reduction.data.rows.labels()
+        assert reduction.within.rows is not None
+        all_codes, all_weights = reduction.within.rows.labels()
         places = np.flatnonzero(all_weights > 0)
         places = places if fold is None else places[fold.holds(all_codes[places])]
         leaving, cases = np.bincount(sets, all_weights)[sets[places]], copies.cases(weights, places)

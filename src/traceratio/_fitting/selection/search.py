@@ -61,7 +61,7 @@ class Choice:
 class Selection:
     """The search over one target. `n_features` also counts any empty columns that were dropped."""
 
-    data: WithinScatter
+    within: WithinScatter
     reduction: Reduction
     target: Target
     settings: Settings
@@ -91,8 +91,8 @@ class Selection:
 
     def _checked_estimate(self) -> Choice:
         """Returns Ledoit and Wolf's estimate, unless another shrinkage is clearly better."""
-        estimate, n_rows, size = self._estimate(), self.data.statistics.n_rows, self.data.size
-        if self.data.rows is None:
+        estimate, n_rows, size = self._estimate(), self.within.statistics.n_rows, self.within.size
+        if self.within.rows is None:
             return self.uncalibrated(estimate)
         grid = with_estimate(self._grid(), estimate)
 
@@ -100,7 +100,7 @@ class Selection:
             if n_rows * min(n_rows, size) <= _FEW_ENTRIES:
                 return grid
             # A signal in a direction of very little variance takes more rows than columns to see.
-            return around(grid, estimate, has_least=not is_wide(self.data.statistics))
+            return around(grid, estimate, has_least=not is_wide(self.within.statistics))
 
         def best(scores: Scores) -> int:
             return scores.clearly_best(scores.place(estimate), _TIED_AUTO)
@@ -125,7 +125,7 @@ class Selection:
         Log loss decides among ties, as when the classes are too unequal for accuracy to tell.
         """
         grid = self._grid()
-        if self.data.rows is None or not (validator := self._validator(grid, len(grid))).has_rows:
+        if self.within.rows is None or not (validator := self._validator(grid, len(grid))).has_rows:
             return self.simulated(grid)
         tried = grid[validator.can_score(grid) | (grid == grid[0])]
         scores = self._gaussian_scores(validator, tried)
@@ -139,11 +139,11 @@ class Selection:
 
     def _calibrated(self, validator: Validator, grid: Array, scores: Scores, index: int) -> Choice:
         """Returns the shrinkage at `index`, or one that suits the regression, with its rule."""
-        statistics, shrinkage = self.data.statistics, float(scores.shrinkages[index])
+        statistics, shrinkage = self.within.statistics, float(scores.shrinkages[index])
         calibration = None
         if self._n_for_rule:
             suited = shrinkage
-            if self.settings.is_fisher and statistics.n_rows < _TALL * self.data.size:
+            if self.settings.is_fisher and statistics.n_rows < _TALL * self.within.size:
                 suited = self._suited_to_regression(validator, grid, scores, index)
             batches = validator.class_scores(suited, for_rule=True)
             is_own = self.splits is None
@@ -154,7 +154,7 @@ class Selection:
                 shrinkage, index = suited, scores.place(suited)
         if calibration is None:
             calibration = Calibration(float(scores.inverse_temperatures[index]))
-        if self.n_features == self.data.size:
+        if self.n_features == self.within.size:
             calibration = calibration._replace(scale=shared_fraction(statistics))
         losses = scores.mean(scores.losses)
         path = {
@@ -179,14 +179,14 @@ class Selection:
         grid = DIAGONAL_GRID
         if self.target.is_flat:
             least = self.reduction.least_variance()
-            grid = identity_grid(self.data.statistics, self.n_features, least)
+            grid = identity_grid(self.within.statistics, self.n_features, least)
         return grid[self.reduction.resolves(grid)]
 
     def _estimate(self) -> float:
         """Returns Ledoit and Wolf's shrinkage for Gaussian rows, in the units of the target."""
-        data, statistics, reduction = self.data, self.data.statistics, self.reduction
-        if self.target.name == "diagonal" and data.rows is None:
-            return estimated_shrinkage(data)
+        within, statistics, reduction = self.within, self.within.statistics, self.reduction
+        if self.target.name == "diagonal" and within.rows is None:
+            return estimated_shrinkage(within)
         variances = statistics.within_variances / self.target.values
         signal = reduction.squared_norm() - float(variances @ variances)
         return ledoit_wolf(signal, variances, statistics.n_cases)
@@ -196,7 +196,7 @@ class Selection:
 
         About `n_shrinkages` will be scored, from within the range of the grid at first.
         """
-        reduction, rows, statistics = self.reduction, self.data.rows, self.data.statistics
+        reduction, rows, statistics = self.reduction, self.within.rows, self.within.statistics
         assert rows is not None
         copies, rng, k = find_copies(rows, statistics), self.settings.options.rng, self.k
         folds = functools.partial(
@@ -213,24 +213,24 @@ class Selection:
         else:
             n_spectra = 1 if self.target.is_flat else 1 + n_shrinkages
             n_folds = budget.gram_folds(
-                statistics.n_rows, self.data.size, reduction.scatter.size, k, n_spectra
+                statistics.n_rows, self.within.size, reduction.scatter.size, k, n_spectra
             )
         n_scored = budget.rows_to_score("cv", statistics.n_classes)
         return folds(default_splits(rows, statistics.counts, copies, n_scored, rng), n_folds)
 
     def _gaussian_scores(self, validator: Validator, shrinkages: Array) -> Scores:
         """Returns the scores of the Gaussian rule."""
-        return Scores.of(shrinkages, validator.margins(shrinkages), self.data.statistics.weights)
+        return Scores.of(shrinkages, validator.margins(shrinkages), self.within.statistics.weights)
 
     def _regression_scores(self, validator: Validator, shrinkages: Array) -> Scores:
         """Returns the scores of the ridge regression, which the calibrated rule also draws on."""
         batches = [validator.class_scores(shrinkage) for shrinkage in shrinkages.tolist()]
         margins = [regression_margins(same_rows) for same_rows in zip(*batches, strict=True)]
-        return Scores.of(shrinkages, margins, self.data.statistics.weights)
+        return Scores.of(shrinkages, margins, self.within.statistics.weights)
 
     def _textbook_weights(self, shrinkage: float) -> tuple[float, float]:
         """Returns the weights of S_W and of the target in the uncalibrated rule's covariance."""
-        return textbook_weights(self.settings, self.data.statistics, self.n_features, shrinkage)
+        return textbook_weights(self.settings, self.within.statistics, self.n_features, shrinkage)
 
     def _validated_weights(self, shrinkage: float) -> tuple[float, float]:
         """Returns the same for a calibrated rule. Fisher's uses B, and a temperature."""
@@ -238,8 +238,8 @@ class Selection:
 
     @property
     def _n_for_rule(self) -> int:
-        statistics = self.data.statistics
-        return budget.rows_to_calibrate(statistics.n_rows, self.data.size, statistics.n_classes)
+        statistics = self.within.statistics
+        return budget.rows_to_calibrate(statistics.n_rows, self.within.size, statistics.n_classes)
 
     @property
     def _has_fishers_rule(self) -> bool:
@@ -278,13 +278,16 @@ def _walked(
 
 def format_1_choice(selection: Selection) -> Choice:
     """Returns the first release's choice, for batches that it stored before it had solved them."""
-    data, search = selection.data, selection.settings.search
+    within, search = selection.within, selection.settings.search
     if search == "cv":
-        grid = identity_grid(data.statistics, selection.n_features, math.inf)
+        grid = identity_grid(within.statistics, selection.n_features, math.inf)
         return selection.simulated(grid[(grid >= 1e-6) | np.isin(grid, (1e-8, 1e-10))])
     if search == "auto":
-        size, signal = np.count_nonzero(data.diagonal()), squared_covariances(data, data.diagonal())
-        noise = (size**2 + size + signal) / data.statistics.effective_count
+        size, signal = (
+            np.count_nonzero(within.diagonal()),
+            squared_covariances(within, within.diagonal()),
+        )
+        noise = (size**2 + size + signal) / within.statistics.effective_count
         return selection.uncalibrated(
             max(LEAST_SHRINKAGE, noise / signal) if noise < signal else 1.0
         )

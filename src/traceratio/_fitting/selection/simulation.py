@@ -23,7 +23,7 @@ def simulated_accuracies(
     covariance_weights: Callable[[float], tuple[float, float]],
 ) -> Array:
     """Returns each shrinkage's accuracy on classes that have the training means and S_W."""
-    statistics, rng = reduction.data.statistics, settings.options.rng
+    statistics, rng = reduction.within.statistics, settings.options.rng
     shares = statistics.weights / statistics.total_weight
     codes = rng.choice(len(shares), _N_ROWS, p=shares)
     noise = rng.standard_normal((_N_ROWS, k))
