@@ -216,13 +216,14 @@ def _variances_without_contrast(target: Array, background: Array, chance: float)
 def _n_displacing(V: Array, A: Any, B: Any, C: Any, space: RowSpace, chance: float) -> int:
     """Returns how many directions of V show no contrast, if Fisher's show more, and else 0.
 
-    A contrast must stand against C, the unshrunk B, as shrinkage can raise a ratio above `chance`.
-    It must stand against B too, as a trace of another column can raise that of a quiet one.
+    A contrast must exceed `chance` against C, the unshrunk B, as shrinkage can raise a ratio. It
+    must also exceed 1 against B, as a trace of another column can raise the ratio of a quiet one.
     """
 
     def n_contrasts(V: Array) -> int:
-        flats = (_variances_without_contrast(*_projected(V, A, S), chance) for S in (B, C))
-        return V.shape[1] - max(map(len, flats))
+        flats = _variances_without_contrast(*_projected(V, A, C), chance)
+        quiet = _variances_without_contrast(*_projected(V, A, B), 1)
+        return V.shape[1] - max(len(flats), len(quiet))
 
     if not 0 < (found := n_contrasts(V)) < V.shape[1]:
         return 0

@@ -9,8 +9,8 @@ ROWS_PER_CLASS = 130
 """The held-out rows of each class that are enough for the rule."""
 
 # Rows that are enough for each search. "cv" compares accuracies, which are noisier than losses.
-_ENOUGH_ROWS = {"auto": 400, "cv": 5000}
-# With more classes than this, they shrink in proportion, down to half of the first.
+_ENOUGH_ROWS = {"auto": 1000, "cv": 5000}
+# With more classes than this, they shrink in proportion, down to one fold of the first.
 _USUAL_CLASSES = 100
 # Rows that the rule gets in all, where they are cheap to hold out.
 _ROWS_TO_CALIBRATE = 2500
@@ -27,7 +27,7 @@ _PATH_SIZE = 10
 def rows_to_score(search: str, n_classes: int) -> int:
     """Returns how many held-out rows should score each shrinkage."""
     in_proportion = _ENOUGH_ROWS[search] * _USUAL_CLASSES // max(n_classes, _USUAL_CLASSES)
-    return max(in_proportion, _ENOUGH_ROWS["auto"] // 2)
+    return max(in_proportion, _ENOUGH_ROWS["auto"] // N_FOLDS)
 
 
 def rows_to_calibrate(n_rows: int, n_columns: int, n_classes: int) -> int:
@@ -51,7 +51,7 @@ def gram_folds(n_rows: int, n_columns: int, size: int, k: int, n_spectra: int) -
 
 def krylov_folds(n_rows: int) -> int:
     """Returns how many folds to score in a Krylov reduction, where each costs as much as a fit."""
-    return _folds_holding(_ROWS_TO_CALIBRATE // 2, n_rows)
+    return _folds_holding(_ENOUGH_ROWS["auto"], n_rows)
 
 
 def _folds_holding(wanted: int, n_rows: int) -> int:
