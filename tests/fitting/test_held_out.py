@@ -45,7 +45,7 @@ def leave_one_out(X, y, weights, target, k, n_shrinkages=100):
     reduction = reduced(tr.FisherLDA(), X, y, weights, target, k)
     copies = find_copies(reduction.within.rows, reduction.within.statistics)
     rng = np.random.default_rng(0)
-    return LeaveOneOut(reduction, k, copies, n_shrinkages, len(y), len(y), rng)
+    return LeaveOneOut(reduction, k, copies, n_shrinkages, 2 * len(y), len(y), rng)
 
 
 def cross_validation(reduction, cv, X, k, shrinkages):

@@ -81,7 +81,7 @@ class LeaveOneOut(Validator):
                     stack = self._form.rotated(stack)
         self._for_rule = self._scored = _Sample(stack, present, labels, leaving, {}, {})
         if self._form is None:  # each row then costs a triangular solve for each shrinkage
-            n_scored //= 3
+            n_scored //= 2
         if len(rows) >= 2 * n_scored:
             self._scored = _thinned(self._for_rule, n_scored, rng)
 
