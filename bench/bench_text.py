@@ -83,7 +83,8 @@ def test_hashed(race: Race, name: str) -> None:
     hashed = scipy.sparse.csr_array(parts, shape=(X.shape[0], 2**20))
     jobs = {"used": lambda: tr.FisherLDA().fit(X, y), "all": lambda: tr.FisherLDA().fit(hashed, y)}
     race.run(jobs, 3)
-    assert_allclose(race.answers["all"].coef_[:, places], race.answers["used"].coef_, atol=1e-9)
+    found, wanted = (race.answers[key].components_ for key in ("all", "used"))
+    assert_allclose(found[:, places], wanted, atol=1e-9)
     race.report(over_used=race.ratio("all", "used"), megabytes=peak_megabytes(jobs["all"]))
 
 

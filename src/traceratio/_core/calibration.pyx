@@ -30,7 +30,7 @@ cdef enum:
     # The unknowns are stored as a, c and then D, row by row.
     N_FACTORS = 2
     # The most evaluations of the objective, and the steps that L-BFGS remembers.
-    MAX_EVALUATIONS = 22
+    MAX_EVALUATIONS = 40
     MEMORY = 8
 
 # The weights of |D|^2 and of (a + c - 1)^2.

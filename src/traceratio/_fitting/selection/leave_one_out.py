@@ -25,6 +25,8 @@ _TRIDIAGONAL_COST = 4
 # From this size up, a standardised B is factorised in float32 if its shift is this many times
 # the rounding errors. Below it, the tridiagonal form is always the faster.
 _FLOAT32_SIZE, _FLOAT32_MARGIN = 250, 4
+# Scoring one row with a few Cholesky factors costs as much as summing this many into S_W.
+_ROWS_PER_SCORED = 20
 
 
 class _Sample(NamedTuple):
@@ -80,8 +82,10 @@ class LeaveOneOut(Validator):
                 else:
                     stack = self._form.rotated(stack)
         self._for_rule = self._scored = _Sample(stack, present, labels, leaving, {}, {})
-        if self._form is None:  # each row then costs a triangular solve for each shrinkage
-            n_scored //= 2
+        if self._form is None:
+            # Each row then costs a triangular solve for each shrinkage, so keep to a share of all.
+            share = reduction.within.statistics.n_rows // _ROWS_PER_SCORED
+            n_scored = min(max(share, n_scored // 2), 2 * n_scored)
         if len(rows) >= 2 * n_scored:
             self._scored = _thinned(self._for_rule, n_scored, rng)
 
