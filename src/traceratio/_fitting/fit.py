@@ -48,7 +48,7 @@ def fitted_attributes(
 ) -> dict[str, Any]:
     """Returns an estimator's fitted attributes, by their names.
 
-    `data` holds only the classes that have rows. `has_rows` marks those among all the classes,
+    `within` holds only the classes that have rows. `has_rows` marks those among all the classes,
     which the attributes cover.
     """
     statistics = within.statistics

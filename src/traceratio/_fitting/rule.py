@@ -36,7 +36,8 @@ class Rule:
     def with_priors(self, priors: Array, has_rows: Array) -> "Rule":
         """Returns the rule for all classes, with their log priors added.
 
-        This rule holds the log likelihoods of only the classes that `has_rows` marks.
+        This rule holds the log likelihoods of only the classes that `has_rows` marks. A class whose
+        prior is zero gets a finite score, far below the mean of the others.
         """
         is_possible, kept = priors > 0, priors[has_rows] > 0
         slopes, offsets = self.slopes[kept], self.offsets[kept] + np.log(priors[is_possible])

@@ -68,7 +68,10 @@ class Cholesky(NamedTuple):
 
     @classmethod
     def in_single(cls, matrix: Array, added: Array | float) -> "Cholesky | None":
-        """Factorises in float32, in half the time and memory. A unit diagonal keeps it in range."""
+        """Returns the float32 factor of matrix + diag(added), or None unless that is definite.
+
+        It takes half the time and memory. Scaling to a unit diagonal keeps it in range.
+        """
         diagonal = matrix.diagonal() + added
         if not diagonal.min() > 0:
             return None

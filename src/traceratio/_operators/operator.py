@@ -94,7 +94,10 @@ class SymmetricMatrix(ABC):
         return 0
 
     def sample(self, count: int, draw: int = 0) -> Array:
-        """Returns some of those rows, scaled to stand for all. Different draws share no row."""
+        """Returns sampled rows of a Y with Y'Y equal to the matrix, scaled to stand for all.
+
+        Different draws share no row.
+        """
         raise NotImplementedError
 
     @property

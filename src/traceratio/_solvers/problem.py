@@ -45,6 +45,7 @@ class Problem:
 
     @property
     def size(self) -> int:
+        """The order p of A and B. `dimension` allows for excluded directions."""
         return self.A.size
 
     @property
@@ -65,6 +66,7 @@ class Problem:
 
     @property
     def operators(self) -> tuple[Operator, ...]:
+        """A and B, and then the metric C if there is one."""
         return (self.A, self.B) if self.C is None else (self.A, self.B, self.C)
 
     @property
@@ -99,7 +101,10 @@ class Problem:
 
     @property
     def is_low_rank_pencil(self) -> bool:
-        """Whether the k eigenvectors lie in the span of B^-1 H."""
+        """Whether it is Fisher's maximum with A = H H', and H has at least k columns.
+
+        The k eigenvectors then lie in the span of B^-1 H.
+        """
         H = self.low_rank_factor
         return self.is_fisher and H is not None and self.k <= H.shape[1]
 

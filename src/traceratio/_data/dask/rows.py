@@ -103,6 +103,7 @@ class DaskRows(Rows):
         return _compute_tree(self._tasks("fourth_moment", scale, _bare(statistics)), operator.add)
 
     def fourth_powers(self, scale: Array, centre: Array) -> float:
+        """Returns the unweighted sum of (scale' (x - centre)**2)**2 over the rows with weight."""
         return _compute_tree(self._tasks("fourth_powers", scale, centre), operator.add)
 
     def weighted_by_class(self, weights: Array) -> Rows:

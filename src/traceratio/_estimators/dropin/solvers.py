@@ -247,7 +247,10 @@ def _span(
 
 
 def _unformed(covariance: WithinCovariance, codes: Array) -> tuple[Array, Array, Array]:
-    """Returns the covariance in the layout of `Deferred`."""
+    """Returns each row's weight, an empty block of further rows, and the added diagonal.
+
+    From these and the centred rows, `weighted_gram` forms the covariance. `Deferred` stores them.
+    """
     return covariance.weights[codes], np.empty((0, len(covariance.diagonal))), covariance.diagonal
 
 

@@ -67,7 +67,7 @@ class Split(NamedTuple):
     """With indices, the number of all rows."""
 
     def mask(self, indices: Array) -> Array:
-        """Marks these among all the rows."""
+        """Returns the mask over all the rows that is true at these indices."""
         mask = np.zeros(self.n_rows, bool)
         mask[indices] = True
         return mask

@@ -55,4 +55,5 @@ def krylov_folds(n_rows: int) -> int:
 
 
 def _folds_holding(wanted: int, n_rows: int) -> int:
+    """Returns how many of the default folds it takes to hold out `wanted` rows, or all folds."""
     return min(N_FOLDS, math.ceil(N_FOLDS * wanted / n_rows))

@@ -105,6 +105,7 @@ def _equal_rows(rows: Rows, statistics: ClassStatistics) -> tuple[Array | None, 
 
 @functools.lru_cache(maxsize=1)
 def _mixture(size: int) -> Array:
+    """Returns a fixed vector of pseudo-random numbers between -1 and 1."""
     return np.random.default_rng(0).uniform(-1, 1, size)
 
 

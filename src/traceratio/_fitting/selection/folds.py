@@ -50,6 +50,7 @@ class CrossValidation(Validator):
         return (shrinkages >= self._least_affordable) & ~np.isin(shrinkages, self._ruled_out)
 
     def margins(self, shrinkages: Array) -> list[Margins]:
+        """Returns one `Margins` for each fold, which covers all these falling shrinkages."""
         self._reach(shrinkages[-1])
         batches = []
         for fold, labels in self._folds:
@@ -166,6 +167,7 @@ class CrossValidation(Validator):
         return matmul(matmul(matmul(means, V), precision_matrix(matmul(V.T, images))), V.T)
 
     def _path(self, variances: Array, factor: Array) -> RatioPath:
+        """Returns the trace ratio's solver for S_W = diag(variances) and S_B = factor factor'."""
         return RatioPath(variances, np.asfortranarray(factor), min(self._k, len(variances)))
 
 

@@ -90,6 +90,7 @@ class LeaveOneOut(Validator):
             self._scored = _thinned(self._for_rule, n_scored, rng)
 
     def margins(self, shrinkages: Array) -> list[Margins]:
+        """Returns a list of one `Margins`, which covers all these falling shrinkages."""
         sample, scales = self._scored, 1 - shrinkages
         scorer = self._scorer(len(shrinkages), sample)
         if self._form is None:
@@ -130,6 +131,7 @@ class LeaveOneOut(Validator):
         return ClassScores(log_likelihoods, scores, sample.labels)
 
     def _scorer(self, n_shrinkages: int, sample: _Sample) -> LeftOut:
+        """Returns an empty compiled scorer, set up to leave out each of the sample's rows."""
         codes, totals = sample.labels.codes, self._scatter.class_weights
         own_totals = totals[codes]
         kappas = own_totals / (own_totals - sample.leaving)

@@ -137,7 +137,10 @@ class Scores(NamedTuple):
         return np.sqrt(self.design_effect * squares.dot(self.shares**2 / self.cases))
 
     def least_loss(self, allowed: Array | bool = True) -> int:
-        """Returns the index of the least log loss among the shrinkages that `allowed` marks."""
+        """Returns the index of the largest shrinkage whose log loss nearly equals the least.
+
+        Only the shrinkages that `allowed` marks compete.
+        """
         losses = np.where(allowed, self.mean(self.losses), np.inf)
         return int((losses <= _EQUAL_LOSS * losses.min()).argmax())
 
@@ -147,7 +150,10 @@ class Scores(NamedTuple):
         return self.mean(deficits) <= leeway * self.error(deficits) + _ROUNDING
 
     def clearly_best(self, standard: int, leeway: float) -> int:
-        """Returns `standard`, unless another index is as accurate with a clearly lower loss."""
+        """Returns the index of least loss if that is clearly below the loss of `standard`.
+
+        Otherwise it returns `standard`. Only the indices that `as_accurate` marks compete.
+        """
         best = self.least_loss(self.as_accurate(standard, leeway))
         if best == standard or not self.is_clear_gain(self.losses[standard] - self.losses[best]):
             return standard

@@ -71,6 +71,7 @@ class Selection:
     """The user's own folds."""
 
     def choose(self) -> Choice:
+        """Returns the shrinkage and its rule: as given, or by the search "auto" or "cv"."""
         if self.settings.search is None:
             return self.uncalibrated(self.settings.fixed_shrinkage)
         if self.settings.search == "auto":
@@ -233,11 +234,15 @@ class Selection:
         return textbook_weights(self.settings, self.within.statistics, self.n_features, shrinkage)
 
     def _validated_weights(self, shrinkage: float) -> tuple[float, float]:
-        """Returns the same for a calibrated rule. Fisher's uses B, and a temperature."""
+        """Returns the weights of S_W and of the target in the calibrated rule's covariance.
+
+        Fisher's rule uses B itself, and leaves its scale to the temperature.
+        """
         return (1.0, 1.0) if self._has_fishers_rule else self._textbook_weights(shrinkage)
 
     @property
     def _n_for_rule(self) -> int:
+        """How many held-out rows the rule is fitted to, or 0 if it gets only a temperature."""
         statistics = self.within.statistics
         return budget.rows_to_calibrate(statistics.n_rows, self.within.size, statistics.n_classes)
 

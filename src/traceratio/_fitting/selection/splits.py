@@ -133,6 +133,7 @@ def _scorable_splits(
 
 
 def _as_mask(indices: Any, n_rows: int) -> Array:
+    """Returns the mask of the rows that a user's fold lists. Refuses invalid indices."""
     mask = np.zeros(n_rows, bool)
     try:
         mask[np.asarray(indices) if len(indices) else []] = True

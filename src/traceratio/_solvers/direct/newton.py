@@ -65,7 +65,10 @@ class _Newton:
         self.ritz = DenseProblem(problem.size, problem.k, count, self.order is not None)
 
     def run(self, guess: float | None) -> Iterate:
-        """Runs Algorithm 1. The arithmetic of its lines 6 and 7 is in `_core/projected.pyx`."""
+        """Returns the solution by Algorithm 1, from `guess` at rho if there is one.
+
+        The arithmetic of its lines 6 and 7 is in `_core/projected.pyx`.
+        """
         # Lines 1 to 4, with the whole space for the random one. Its ratio is a lower bound.
         bound = float(self.H.trace() / self.K.trace())
         rho = bound if guess is None else max(guess, bound)

@@ -201,7 +201,7 @@ class _Corrected(SymmetricMatrix):
         return 0
 
     def diagonal(self) -> Array | None:
-        """Returns that of S, which is near enough for scales and preconditioners."""
+        """Returns the diagonal of S alone, which is near enough for scales and preconditioners."""
         return self.S.diagonal()
 
     def form(self) -> Array:

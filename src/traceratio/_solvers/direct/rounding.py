@@ -14,7 +14,10 @@ _MEANINGLESS_SHARE = 0.02
 
 
 def is_exact_to_rounding(problem: Problem, solution: Iterate, noise_in_rho: float = 0) -> bool:
-    """Whether it solves the problem as rounding might change it, each feature in its own units."""
+    """Whether rounding errors could explain the solution's residual.
+
+    Each feature is measured in its own units.
+    """
     V, theta, rho = solution.vectors, solution.eigenvalues, solution.rho
     images = problem.images(V)
     sizes = [matmul(np.abs(operator.as_matrix()), np.abs(V)) for operator in problem.operators]

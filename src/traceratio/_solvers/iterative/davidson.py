@@ -121,7 +121,7 @@ class _Start:
 
 
 def _with_noise(hints: Array, noise: Array) -> Array:
-    """Returns the noise with its first columns replaced by the hints plus a little of them."""
+    """Returns `noise`, its first columns overwritten by the hints plus a little of that noise."""
     noise[:, : hints.shape[1]] *= _START_NOISE
     noise[:, : hints.shape[1]] += hints
     return noise
