@@ -3,7 +3,7 @@
 An iteration starts with a diagonal preconditioner, or with conjugate gradients on sparse rows. The
 steps up are a polynomial in sparse matrices, a sketch of the rows, forming the matrices, a
 factorisation, and a direct method. A step is taken once the iterations that it would spare cost as
-much as the step. Costs are counted in flops and never timed, so a call always takes the same route.
+much as the step. Costs are counted flops, not times, so only free memory can change a route.
 """
 
 import math
