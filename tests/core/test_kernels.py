@@ -112,9 +112,16 @@ def test_rough_sums_of_data_that_floats_cannot_hold(kernel, layout, weight, rng)
 
 
 def test_float32_gram_carries_long_sums_in_doubles():
-    X = np.tile([[1.1, 0.7], [-1.1, -0.7]], (2_000_000, 1))
-    lower = DenseSweeps(X, None, None, None, np.zeros((1, 2)), 1).float32_gram(np.ones(2), 1, 1)
-    assert_allclose(np.tril(lower), np.tril(X.T @ X), rtol=1e-5)
+    def gram(X):
+        sweeps = DenseSweeps(X, None, None, None, np.zeros((1, 2)), 1)
+        return np.tril(sweeps.float32_gram(np.ones(2), 1, 1))
+
+    run = np.tile([[1.1, 0.7], [-1.1, -0.7]], (4096, 1))  # the rows that are summed in float32
+    # In any order, a term meets three roundings as it is formed and one in each of m - 1 additions.
+    unit_roundoff = np.finfo(np.float32).eps / 2
+    assert_allclose(gram(run), np.tril(run.T @ run), rtol=(len(run) + 2) * unit_roundoff)
+    # Further runs are added in float64, so their errors do not grow.
+    assert_allclose(gram(np.tile(run, (500, 1))), 500 * gram(run), rtol=500 * np.finfo(float).eps)
 
 
 @pytest.mark.parametrize("layout", ["rows", "columns"])
