@@ -23,6 +23,7 @@ PAPER = {"atol": 1e-6, "rtol": 0}
         ("citeseer", 5, 0.1, 0.5999110049, 1.015156992, ["auto", "subspace", "krylov-schur"]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:In 3 of the 9 directions")  # digits has constant pixels
 def test_reference_table(load, data, k, alpha, rho, first, methods):
     X, y = load(data) if isinstance(data, str) else data(return_X_y=True)
     S = tr.scatter(X / 255 if data == "faces" else X, y, alpha=alpha)

@@ -153,6 +153,7 @@ def test_a_fit_that_may_not_form_the_matrix_keeps_none():
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.parametrize("name", ["format_1", "format_1_unsolved", "format_2", "format_3"])
+@pytest.mark.filterwarnings("ignore:numpy.core.numeric is deprecated")  # format 1 names it
 def test_stored_models_predict_as_they_did(name, monkeypatch):
     if np.__version__.startswith("1."):  # format 3 was stored with NumPy 2's name for this module
         monkeypatch.setitem(sys.modules, "numpy._core.numeric", sys.modules["numpy.core.numeric"])

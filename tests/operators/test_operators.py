@@ -137,6 +137,7 @@ def test_graph_scatter(solver, method, store):
 @ties_allowed
 @pytest.mark.parametrize("solver", [tr.trace_ratio, tr.fisher])
 @pytest.mark.parametrize("k", [2, 6])
+@pytest.mark.filterwarnings("ignore:In . of the . directions")  # the literal optimum has null ones
 def test_reduction_solves_the_literal_problem(solver, k):
     X, y = classes(30, 400)
     S = tr.scatter(X, y, alpha=0.3)
