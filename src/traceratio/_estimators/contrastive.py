@@ -7,7 +7,6 @@ A direction v then scores v'Av - rho v'Bv. So when one strong contrast makes rho
 components seek a small v'Bv more than a large v'Av / v'Bv. Fisher's problem ranks by the latter.
 """
 
-import warnings
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -18,6 +17,7 @@ from sklearn.utils import ClassifierTags
 from .. import covariance, fisher
 from .._data import naming_columns
 from .._linalg import Array, rank_cut
+from .._runtime.warn import warn_user
 from .row_space import RowSpace, row_space
 from .transformer import COUNT, SHRINKAGE, LinearTransformer
 
@@ -154,15 +154,16 @@ class ContrastivePCA(LinearTransformer):
             # variance if that is clearly below the noise, or if a contrast was passed over.
             flat = _variances_without_contrast(target, background, chance)
             is_quiet = 0 < len(flat) < k and chance * flat[0] < noise_share * C.diagonal().mean()
-            n_flat = (
-                len(flat) if is_quiet else _n_displacing(result.vectors, A, B, C, space, chance)
-            )
+            n_flat = len(flat)
+            if not is_quiet:
+                found = _n_contrasts(result.vectors, target, background, B, chance)
+                is_passed_over = 0 < found < k and _fisher_finds_more(found, A, B, C, space, chance)
+                n_flat = k - found if is_passed_over else 0
             if n_flat:
-                warnings.warn(
+                warn_user(
                     f"Of the {k} directions found, the trace ratio chose {n_flat} only for low "
                     "variance, with no contrast of its own. Pass orthonormal=False to rank "
-                    f"directions by their own ratios, or n_components={k - n_flat}.",
-                    stacklevel=2,
+                    f"directions by their own ratios, or n_components={k - n_flat}."
                 )
 
         self._store(X, data, space, result, shrinkage)
@@ -213,25 +214,24 @@ def _variances_without_contrast(target: Array, background: Array, chance: float)
     return np.linalg.eigvalsh(flat.T @ background @ flat)
 
 
-def _n_displacing(V: Array, A: Any, B: Any, C: Any, space: RowSpace, chance: float) -> int:
-    """Returns how many directions of V show no contrast, if Fisher's show more, and else 0.
+def _n_contrasts(V: Array, target: Array, background: Array, B: Any, chance: float) -> int:
+    """Returns how many directions of V show a contrast, given `_projected`'s two matrices.
 
-    A contrast must exceed `chance` against C, the unshrunk B, as shrinkage can raise a ratio. It
-    must also exceed 1 against B, as a trace of another column can raise the ratio of a quiet one.
+    A contrast must exceed `chance` against the unshrunk background, as shrinkage can raise a ratio.
+    It must also exceed 1 against B, as a trace of another column can raise that of a quiet one.
     """
+    flat = _variances_without_contrast(target, background, chance)
+    quiet = _variances_without_contrast(target, V.T @ (B @ V), 1)
+    return V.shape[1] - max(len(flat), len(quiet))
 
-    def n_contrasts(V: Array) -> int:
-        flats = _variances_without_contrast(*_projected(V, A, C), chance)
-        quiet = _variances_without_contrast(*_projected(V, A, B), 1)
-        return V.shape[1] - max(len(flats), len(quiet))
 
-    if not 0 < (found := n_contrasts(V)) < V.shape[1]:
-        return 0
+def _fisher_finds_more(found: int, A: Any, B: Any, C: Any, space: RowSpace, chance: float) -> bool:
+    """Whether the first `found` + 1 generalised eigenvectors of A and B all show a contrast."""
     try:
-        fishers = fisher(A, B, found + 1, orthogonal_to=space.null).vectors
+        V = fisher(A, B, found + 1, orthogonal_to=space.null).vectors
     except ValueError:  # Without shrinkage, B may be singular for Fisher's problem alone.
-        return 0
-    return V.shape[1] - found if n_contrasts(fishers) > found else 0
+        return False
+    return _n_contrasts(V, *_projected(V, A, C), B, chance) > found
 
 
 def _noise_share(X: Any, background: Array) -> float:

@@ -8,10 +8,8 @@ that holds these solutions at one shift a decade nearly holds both answers at ev
 import numpy as np
 import scipy.linalg
 
-from ..._data.sparse import SparseRows
 from ..._linalg import TINY, Array, inner_products
 from ..._linalg.factorisations import cholesky, orthonormal_basis
-from ..._operators.ridge import ridge_solve
 from ..._operators.within import WithinScatter, between_operator
 from ..._runtime.threads import matmul
 
@@ -54,17 +52,15 @@ class KrylovSpace:
 
     def _take_in(self, shift: float) -> bool:
         """Expands toward the solution at this shift, and returns whether the space holds it."""
-        rows, first = self._within_scatter.rows, self.basis.shape[1]
+        first = self.basis.shape[1]
         while galerkin := self._solve(shift):
             solution, residuals, tolerances = galerkin
             if not tolerances.size:
                 return True
             if self._passes_left <= 0:
                 return False
-            if isinstance(rows, SparseRows):
-                corrections, n_passes = ridge_solve(
-                    rows,
-                    self._within_scatter.statistics,
+            if self._within_scatter.solves_shifted:
+                corrections, n_passes = self._within_scatter.solve_shifted(
                     residuals,
                     shift * self._target_diagonal[:, 0],
                     np.zeros(len(tolerances)),

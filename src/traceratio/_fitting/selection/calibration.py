@@ -21,7 +21,7 @@ from .scores import ClassScores, has_usual_share, joined
 # Rows are taken to be of unit length if their mean length, or squared length, is in this range.
 # It allows for a few empty rows, and for rounding.
 _UNIT_LENGTH = 0.95, 1.001
-# Among fewer independent groups, G or S often looks good by luck: like groups vouch for each other.
+# Among fewer independent groups, G or S often has a low held-out loss by chance.
 _FEWEST_GROUPS = 40
 # Classes with less than this share of the rows between them do not change the mix of classes.
 _RARE_SHARE = 0.05

@@ -1,7 +1,7 @@
 """Finds rows that are copies of each other, as oversampling makes them.
 
-A copy that stays in training would vouch for the one held out, so they are held out together. Rows
-are compared by a key: one fixed, random mixture of the standardised columns.
+A copy that stays in training would leak the label of the one held out, so they are held out
+together. Rows are compared by a key: one fixed, random mixture of the standardised columns.
 """
 
 import functools
@@ -13,6 +13,7 @@ from ..._data import ClassStatistics, Rows
 from ..._data.rows import Fold
 from ..._linalg import Array
 from ..._runtime.warn import warn_user
+from .scores import within_classes
 
 # In fewer columns, rows may be equal by chance, and a copy does little harm.
 _FEW_COLUMNS = 10
@@ -54,7 +55,7 @@ def find_copies(rows: Rows, statistics: ClassStatistics) -> Copies:
     equals, codes, weights = _equal_rows(sample, statistics)
     if equals is None:
         return Copies()
-    sets = _within_classes(equals, codes)
+    sets = within_classes(equals, codes)
     in_other_classes = np.bincount(sets)[sets] < np.bincount(equals)[equals]
     # In a table of categories, new rows will equal the old ones too.
     if weights @ in_other_classes > _FEW * weights.sum() or _are_dummies(rows, statistics):
@@ -71,7 +72,7 @@ def find_copies(rows: Rows, statistics: ClassStatistics) -> Copies:
             return Copies()
         equals, codes, _ = _equal_rows(rows, statistics)
         assert equals is not None
-        sets = _within_classes(equals, codes)
+        sets = within_classes(equals, codes)
     has_weight = rows.labels()[1] > 0
     all_sets = np.zeros(len(has_weight), np.intp)
     all_sets[has_weight] = sets
@@ -107,11 +108,6 @@ def _equal_rows(rows: Rows, statistics: ClassStatistics) -> tuple[Array | None, 
 def _mixture(size: int) -> Array:
     """Returns a fixed vector of pseudo-random numbers between -1 and 1."""
     return np.random.default_rng(0).uniform(-1, 1, size)
-
-
-def _within_classes(equals: Array, codes: Array) -> Array:
-    """Numbers the sets of rows that are equal and in one class."""
-    return np.unique(equals * (codes.max() + 1) + codes, return_inverse=True)[1]
 
 
 def _are_dummies(rows: Rows, statistics: ClassStatistics) -> bool:

@@ -169,6 +169,11 @@ def has_usual_share(weights: Array, class_weights: Array) -> Array:
     return weights * class_weights.sum() > USUAL_SHARE * class_weights * abs(weights.sum())
 
 
+def within_classes(groups: Array, codes: Array) -> Array:
+    """Returns a number for each row, shared by the rows of the same group and class."""
+    return np.unique(groups * (codes.max() + 1) + codes, return_inverse=True)[1]
+
+
 def design_effect(values: Array, labels: Labels) -> float:
     """Returns the factor by which likeness within groups inflates the variance of a mean (Kish).
 
@@ -182,7 +187,7 @@ def design_effect(values: Array, labels: Labels) -> float:
         (weights / np.bincount(codes, weights)[codes], (codes, places))
     )
     residuals = weights[:, None] * (values - (by_class @ values)[codes])
-    cells = np.unique(labels.groups * (codes.max() + 1) + codes, return_inverse=True)[1]
+    cells = within_classes(labels.groups, codes)
     sums = scipy.sparse.csr_array((np.ones(len(cells)), (cells, places))) @ residuals
     n_rows, n_cells, n_classes = len(codes), len(sums), len(np.unique(codes))
     if n_cells in (n_rows, n_classes):
