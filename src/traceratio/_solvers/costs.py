@@ -157,6 +157,13 @@ def refined_flops(problem: Problem, options: Options, sizes: "Sizes") -> float:
     return flops + cholesky_flops(size) + 2 * problem.product_flops(problem.k) + resuming
 
 
+def ridge_flops(problem: Problem) -> float:
+    """Returns the cost of B^-1 H by conjugate gradients, whose steps multiply by B alone."""
+    S = problem.B.unshifted
+    assert S is not None
+    return LONG_RUN * S.product_flops(problem.A.factor_rank)
+
+
 def dense_flops(problem: Problem) -> float:
     """Returns the cost of forming the matrices and solving by a direct method."""
     if not (problem.may_form and resources.matrices_fit(n_dense_matrices(problem), problem.size)):

@@ -64,8 +64,7 @@ def first_stage(problem: Problem, options: Options, allow_float32: bool = True) 
         S = problem.B.unshifted
         if problem.is_low_rank_pencil and S is not None and not S.forming_flops():
             iterating = costs.LONG_RUN * as_given  # it would probably end by factorising B anyway
-        ridge_step = problem.product_flops(problem.A.factor_rank)
-        if is_ridge_regression(problem, options) and costs.LONG_RUN * ridge_step < dense:
+        if is_ridge_regression(problem, options) and costs.ridge_flops(problem) < dense:
             return "matrix-free"
         refining = costs.refined_flops(problem, options, sizes) if allow_float32 else math.inf
         if problem.is_fisher and refining < dense:
