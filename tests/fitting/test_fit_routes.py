@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import datasets
 import reference
@@ -17,6 +17,7 @@ from support import classes, every_estimator
 from traceratio._data import labelled_rows
 from traceratio._data.dense import DenseRows
 from traceratio._fitting.reduction.route import reduction_of
+from traceratio._fitting.selection.copies import find_copies
 from traceratio._fitting.target import Target
 from traceratio._operators.within import WithinScatter
 from traceratio._runtime import resources, threads
@@ -111,6 +112,23 @@ def test_sparse_rows_stay_sparse(precompute):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 1000 * 80_000 / 3
+
+
+def test_sparse_rows_with_copies_stay_sparse():
+    X, y = datasets.sparse_counts(9000, 8000, 10, 300)
+    rows = np.append(np.arange(9000), np.arange(20))
+    within = WithinScatter.of(labelled_rows(X[rows], y[rows], None)[0], False)
+    tracemalloc.start()
+    copies = find_copies(within.rows, within.statistics)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert_array_equal(copies.sets[9000:], copies.sets[:20])
+    assert peak < 8 * 9000 * 8000 / 5
+
+
+def test_many_classes_of_sparse_rows_take_conjugate_gradients():
+    result = tr.FisherLDA(shrinkage=0.5).fit(*datasets.sparse_counts(15_000, 5000, 8, 150)).result_
+    assert (result.converged, result.route) == (True, "matrix-free, conjugate gradients")
 
 
 @pytest.mark.parametrize("shape", [(40, 200), (200, 12)])

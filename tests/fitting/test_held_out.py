@@ -41,6 +41,17 @@ def reduced(model, X, y, weights, target, k):
     return reduction_of(within, model._settings(), target, k)
 
 
+@pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("n_rows", [45, 1000])
+@pytest.mark.parametrize("n_values", [2, 3])
+def test_equal_rows_are_cases_only_if_each_column_has_two_values(store, n_rows, n_values, rng):
+    X = rng.integers(2, size=(n_rows, 40)) * rng.normal(size=40) + np.arange(40) % 3 * 100
+    X[:, 0], X[:, 1] = 7, rng.integers(n_values, size=n_rows)
+    rows = np.arange(n_rows).repeat(2)
+    labelled = labelled_rows(store(X[rows]), rows % 3, rng.random(2 * n_rows))[0]
+    assert find_copies(labelled, labelled.statistics()).weights_count_cases == (n_values == 2)
+
+
 def leave_one_out(X, y, weights, target, k, n_shrinkages=100):
     reduction = reduced(tr.FisherLDA(), X, y, weights, target, k)
     copies = find_copies(reduction.within.rows, reduction.within.statistics)

@@ -5,6 +5,7 @@ together. Rows are compared by a key: one fixed, random mixture of the standardi
 """
 
 import functools
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -95,8 +96,7 @@ def _some_of_each_class(rows: Rows, counts: Array, wanted: int) -> Rows:
 
 def _equal_rows(rows: Rows, statistics: ClassStatistics) -> tuple[Array | None, Array, Array]:
     """Returns a number that equal rows share (None if all differ), their codes and weights."""
-    variances = statistics.total_variances
-    mixture = _mixture(len(variances)) / np.sqrt(np.where(variances > 0, variances, np.inf))
+    mixture = _mixture(rows.n_features) * _units(statistics)
     keys, codes, weights = rows.projected(mixture[:, None], statistics.mean)
     keys = keys[:, 0]
     ordered = np.sort(keys)
@@ -111,12 +111,21 @@ def _mixture(size: int) -> Array:
 
 
 def _are_dummies(rows: Rows, statistics: ClassStatistics) -> bool:
-    """Whether there are more rows than columns, and a sample shows two values in each column."""
+    """Whether there are more rows than columns, and a sample shows two values in each column.
+
+    Central moments obey Pearson's inequality m2 m4 >= m3^2 + m2^3, with equality only for two
+    values. They take one pass, and no dense copy of sparse rows.
+    """
     if statistics.effective_count <= rows.n_features:
         return False
     sample = _some_of_each_class(rows, statistics.counts, _HARMLESS_ROWS)
-    values, codes, _ = sample.centred(statistics)
-    values += statistics.offsets[codes]
-    lowest, highest = values.min(axis=0), values.max(axis=0)
-    distances = np.minimum(values - lowest, highest - values).max(axis=0)
-    return bool((distances <= _EQUAL * np.sqrt(statistics.total_variances)).all())
+    sampled = statistics if sample is rows else sample.statistics()
+    about_mean = replace(sampled, means=np.tile(sampled.mean, (len(sampled.means), 1)))
+    m2, m3, m4 = sample.power_sums(_units(statistics), False, about_mean)[0] / sampled.total_weight
+    return bool(((1 - _EQUAL) * m2 * m4 <= m3**2 + m2**3).all())
+
+
+def _units(statistics: ClassStatistics) -> Array:
+    """Returns the factors that give the columns unit variance, with zero for a constant one."""
+    variances = statistics.total_variances
+    return 1 / np.sqrt(np.where(variances > 0, variances, np.inf))
