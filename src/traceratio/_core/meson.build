@@ -20,7 +20,7 @@ directives = [
   '-Xboundscheck=False,wraparound=False,cdivision=True,initializedcheck=False',
   # Plain built-in functions are less code, and quicker to call under the limited API.
   '-Xbinding=False,auto_pickle=False',
-  # Threads share no mutable state here: see "Threads" in docs/architecture.md.
+  # Threads share no mutable state here: see _runtime/threads.py.
   '-Xfreethreading_compatible=True',
 ]
 extension = {

@@ -1,4 +1,13 @@
-"""Rows of a NumPy array of any real type and layout."""
+"""Rows of a NumPy array of any real type and layout. Every kernel centres them in float64.
+
+A product with up to 28 vectors (40 with AVX-512) is fused, and wider blocks go to BLAS on packed
+panels. MSVC lacks vector types, so its kernel is scalar and fuses only single vectors.
+
+Up to 256 columns (32 with the baseline kernel), S_W is summed by our own float64 tiles, since BLAS
+would spend most of its time packing. More columns go to `dsyrk` on packed panels, or to `ssyrk` in
+two cases: 8-bit integers, for which it is exact over 1,024 rows; and a matrix that will be refined,
+whose columns are scaled by powers of two and whose sum moves to float64 every 8,192 rows.
+"""
 
 from functools import partial
 

@@ -6,6 +6,15 @@ Python threads that need different limits take turns, and a concurrent solve rou
 serial one does. The user's own code always runs outside these turns.
 
 Taking a turn may wait for other threads, so no lock may be held across it.
+
+The compiled modules tell free-threaded Python that they need no GIL. That holds while threads share
+only this state:
+
+- BLAS's thread limit, which changes under one lock;
+- the kernel in use, which is written only when `TRACERATIO_KERNEL` changes;
+- cached values, which two threads may both compute, with equal results.
+
+A compiled object, such as a search space, belongs to one call and cannot be pickled.
 """
 
 import os

@@ -1,4 +1,9 @@
-"""Cross-validation in any reduction. One spectrum for each fold serves every shrinkage."""
+"""Cross-validation in any reduction.
+
+One spectrum for each fold serves every shrinkage. It also makes the trace ratio diagonal plus low
+rank, which `_core/ratio_path.pyx` solves along the whole grid. Only with a target that is not a
+multiple of I is the trace ratio solved anew at each shrinkage.
+"""
 
 import itertools
 from collections.abc import Callable, Iterator
