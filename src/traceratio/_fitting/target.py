@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import Array
+from .._linalg import Array, standardising_units
 from .._operators.shrinkage import LEAST_SHRINKAGE, diagonal_target
 from .._operators.within import WithinScatter
 from .._runtime.caching import cached_property
@@ -84,7 +84,7 @@ class Targets:
                 assert self.moments is not None
                 fourths = self.moments[:, 2].sum(axis=0) / variances / variances
             else:
-                scale = 1 / np.sqrt(np.where(variances > 0, variances, np.inf))
+                scale = standardising_units(variances)
                 sums = self.rows.power_sums(scale, self._keeps_moments, statistics)
                 fourths = sums[:, 2].sum(axis=0)
                 if self._keeps_moments:

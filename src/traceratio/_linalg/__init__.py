@@ -35,6 +35,11 @@ def inner_products(columns: Array) -> Array:
     return symmetric.inner_products(columns, threads.count())
 
 
+def standardising_units(variances: Array) -> Array:
+    """Returns the factors that give the columns unit variance, with zero for a constant one."""
+    return 1 / np.sqrt(np.where(variances > 0, variances, np.inf))
+
+
 def rank_cut(size: int) -> float:
     """Returns the level of rounding in the pivots or eigenvalues of a matrix with unit diagonal."""
     return 8 * (size + 16) * EPS

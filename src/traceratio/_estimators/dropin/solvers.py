@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..._data import ClassStatistics, Rows
-from ..._linalg import EPS, Array, inner_products
+from ..._linalg import EPS, Array, inner_products, standardising_units
 from ..._linalg.span import Span, span_of
 from ..._runtime import resources
 from ..._runtime.threads import matmul
@@ -68,7 +68,7 @@ def by_svd(
     varies = statistics.within_variances > 0
     if not varies.any():
         raise _no_spread()
-    units = 1 / np.sqrt(np.where(varies, statistics.within_variances, np.inf))
+    units = standardising_units(statistics.within_variances)
 
     # 2. Whiten S_W, without the directions whose standard deviation is at most tol. The whitener
     # and the means are in a basis of the rows' span, or else in the columns that vary.

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._data import ClassStatistics, Rows
 from ..._data.rows import Fold
-from ..._linalg import Array
+from ..._linalg import Array, standardising_units
 from ..._runtime.warn import warn_user
 from .scores import within_classes
 
@@ -96,7 +96,7 @@ def _some_of_each_class(rows: Rows, counts: Array, wanted: int) -> Rows:
 
 def _equal_rows(rows: Rows, statistics: ClassStatistics) -> tuple[Array | None, Array, Array]:
     """Returns a number that equal rows share (None if all differ), their codes and weights."""
-    mixture = _mixture(rows.n_features) * _units(statistics)
+    mixture = _mixture(rows.n_features) * standardising_units(statistics.total_variances)
     keys, codes, weights = rows.projected(mixture[:, None], statistics.mean)
     keys = keys[:, 0]
     ordered = np.sort(keys)
@@ -121,11 +121,6 @@ def _are_dummies(rows: Rows, statistics: ClassStatistics) -> bool:
     sample = _some_of_each_class(rows, statistics.counts, _HARMLESS_ROWS)
     sampled = statistics if sample is rows else sample.statistics()
     about_mean = replace(sampled, means=np.tile(sampled.mean, (len(sampled.means), 1)))
-    m2, m3, m4 = sample.power_sums(_units(statistics), False, about_mean)[0] / sampled.total_weight
+    units = standardising_units(statistics.total_variances)
+    m2, m3, m4 = sample.power_sums(units, False, about_mean)[0] / sampled.total_weight
     return bool(((1 - _EQUAL) * m2 * m4 <= m3**2 + m2**3).all())
-
-
-def _units(statistics: ClassStatistics) -> Array:
-    """Returns the factors that give the columns unit variance, with zero for a constant one."""
-    variances = statistics.total_variances
-    return 1 / np.sqrt(np.where(variances > 0, variances, np.inf))
