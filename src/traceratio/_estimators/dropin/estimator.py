@@ -248,6 +248,7 @@ class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited):
         return np.asarray(vectors)[:, : self._max_components], centre
 
     def _model(self) -> LinearModel:
+        """Returns the model of `coef_` and `intercept_`, in float64 even if they are float32."""
         self._require_fitted()
         return LinearModel(
             np.asarray(self.coef_, np.float64), np.asarray(self.intercept_, np.float64)
