@@ -37,7 +37,7 @@ def test_shape(race: Race, shape: tuple[int, int, int] | str) -> None:
     start = time.perf_counter()
     yardstick()
     repeats = int(np.clip(0.03 / (time.perf_counter() - start), 1, 30))
-    race.run({"closed form": yardstick} | jobs, 2 if X.size > 3e6 else 5, repeats)
+    race.run({"closed form": yardstick} | jobs, 5, repeats)
 
     # In standard units, the closed form's target is the identity's multiple too.
     spread = np.sqrt(tr.scatter(X, y, precompute=False).within.diagonal())
@@ -79,7 +79,7 @@ def test_large(race: Race, name: str, dtype: str) -> None:
     jobs = {"X.T @ X": lambda: X.T @ X, "ours": lambda: tr.FisherLDA().fit(X, y)}
     if (name, dtype) == ("fashion", "float64"):  # on the signs, scikit-learn takes minutes
         jobs = {"lsqr": lambda: LinearDiscriminantAnalysis("lsqr").fit(X, y)} | jobs
-    race.run(jobs, 5 if name == "fashion" else 1)
+    race.run(jobs, 5 if name == "fashion" else 3)
     model = race.answers["ours"]
     assert model.result_.converged
     race.report(

@@ -83,7 +83,7 @@ def test_planted_contrast(race: Race, n: int, p: int) -> None:
         "ours": lambda: tr.ContrastivePCA().fit(X, is_target),
     }
     search = {"contrastive, searching": usual_contrast(X, is_target)} if p <= 1000 else {}
-    race.run(search | jobs, rounds=1, repeats=2 if search else 1)
+    race.run(search | jobs, rounds=3, repeats=2 if search else 1)
 
     def cosine(name: str) -> float:
         angles = scipy.linalg.subspace_angles(race.answers[name].components_[:2].T, planted)
