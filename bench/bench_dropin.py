@@ -42,3 +42,18 @@ def test_fit(race: Race, n: int, p: int, g: int, solver: str, shrinkage: float |
     difference = np.abs(ours.predict_proba(new) - theirs.predict_proba(new)).max()
     race.report(faster=race.ratio("scikit-learn", "ours"), difference=float(f"{difference:.1g}"))
     assert difference < 1e-6
+
+
+@pytest.mark.parametrize("shape", [(160, 16, 2), (240, 64, 2), (100, 306, 2)], ids=str)
+def test_one_of_many_small_fits(race: Race, shape: tuple[int, int, int]) -> None:
+    """A fit and a prediction, as a decoder of trials makes for each time point and fold."""
+    X, y = labelled(*shape)
+    models = {
+        "FisherLDA": tr.FisherLDA(),
+        "FisherLDA, fixed": tr.FisherLDA(shrinkage=0.1),
+        "ours": tr.LinearDiscriminantAnalysis("lsqr", 0.1),
+    }
+    jobs = {name: lambda m=m: m.fit(X, y).predict(X[:40]) for name, m in models.items()}
+    race.run(jobs, rounds=5, repeats=50)
+    assert all(np.mean(labels == y[:40]) > 0.8 for labels in race.answers.values())
+    race.report(faster={name: race.ratio(name, "ours") for name in models if name != "ours"})

@@ -52,10 +52,11 @@ print(f"accuracy from the power of four filters: {accuracy:.2f}")
 # One classifier for each time point
 # ----------------------------------
 # To see *when* the conditions differ, classify the channels at each time point. With folds and
-# permutations that soon makes thousands of small fits. The fastest class for those is `FisherLDA`
-# with a number for ``shrinkage``, since it then spends no time on tuning or calibration.
+# permutations that soon makes thousands of small fits. The fastest class for those is
+# `LinearDiscriminantAnalysis` with ``solver="lsqr"``, which neither holds out rows nor finds
+# components. If the channels' units differ, pass ``shrinkage="auto"`` in place of a number.
 
-model = tr.FisherLDA(shrinkage=0.01)
+model = tr.LinearDiscriminantAnalysis(solver="lsqr", shrinkage=0.01)
 folds = StratifiedKFold(5, shuffle=True, random_state=0)
 course = np.array(
     [cross_val_score(model, X, y, cv=folds).mean() for X in trials.transpose(2, 0, 1)]
@@ -71,7 +72,7 @@ course = np.array(
 #    Stratify the folds anew on each permutation's labels, as passing the splitter does here. In a
 #    fixed list of folds, a class that is commoner in the training rows is rarer in the test rows.
 #    The shuffled scores then fall below chance, and noise looks significant too often. If the folds
-#    must stay fixed, give the classes equal priors with ``priors="uniform"``.
+#    must stay fixed, give the classes equal priors with ``priors=[0.5, 0.5]``.
 
 X = trials[:, :, np.searchsorted(times, 0.3)]
 score, by_chance, p_value = permutation_test_score(model, X, y, cv=folds, n_permutations=99)
