@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._core.linalg import mirror_lower, symmetric_matvec
-from .._linalg import EPS, Array
+from .._linalg import EPS, Array, standardising_units
 from .._runtime import threads
 from .._runtime.caching import cached_property
 from .._runtime.resources import require_matrix
@@ -130,7 +130,7 @@ class SymmetricMatrix(ABC):
         diagonal = self.diagonal() if self.n_rows() > 1 else None
         if diagonal is None:
             return None
-        rows = self.sample(_CORRELATION_ROWS) / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+        rows = self.sample(_CORRELATION_ROWS) * standardising_units(diagonal)
         overlaps = threads.matmul(rows, rows.T)
         np.fill_diagonal(overlaps, 0)
         return max(1.0, float(np.square(overlaps).sum() / max(np.count_nonzero(diagonal), 1)))
