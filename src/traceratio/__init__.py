@@ -3,15 +3,17 @@
 import importlib.metadata
 from typing import TYPE_CHECKING, Any
 
+from ._api.result import ConvergenceWarning, EigengapWarning, Result
+from ._api.solvers import fisher, trace_ratio
 from ._core.kernels import KERNELS as _KERNELS
 from ._operators import migration as _migration
 from ._operators.graph import graph_scatter
 from ._operators.operator import Operator as Operator  # not public, but pickles need a fixed name
 from ._operators.scatter import Scatter, covariance, scatter
+from ._problem.checks import SingularError
+from ._problem.status import Status
 from ._runtime import resources as _resources
 from ._runtime import threads as _threads
-from ._solvers.api import fisher, trace_ratio
-from ._solvers.result import ConvergenceWarning, EigengapWarning, Result, Status
 
 if TYPE_CHECKING:
     from ._estimators import (
@@ -31,6 +33,7 @@ __all__ = [
     "MarginalFisher",
     "Result",
     "Scatter",
+    "SingularError",
     "Status",
     "TraceRatioLDA",
     "covariance",

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ._api.result import Result, whole_history
 from ._data import gather_predictions
 from ._data.labels import encode_labels
 from ._runtime.resources import missing_extra
-from ._solvers.result import Result, whole_history
 
 try:
     import matplotlib.pyplot as plt

@@ -7,8 +7,9 @@ from numpy.testing import assert_allclose
 import reference
 import traceratio as tr
 from support import classes, dense, true_residual
-from traceratio._solvers.problem import Options, Problem
-from traceratio._solvers.solve import solve
+from traceratio._api.solve import solve
+from traceratio._problem.options import Options
+from traceratio._problem.problem import Problem
 
 SIZE = 200
 

@@ -9,13 +9,14 @@ import datasets
 import graphs
 import traceratio as tr
 from support import both_solvers, classes, ill_conditioned, pair
+from traceratio._api.solve import solve
 from traceratio._data.rows import Storage
 from traceratio._operators.operator import Operator, SymmetricMatrix
 from traceratio._operators.within import gram_flops, pass_flops
+from traceratio._problem.options import Options
+from traceratio._problem.problem import Problem
 from traceratio._runtime import resources
-from traceratio._solvers.problem import Options, Problem
-from traceratio._solvers.route import first_stage, stage_after_float32
-from traceratio._solvers.solve import solve
+from traceratio._stages.route import first_stage, stage_after_float32
 
 
 class SizesOnly(SymmetricMatrix):

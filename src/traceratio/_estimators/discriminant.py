@@ -27,10 +27,11 @@ from .._fitting.settings import Settings
 from .._fitting.target import Targets
 from .._linalg import Array
 from .._operators.within import Precompute, WithinScatter
+from .._problem.options import METHODS, Options
+from .._problem.problem import Criterion
 from .._runtime import threads
 from .._runtime.resources import SMALL_GRAM, require_memory
 from .._runtime.warn import warn_user
-from .._solvers.problem import METHODS, Criterion, Options
 from .classifier import LinearClassifierMixin
 from .predict import LinearModel, projected
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import sklearn.exceptions
 
+from .._api.result import ConvergenceWarning, warn_about
 from .._data import ClassStatistics
 from .._linalg import Array
 from .._operators.within import WithinScatter
+from .._problem.checks import SingularError
 from .._runtime.warn import warn_user
-from .._solvers.checks import SingularError
-from .._solvers.result import ConvergenceWarning, warn_about
-from .._solvers.route import ALL_COMPONENTS
+from .._stages.conjugate_gradients import ALL_COMPONENTS
 from .reduction.base import Components, Split
 from .reduction.gram import GramReduction
 from .reduction.route import reduction_of

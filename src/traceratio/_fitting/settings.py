@@ -9,8 +9,9 @@ from .._data.validation import PRIOR_SUM_TOLERANCE, as_priors
 from .._linalg import Array
 from .._operators.shrinkage import check_shrinkage
 from .._operators.within import Precompute, check_precompute
+from .._problem.options import Options, check_count
+from .._problem.problem import Criterion
 from .._runtime.warn import warn_user
-from .._solvers.problem import Criterion, Options, check_count
 
 TARGETS = ("identity", "diagonal", "kurtosis")
 

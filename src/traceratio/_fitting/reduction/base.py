@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._api.result import Result
 from ..._data import Rows
 from ..._data.rows import Fold
 from ..._linalg import Array
 from ..._operators.within import WithinScatter
-from ..._solvers.coordinates import WIDE_VARIANCE_RATIO
-from ..._solvers.problem import Criterion, Options
-from ..._solvers.result import Result
+from ..._problem.options import Options
+from ..._problem.problem import Criterion
+from ..._stages.coordinates import WIDE_VARIANCE_RATIO
 
 
 @dataclass(frozen=True, eq=False)

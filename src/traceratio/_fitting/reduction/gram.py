@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._api.solve import solve
 from ..._core.canonical import fix_signs
 from ..._data.rows import Fold
 from ..._linalg import EPS, SLAB_ENTRIES, Array, frobenius, inner_products
@@ -16,10 +17,10 @@ from ..._linalg.span import span_of
 from ..._operators.operator import DenseMatrix, Operator
 from ..._operators.shrinkage import squared_norm
 from ..._operators.within import WithinScatter
+from ..._problem.options import Options
+from ..._problem.problem import Criterion, Problem
 from ..._runtime.caching import cached_property
 from ..._runtime.threads import matmul
-from ..._solvers.problem import Criterion, Options, Problem
-from ..._solvers.solve import solve
 from ..target import Target
 from .base import Components, ReducedScatter, ReducedSplit, Reduction, Split
 from .on_rows import components_on_rows, lifted

@@ -11,9 +11,10 @@ from ..._linalg.null_space import ITERATE_NOISE, null_directions
 from ..._operators.operator import Operator
 from ..._operators.shrinkage import squared_norm
 from ..._operators.within import WithinScatter, is_wide
+from ..._problem.checks import SingularError
+from ..._problem.options import Options
+from ..._problem.problem import Criterion
 from ..._runtime.threads import matmul
-from ..._solvers.checks import SingularError
-from ..._solvers.problem import Criterion, Options
 from ..target import Target
 from .base import Components, ReducedScatter, ReducedSplit, Reduction, Split
 from .krylov_space import KrylovSpace

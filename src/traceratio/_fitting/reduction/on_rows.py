@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._api.solve import solve
 from ..._core.canonical import fix_signs
 from ..._linalg import Array, inner_products
 from ..._operators.operator import Operator
 from ..._operators.within import WithinScatter, between_operator
+from ..._problem.options import Options
+from ..._problem.problem import Criterion, Problem
 from ..._runtime.threads import matmul
-from ..._solvers.problem import Criterion, Options, Problem
-from ..._solvers.solve import solve
 from .base import Components
 
 

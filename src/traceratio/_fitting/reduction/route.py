@@ -12,9 +12,9 @@ from ..._linalg import Array
 from ..._linalg.factorisations import Cholesky
 from ..._operators.operator import FLOAT32_SHARE
 from ..._operators.within import WithinScatter, gram_flops, is_wide, pass_flops
+from ..._problem.problem import Criterion
 from ..._runtime import resources
-from ..._solvers.costs import PYTHON_FLOPS, USUAL_RUN
-from ..._solvers.problem import Criterion
+from ..._stages.costs import PYTHON_FLOPS, USUAL_RUN
 from ..settings import Settings
 from ..target import Target
 from .base import Reduction

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..._linalg import EPS, Array
-from ..._runtime.threads import matmul
-from ..iterate import Iterate
-from ..problem import Problem
+from .._linalg import EPS, Array
+from .._problem.iterate import Iterate
+from .._problem.problem import Problem
+from .._runtime.threads import matmul
 
 # The errors of a stable method, relative to the sizes of the terms that make up a residual.
 _STABLE_ERROR = 32 * EPS

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..._linalg import Array
-from ..._runtime.threads import matmul
-from ..iterate import Iterate
-from ..monitor import Monitor
-from ..problem import Options
-from ..result import Status
-from ..route import Route
+from .._linalg import Array
+from .._problem.iterate import Iterate
+from .._problem.monitor import Monitor
+from .._problem.options import Options
+from .._problem.status import Status
+from .._runtime.threads import matmul
+from .._stages.route import Route
 from .search_space import NEGLIGIBLE_SHARE, SearchSpace
 from .stopping import IDLE_AT_FLOOR, IDLE_TO_ACCEPT
 

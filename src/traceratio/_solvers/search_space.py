@@ -5,18 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.space import Basis
-from ..._linalg import EPS, EPS32, Array, frobenius, rank_cut
-from ..._linalg.null_space import ITERATE_NOISE, null_levels
-from ..._operators.user_input import not_finite, require_symmetric
-from ..._runtime import threads
-from ..._runtime.resources import require_memory
-from ..checks import indefinite, vanishing
-from ..iterate import ROUNDING, Iterate, Tolerance, at_zero_optimum, evaluate, tolerance_of
-from ..monitor import Monitor
-from ..problem import Options, Problem
-from ..result import Checkpoint
-from .sizes import Sizes
+from .._core.space import Basis
+from .._linalg import EPS, EPS32, Array, frobenius, rank_cut
+from .._linalg.null_space import ITERATE_NOISE, null_levels
+from .._operators.user_input import not_finite, require_symmetric
+from .._problem.checks import indefinite, vanishing
+from .._problem.iterate import ROUNDING, Iterate, Tolerance, at_zero_optimum, evaluate, tolerance_of
+from .._problem.monitor import Monitor
+from .._problem.options import Options
+from .._problem.problem import Problem
+from .._problem.status import Checkpoint
+from .._runtime import threads
+from .._runtime.resources import require_memory
+from .._stages.sizes import Sizes
 
 NO_COLUMNS = np.empty(0, np.intp)
 # Cached products serve for the final residual if their errors are below this share of it.

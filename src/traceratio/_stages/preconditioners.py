@@ -13,15 +13,16 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.linalg
 
-from ..._linalg import EPS32, TINY, Array, rank_cut
-from ..._linalg.factorisations import JITTER, Cholesky
-from ..._operators.operator import Operator
-from ..._operators.sketch import sketch
-from ..._runtime import resources, threads
-from ..iterate import ROUNDING
-from ..monitor import Monitor
-from ..problem import Options, Problem
-from .search_space import RitzPairs
+from .._linalg import EPS32, TINY, Array, rank_cut
+from .._linalg.factorisations import JITTER, Cholesky
+from .._operators.operator import Operator
+from .._operators.sketch import sketch
+from .._problem.iterate import ROUNDING
+from .._problem.monitor import Monitor
+from .._problem.options import Options
+from .._problem.problem import Problem
+from .._runtime import resources, threads
+from .._solvers.search_space import RitzPairs
 
 Preconditioner: TypeAlias = Callable[[Array, Array], Array]
 """It takes residuals and a shift for each, and returns a correction for each."""

@@ -10,7 +10,8 @@ from .._linalg.coordinates import Coordinates, complement_of, scaling
 from .._operators.operator import DenseMatrix, Operator
 from .._operators.row_span import in_row_span, n_spanning_rows
 from .._operators.scaled import rescaled
-from .problem import Options, Problem
+from .._problem.options import Options
+from .._problem.problem import Problem
 
 # Beyond this ratio of variances, rounding in the large features hides the small ones.
 WIDE_VARIANCE_RATIO = 1e7

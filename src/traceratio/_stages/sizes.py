@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-from ..costs import step_flops
-from ..problem import Options, Problem
+from .._problem.options import Options
+from .._problem.problem import Problem
+from .costs import step_flops
 
 # The basis and its two images are kept below this size where k allows.
 _BASIS_BYTES = 1 << 30

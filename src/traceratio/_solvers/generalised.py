@@ -11,17 +11,18 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import blas
 
-from ..._core.canonical import fix_signs, pencil_residual
-from ..._core.eigen import leading_eigenpairs
-from ..._linalg import EPS, Array, frobenius
-from ..._linalg.factorisations import cholesky, solve_triangular, standard_form
-from ..._operators.user_input import not_finite
-from ..._runtime import threads
-from ..checks import metric_factor
-from ..iterate import Iterate, Tolerance, evaluate, longest_column, tolerance_of
-from ..monitor import Monitor
-from ..problem import Options, Problem
-from ..result import Status
+from .._core.canonical import fix_signs, pencil_residual
+from .._core.eigen import leading_eigenpairs
+from .._linalg import EPS, Array, frobenius
+from .._linalg.factorisations import cholesky, solve_triangular, standard_form
+from .._operators.user_input import not_finite
+from .._problem.checks import metric_factor
+from .._problem.iterate import Iterate, Tolerance, evaluate, longest_column, tolerance_of
+from .._problem.monitor import Monitor
+from .._problem.options import Options
+from .._problem.problem import Problem
+from .._problem.status import Status
+from .._runtime import threads
 from .rounding import is_exact_to_rounding
 
 # A Gram matrix gives ten digits of the eigenvalues down to this share of the largest.

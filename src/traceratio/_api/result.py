@@ -1,13 +1,13 @@
 """What a solver returns, and the warnings that go with it."""
 
-import enum
 import warnings
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._linalg import Array
+from .._problem.status import Checkpoint, Status
 
 
 class ConvergenceWarning(UserWarning):
@@ -20,41 +20,6 @@ class EigengapWarning(UserWarning):
     """The optimum is right, but more than one subspace attains it."""
 
     __module__ = "traceratio"
-
-
-class Status(enum.Enum):
-    """Why a solver stopped.
-
-    Attributes
-    ----------
-    CONVERGED
-        It reached the tolerance.
-    MAX_ITER
-        It ran out of iterations.
-    STAGNATED
-        The residual no longer fell, usually because of rounding errors.
-    STOPPED
-        The callback asked it to.
-    """
-
-    __module__ = "traceratio"
-
-    CONVERGED = "converged"
-    MAX_ITER = "max_iter"
-    STAGNATED = "stagnated"
-    STOPPED = "stopped"
-
-
-class Checkpoint(NamedTuple):
-    """What an unfinished Davidson run needs in order to go on where it stopped."""
-
-    basis: Array
-    fingerprint: Array
-    """A vector from the start and its image under each operator, which identify the problem."""
-    kind: list[int]
-    """The sizes and settings that must also agree."""
-    lacks_noise: bool
-    """Whether the run had a warm start with no random part, which could lack a better direction."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)

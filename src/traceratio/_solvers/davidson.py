@@ -22,15 +22,15 @@ import math
 
 import numpy as np
 
-from ..._linalg import Array
-from ..._runtime.threads import matmul
-from ..costs import USUAL_RUN
-from ..iterate import Iterate
-from ..monitor import Monitor
-from ..problem import Options
-from ..result import Status
-from ..route import Route
-from .preconditioners import Corrector
+from .._linalg import Array
+from .._problem.iterate import Iterate
+from .._problem.monitor import Monitor
+from .._problem.options import Options
+from .._problem.status import Status
+from .._runtime.threads import matmul
+from .._stages.costs import USUAL_RUN
+from .._stages.preconditioners import Corrector
+from .._stages.route import Route
 from .search_space import NO_COLUMNS, SearchSpace
 from .stopping import GUARD_SHARE, ConvergenceTest
 

@@ -11,9 +11,10 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from .._data.validation import as_csr, as_real_array
 from .._linalg import Array
 from .._operators.user_input import UserOperator, as_operator
+from .._problem.checks import warn_about_null_directions
+from .._problem.options import Options, check_count, check_flag, check_real
+from .._problem.problem import Criterion, Problem
 from . import advice
-from .checks import warn_about_null_directions
-from .problem import Criterion, Options, Problem, check_count, check_flag, check_real
 from .result import Result, checkpoint_of, warn_about, whole_history
 from .solve import solve
 

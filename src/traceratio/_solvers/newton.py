@@ -9,19 +9,20 @@ import math
 
 import numpy as np
 
-from ..._core.projected import DenseProblem
-from ..._linalg import frobenius
-from ..._linalg.factorisations import solve_triangular, standard_form
-from ..._runtime import threads
-from ..checks import check_matrices, degenerate, metric_factor
-from ..coordinates import WIDE_VARIANCE_RATIO
-from ..iterate import ROUNDING, Iterate, Tolerance, evaluate, longest_column, tolerance_of
-from ..iterative.search_space import best_ratio
-from ..monitor import Monitor
-from ..problem import Options, Problem
-from ..result import Status
+from .._core.projected import DenseProblem
+from .._linalg import frobenius
+from .._linalg.factorisations import solve_triangular, standard_form
+from .._problem.checks import check_matrices, degenerate, metric_factor
+from .._problem.iterate import ROUNDING, Iterate, Tolerance, evaluate, longest_column, tolerance_of
+from .._problem.monitor import Monitor
+from .._problem.options import Options
+from .._problem.problem import Problem
+from .._problem.status import Status
+from .._runtime import threads
+from .._stages.coordinates import WIDE_VARIANCE_RATIO
 from .generalised import inverted_pairs
 from .rounding import is_exact_to_rounding, weighted_residual_norm
+from .search_space import best_ratio
 
 # Up to this size, graded features are sorted, and their small eigenvalues kept by QR iteration.
 _LARGEST_GRADED = 1000

@@ -2,9 +2,9 @@
 
 import math
 
-from ..._linalg import TINY
-from ..iterate import Iterate
-from ..monitor import Monitor
+from .._linalg import TINY
+from .._problem.iterate import Iterate
+from .._problem.monitor import Monitor
 from .search_space import DRIFT_SHARE, RitzPairs, SearchSpace
 
 # A guard has settled when its residual is at most this share of its distance to eigenvalue k.

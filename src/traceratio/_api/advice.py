@@ -8,9 +8,11 @@ from scipy.sparse.csgraph import connected_components
 
 from .._linalg import EPS, frobenius
 from .._operators.operator import DenseMatrix, Operator
-from .checks import rounding_share
-from .problem import Options, Problem
-from .result import Result, Status
+from .._problem.checks import rounding_share
+from .._problem.options import Options
+from .._problem.problem import Problem
+from .._problem.status import Status
+from .result import Result
 
 
 def for_singular(B: Operator) -> str:

@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._api.result import Result
 from .._linalg import EPS, TINY, Array
 from .._linalg.coordinates import complement_of
 from .._linalg.factorisations import cholesky
 from .._linalg.null_space import has_clear_pivots, null_directions, null_levels, null_space
 from .._operators.operator import Operator
 from .problem import Problem
-from .result import Result
 
 # An eigenvalue gets a closer look only if it is this near to a null direction's, among the others.
 _NEAR_SHARE = 1e-3
@@ -22,7 +22,12 @@ _REGULARISE = (
 
 
 class SingularError(ValueError):
-    """B vanishes where it must not."""
+    """B vanishes in directions that leave the problem without a finite answer.
+
+    It is a `ValueError`. Its message says how the singularity showed, and what to do about it.
+    """
+
+    __module__ = "traceratio"
 
 
 def check_ranks(problem: Problem) -> None:

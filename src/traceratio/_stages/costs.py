@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING
 
 from .._linalg.sparse_factor import Elimination, Fill
 from .._operators.operator import FLOAT32_SHARE, READ_FLOPS, matrix_flops, rows_flops
+from .._problem.options import Options
+from .._problem.problem import Problem
 from .._runtime import resources
 from .coordinates import n_spanning
-from .problem import Options, Problem
 
 if TYPE_CHECKING:
-    from .iterative.sizes import Sizes
+    from .sizes import Sizes
 
 # The iterations expected of a run: on uncorrelated data, on correlated data, and with n < p.
 SHORT_RUN, USUAL_RUN, LONG_RUN = 10, 30, 100

@@ -4,20 +4,22 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from .._linalg.factorisations import orthonormalised
+from .._problem.checks import check_ranks
+from .._problem.iterate import Iterate, evaluate
+from .._problem.monitor import Monitor
+from .._problem.options import Options
+from .._problem.problem import Problem
+from .._problem.status import Status
 from .._runtime import threads
-from . import coordinates
-from .checks import check_ranks
-from .direct.generalised import solve_generalised
-from .direct.newton import solve_trace_ratio
-from .direct.refinement import float32_pencil, float32_problem, refined_pencil, refined_ratio
-from .iterate import Iterate, evaluate
-from .iterative.davidson import davidson
-from .iterative.krylov_schur import newton_krylov_schur
-from .iterative.preconditioners import ConjugateGradients
-from .monitor import Monitor
-from .problem import Options, Problem
-from .result import Result, Status, attach_checkpoint, attach_earlier
-from .route import Route, first_stage, is_ridge_regression, stage_after_float32
+from .._solvers.davidson import davidson
+from .._solvers.generalised import solve_generalised
+from .._solvers.krylov_schur import newton_krylov_schur
+from .._solvers.newton import solve_trace_ratio
+from .._stages import coordinates
+from .._stages.preconditioners import ConjugateGradients
+from .._stages.refinement import float32_pencil, float32_problem, refined_pencil, refined_ratio
+from .._stages.route import Route, first_stage, is_ridge_regression, stage_after_float32
+from .result import Result, attach_checkpoint, attach_earlier
 
 # Up to this size, BLAS would not thread an eigenproblem, so limiting it would only cost time.
 _UNTHREADED_SIZE = 48

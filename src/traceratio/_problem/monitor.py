@@ -9,8 +9,8 @@ import numpy as np
 from .._linalg import TINY, Array
 from .._operators.operator import FORMING_WIDTH
 from .._runtime import threads
-from .problem import Options
-from .result import Status
+from .options import Options
+from .status import Status
 
 _LOG = logging.getLogger("traceratio")
 # The default of max_iter. The published method adds one vector at a time, and gets more.

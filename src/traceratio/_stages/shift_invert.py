@@ -22,13 +22,13 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from ..._linalg import Array
-from ..._linalg.factorisations import JITTER
-from ..._linalg.sparse_factor import Elimination, SparseFactor
-from ..._runtime.threads import matmul
-from .. import costs
-from ..problem import Problem
-from .search_space import RitzPairs
+from .._linalg import Array
+from .._linalg.factorisations import JITTER
+from .._linalg.sparse_factor import Elimination, SparseFactor
+from .._problem.problem import Problem
+from .._runtime.threads import matmul
+from .._solvers.search_space import RitzPairs
+from . import costs
 
 
 class ShiftInvert:

@@ -15,11 +15,11 @@ follows from q_0 = 0, q_1 = 1 and q_{j+1} = 2 g q_j - q_{j-1} + 2 T_j(g0).
 
 import numpy as np
 
-from ..._core.chebyshev import polynomial
-from ..._linalg import Array
-from ..monitor import Monitor
-from ..problem import Problem
-from .search_space import RitzPairs
+from .._core.chebyshev import polynomial
+from .._linalg import Array
+from .._problem.monitor import Monitor
+from .._problem.problem import Problem
+from .._solvers.search_space import RitzPairs
 
 
 def by_polynomial(

@@ -12,29 +12,29 @@ from functools import partial
 from typing import Literal
 
 from .._operators.sketch import sketch_flops
+from .._problem.checks import check_matrices
+from .._problem.monitor import Monitor
+from .._problem.options import Options
+from .._problem.problem import Problem
 from .._runtime import resources
+from .._solvers.search_space import RitzPairs
 from . import costs
-from .checks import check_matrices
-from .iterative.polynomial import by_polynomial
-from .iterative.preconditioners import (
+from .conjugate_gradients import ALL_COMPONENTS
+from .polynomial import by_polynomial
+from .preconditioners import (
     ConjugateGradients,
     Corrector,
     Factorised,
     Sketched,
 )
-from .iterative.search_space import RitzPairs
-from .iterative.shift_invert import ShiftInvert
-from .iterative.sizes import Sizes, search_sizes
-from .monitor import Monitor
-from .problem import Options, Problem
+from .shift_invert import ShiftInvert
+from .sizes import Sizes, search_sizes
 
 Stage = Literal[
     "matrix-free", "conjugate gradients", "polynomial", "sketched", "precomputed", "factorised",
     "refined", "row span", "dense",
 ]  # fmt: skip
 
-ALL_COMPONENTS = 128
-"""Up to this rank of A, finding all of Fisher's eigenpairs is about as cheap as finding a few."""
 
 # Up to this size, the dense route costs less than the Python of a few iterations.
 _ALWAYS_DENSE = 64

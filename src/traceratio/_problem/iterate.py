@@ -10,8 +10,9 @@ from .._core.canonical import canonical_form
 from .._linalg import EPS, Array
 from .._operators.user_input import not_finite
 from .._runtime import threads
-from .problem import Options, Problem
-from .result import Checkpoint, Status
+from .options import Options
+from .problem import Problem
+from .status import Checkpoint, Status
 
 DEFAULT_RTOL = 1e-8
 # The rounding errors in a product or a residual, relative to the norms of the operators.

@@ -11,17 +11,18 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import blas
 
-from ..._core.canonical import pencil_residual
-from ..._linalg import EPS32, Array, frobenius
-from ..._linalg.factorisations import Cholesky, cholesky
-from ..._operators.operator import Operator, SymmetricMatrix
-from ..._runtime import threads
-from ..._runtime.threads import matmul
-from ..iterate import DEFAULT_RTOL, Iterate, evaluate, longest_column, tolerance_of
-from ..monitor import Monitor
-from ..problem import Options, Problem
-from ..result import Status
-from .generalised import squared_singular_pairs
+from .._core.canonical import pencil_residual
+from .._linalg import EPS32, Array, frobenius
+from .._linalg.factorisations import Cholesky, cholesky
+from .._operators.operator import Operator, SymmetricMatrix
+from .._problem.iterate import DEFAULT_RTOL, Iterate, evaluate, longest_column, tolerance_of
+from .._problem.monitor import Monitor
+from .._problem.options import Options
+from .._problem.problem import Problem
+from .._problem.status import Status
+from .._runtime import threads
+from .._runtime.threads import matmul
+from .._solvers.generalised import squared_singular_pairs
 
 # A pass that leaves more than this share of the residual shows too coarse an approximation.
 _LEAST_PROGRESS = 0.03

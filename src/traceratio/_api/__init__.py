@@ -1,0 +1,1 @@
+"""The two public solvers: their arguments, their result and their warnings."""

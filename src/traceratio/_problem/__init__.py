@@ -1,0 +1,1 @@
+"""What a solver is asked, and the terms in which it answers."""

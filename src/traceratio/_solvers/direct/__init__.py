@@ -1,1 +1,0 @@
-"""Methods that factorise whole matrices."""
