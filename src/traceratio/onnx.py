@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ._estimators import FisherLDA, LinearDiscriminantAnalysis, TraceRatioLDA
 from ._linalg import Array
+from ._runtime.resources import missing_extra
 
 try:
     from skl2onnx import update_registered_converter, update_registered_parser
@@ -29,7 +30,7 @@ try:
     from skl2onnx.common.utils_classifier import get_label_classes
     from skl2onnx.sklapi import CastTransformer
 except ImportError as error:
-    raise ImportError("ONNX export needs skl2onnx. Install it: pip install skl2onnx") from error
+    raise missing_extra("ONNX export", "onnx") from error
 
 __all__ = ["register"]
 

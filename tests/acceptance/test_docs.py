@@ -30,7 +30,12 @@ def python_blocks(page):
 @pytest.mark.parametrize("page", [*filter(python_blocks, PAGES)], ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(python_blocks(page)), {"__name__": page.stem})
+    blocks, names = python_blocks(page), {"__name__": page.stem}
+    # Blocks that export come last, so that the others run even where skl2onnx cannot be imported.
+    for block in sorted(blocks, key=lambda block: "skl2onnx" in block):
+        if "skl2onnx" in block:
+            pytest.importorskip("traceratio.onnx", exc_type=ImportError)
+        exec(block, names)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -121,8 +126,20 @@ def test_import_is_light():
 
 @pytest.mark.parametrize(
     ("package", "module", "extra"),
-    [("matplotlib", "plot", "plot"), ("dask", "_data.dask.rows", "dask")],
+    [
+        ("matplotlib", "plot", "plot"),
+        ("dask", "_data.dask.rows", "dask"),
+        ("skl2onnx", "onnx", "onnx"),
+    ],
 )
 def test_missing_extra_names_its_command(package, module, extra):
     failure = run(f"import sys; sys.modules['{package}'] = None; import traceratio.{module}")
-    assert f"pip install 'traceratio[{extra}]'" in failure.stderr
+    assert re.search(rf"not installed.*pip install 'traceratio\[{extra}\]'", failure.stderr)
+
+
+@pytest.mark.parametrize(("package", "module"), [("matplotlib", "plot"), ("skl2onnx", "onnx")])
+@pytest.mark.parametrize("line", ["from sklearn import gone", "import sklearn.gone"])
+def test_broken_extra_names_its_cause(package, module, line, tmp_path):
+    (tmp_path / f"{package}.py").write_text(line)
+    failure = run(f"import sys; sys.path.insert(0, {str(tmp_path)!r}); import traceratio.{module}")
+    assert re.search("is installed but fails to import: .*gone", failure.stderr.splitlines()[-1])

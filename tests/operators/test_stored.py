@@ -119,12 +119,27 @@ def test_dask_rows_are_not_read_until_they_are_used():
     assert_matrices(loaded, map(dense, operators(original)), 1e-14)
 
 
+class Unopened:
+    """Holds the state of one of SciPy's own operators, such as a sum."""
+
+
+class WithoutScipysOperators(pickle.Unpickler):
+    def find_class(self, module, name):
+        is_scipys = module == "scipy.sparse.linalg._interface"
+        return Unopened if is_scipys else super().find_class(module, name)
+
+
 @pytest.mark.parametrize("number", [1, 2, 3])
 def test_operators_of_earlier_formats(number, monkeypatch):
     if np.__version__.startswith("1."):  # they were stored with NumPy 2's name for this module
         monkeypatch.setitem(sys.modules, "numpy._core.numeric", sys.modules["numpy.core.numeric"])
-    stored = pickle.loads((TESTS / f"format_{number}_operators.pickle").read_bytes())
+    # From 1.18 on, SciPy cannot open the sums that its earlier releases stored.
+    opens_sums = np.lib.NumpyVersion(scipy.__version__) < "1.18.0"
+    with (TESTS / f"format_{number}_operators.pickle").open("rb") as file:
+        stored = (pickle.Unpickler if opens_sums else WithoutScipysOperators)(file).load()
     assert len(stored) == 16
+    if not opens_sums:
+        del stored["sum"], stored["sum, used"]
     A = np.diag([1.0, 2, 3, 4])
     for old, matrices in stored.values():
         for loaded in (through_pickle(old), old):

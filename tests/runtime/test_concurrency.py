@@ -60,6 +60,11 @@ def in_child(code, **environment):
     return run.stdout
 
 
+def uses_accelerate():
+    builds = (package.show_config("dicts")["Build Dependencies"] for package in (np, scipy))
+    return any("accelerate" in build["blas"]["name"].lower() for build in builds)
+
+
 FORKED = f"""
 import multiprocessing, sys
 sys.path[:] = {sys.path!r}
@@ -73,6 +78,7 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="Needs fork.")
+@pytest.mark.skipif(uses_accelerate(), reason="Apple's Accelerate is not safe after fork.")
 def test_forked_child_gives_the_parents_bits():
     # Importing scikit-learn sets this to FALSE unless it is set, and MKL then hangs in a child.
     assert in_child(FORKED, KMP_INIT_AT_FORK="TRUE") == "True\n"
@@ -162,7 +168,7 @@ def test_another_packages_serial_blas_does_not_count():
 
 
 def test_threads_follow_threadpoolctl(capsys, monkeypatch):
-    if not threadpool_info():
+    if not blas_limits():
         pytest.skip("threadpoolctl knows none of the BLAS libraries here.")
     monkeypatch.setattr(threads, "cpu_count", lambda: 8)
     for limit in (1, 3):

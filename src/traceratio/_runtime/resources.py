@@ -1,6 +1,7 @@
 """What this machine offers: kernels, CPUs and memory."""
 
 import functools
+import importlib.util
 import math
 import os
 import re
@@ -31,10 +32,14 @@ def cpu_count() -> int:
 
 
 def missing_extra(feature: str, extra: str) -> ImportError:
-    """Returns the error for a feature whose optional dependencies are not installed."""
+    """Returns the error for a feature, while its optional packages' `ImportError` is handled."""
+    error, state = sys.exception(), "a package of which is installed but fails to import"
+    name = error.name if isinstance(error, ModuleNotFoundError) else None
+    if name and not importlib.util.find_spec(name.partition(".")[0]):
+        state = "which is not installed"
     return ImportError(
-        f"{feature} needs the '{extra}' extra. Install it with: pip install 'traceratio[{extra}]' "
-        f"(in a checkout: pip install '.[{extra}]')."
+        f"{feature} needs the '{extra}' extra, {state}: {error}. Get versions that work together "
+        f"with: pip install 'traceratio[{extra}]' (in a checkout: pip install '.[{extra}]')."
     )
 
 

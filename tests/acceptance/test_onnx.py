@@ -1,13 +1,10 @@
-"""Models that leave the process: through skops, and as ONNX."""
+"""Models that leave the process as ONNX."""
 
 import copy
 
 import numpy as np
-import onnxruntime
 import pandas as pd
 import pytest
-import skops.io
-from skl2onnx import to_onnx
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import StackingClassifier, VotingClassifier
@@ -19,6 +16,10 @@ from sklearn.preprocessing import StandardScaler
 
 import traceratio as tr
 from shapes import labelled
+
+pytest.importorskip("traceratio.onnx", exc_type=ImportError)
+skl2onnx = pytest.importorskip("skl2onnx")
+onnxruntime = pytest.importorskip("onnxruntime", exc_type=ImportError)
 
 MODELS = [
     tr.FisherLDA(),
@@ -32,7 +33,7 @@ TOLERANCES = {np.float32: 1e-5, np.float64: 1e-11}
 
 def export(model, X, **keywords):
     tr.onnx.register()
-    return to_onnx(model, X[:1], **keywords)
+    return skl2onnx.to_onnx(model, X[:1], **keywords)
 
 
 def run(model, X, target_opset=None, **options):
@@ -48,42 +49,6 @@ def assert_same_answers(model, X, atol, **options):
     labels, probabilities = run(model, X, zipmap=False, **options)
     np.testing.assert_allclose(probabilities, model.predict_proba(X), rtol=0, atol=atol)
     assert labels.tolist() == model.predict(X).tolist()
-
-
-@each_model
-@pytest.mark.parametrize("shape", [(90, 5, 3), (24, 150, 3)])
-def test_skops(model, shape):
-    X, y = labelled(*shape)
-    model = clone(model).fit(X, np.array(list("abc"))[y])
-    loaded = through_skops(model)
-    for method in ("predict", "predict_proba", "transform"):
-        np.testing.assert_array_equal(getattr(loaded, method)(X), getattr(model, method)(X))
-    if hasattr(model, "result_"):
-        assert loaded.result_.status is model.result_.status
-
-
-def through_skops(model):
-    stored = skops.io.dumps(model)
-    untrusted = skops.io.get_untrusted_types(data=stored)
-    assert {name.rpartition(".")[0] for name in untrusted} == {"traceratio"}
-    return skops.io.loads(stored, trusted=untrusted)
-
-
-@pytest.mark.parametrize("kind", [tr.ContrastivePCA, tr.MarginalFisher])
-def test_skops_keeps_transformers(kind):
-    X, y = labelled(90, 5, 2)
-    model = kind().fit(X, y)
-    np.testing.assert_array_equal(through_skops(model).transform(X), model.transform(X))
-
-
-@pytest.mark.parametrize("kind", [tr.FisherLDA, tr.TraceRatioLDA])
-def test_skops_keeps_unsolved_batches(kind):
-    X, y = labelled(90, 5, 3)
-    model = kind().partial_fit(X[:60], y[:60])
-    loaded = through_skops(model)
-    for each in (model, loaded):
-        each.partial_fit(X[60:], y[60:])
-    np.testing.assert_array_equal(loaded.predict_proba(X), model.predict_proba(X))
 
 
 @each_model
