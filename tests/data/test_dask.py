@@ -1,6 +1,8 @@
 """Dask arrays and frames, on a real cluster of two worker processes."""
 
 import os
+import subprocess
+import sys
 
 import dask
 import dask.array as da
@@ -209,3 +211,27 @@ def test_blocks_of_whole_rows_do_not_outgrow_the_given_ones():
         model = tr.FisherLDA(shrinkage=0.1).fit(lazy, da.from_array(y, chunks=77))
         assert model.predict(lazy).chunksize == (70,)
     assert_allclose(model.coef_, tr.FisherLDA(shrinkage=0.1).fit(X, y).coef_, atol=1e-9)
+
+
+WITH_QUERY_PLANNING = """
+import dask.array as da, numpy as np, traceratio as tr
+from numpy.testing import assert_allclose
+from sklearn.datasets import load_wine
+
+X, y = load_wine(return_X_y=True)
+lazy, labels = 2 * da.from_array(X / 2, chunks=(50, 7)), da.from_array(y, chunks=70)
+for kind in (tr.FisherLDA, tr.LinearDiscriminantAnalysis):
+    wanted = kind().fit(X, y)
+    for data in (lazy, lazy.persist()):
+        model = kind().fit(data, labels)
+        assert model.score(data, labels) == wanted.score(X, y)
+        for name in ("predict", "predict_log_proba", "transform"):
+            assert_allclose(getattr(model, name)(data).compute(), getattr(wanted, name)(X), 0, 1e-6)
+"""
+
+
+def test_arrays_under_query_planning():
+    if "query-planning" not in dask.config.get("array"):
+        pytest.skip("Needs a Dask that plans queries on arrays.")
+    environment = os.environ | {"DASK_ARRAY__QUERY_PLANNING": "True"}
+    subprocess.run([sys.executable, "-c", WITH_QUERY_PLANNING], env=environment, check=True)

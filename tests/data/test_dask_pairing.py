@@ -128,6 +128,18 @@ def test_equal_times_in_other_units_are_one_index(unit, zone, tmp_path):
     assert outcome((stored, labels[::-1]))[0] == "refused"
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("dtype", ["date32", "date64", "timestamp[s, tz=UTC]", "duration[ms]"])
+@pytest.mark.parametrize("has_null", [False, True])
+def test_index_of_arrow_dates_or_times(dtype, has_null):
+    days = pd.Series(pd.date_range("2020", periods=120))
+    days = (days - days[0] if "duration" in dtype else days).astype(f"{dtype}[pyarrow]")
+    table = TABLE.set_index(days.where(days.index >= has_null))
+    d = dd.from_map(lambda first: table.iloc[first : first + 40], [0, 40, 80])
+    assert_allclose(tr.FisherLDA().fit(d[COLUMNS], d.y).means_, MEANS)
+    assert outcome((d[COLUMNS], table.y[::-1]))[0] == "refused"
+
+
 def test_other_rows_that_correspond(folder):
     mixed, array = dd.from_pandas(MIXED, 3, sort=False), da.from_array(X, chunks=(40, 1))
     named = TABLE.set_index(TABLE.id.astype(str).astype(object).rename(None))

@@ -18,6 +18,7 @@ from ..validation import as_weights, is_dask, require_table
 try:
     import dask
     import dask.array
+    from dask.delayed import Delayed
 except ImportError as error:
     raise resources.missing_extra("A Dask array as input", "dask") from error
 
@@ -67,7 +68,7 @@ def whole_rows(X: Any) -> Any:
             X = X.copy().compute_chunk_sizes()
     # Blocks get shorter as they get wider, unless they are small anyway.
     usual = dask.utils.parse_bytes(dask.config.get("array.chunk-size")) // X.dtype.itemsize
-    height = max(1, max(usual, X.chunksize[0] * X.chunksize[1]) // max(X.shape[1], 1))
+    height = max(1, max(usual, max(X.chunks[0]) * max(X.chunks[1])) // max(X.shape[1], 1))
     heights = [min(height, n - first) for n in X.chunks[0] for first in range(0, n or 1, height)]
     return X.rechunk((tuple(heights), -1))
 
@@ -182,6 +183,10 @@ def _parts(values: Any, optimise: bool) -> list[Any]:
     if not isinstance(values, dask.array.Array):
         return values.to_delayed(optimize_graph=optimise)
     values = whole_rows(values) if values.ndim == 2 else values
+    if not hasattr(values, "to_delayed"):  # under Dask's array.query-planning
+        values = values.optimize() if optimise else values
+        graph = values.__dask_graph__()
+        return [Delayed(key, graph) for key in dask.core.flatten(values.__dask_keys__())]
     # A single layer has nothing to fuse, and if it is persisted, Dask 2024.12 would lose it.
     optimise = optimise and len(values.dask.layers) > 1
     return list(values.to_delayed(optimize_graph=optimise).ravel())
@@ -189,11 +194,8 @@ def _parts(values: Any, optimise: bool) -> list[Any]:
 
 def _sizes(values: Any, parts: list[Any]) -> tuple[Any, ...]:
     """Returns each part's number of rows, as a task where Dask does not know it."""
-    if (
-        isinstance(values, dask.array.Array)
-        and values.size >= 0
-        and values.npartitions == len(parts)
-    ):
+    is_known = isinstance(values, dask.array.Array) and values.size >= 0
+    if is_known and np.prod(values.numblocks) == len(parts):
         return values.chunks[0]
     return tuple(dask.delayed(np.shape)(part)[0] for part in parts)
 

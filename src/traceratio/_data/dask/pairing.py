@@ -135,5 +135,9 @@ def _ran_apart(a: Source, b: Source) -> bool:
 
 
 def _in_one_unit(labels: Any) -> Any:
-    """Returns a series with any times in microseconds, so that equal times hash alike."""
-    return labels.dt.as_unit("us") if labels.dtype.kind in "mM" else labels
+    """Returns a series' values, with dates and times in microseconds so equal ones hash alike."""
+    if labels.dtype.kind not in "mM":
+        return labels
+    times = np.full(len(labels), "NaT", f"{labels.dtype.kind}8[us]")
+    times[labels.notna()] = labels.dropna().to_numpy(times.dtype)
+    return times

@@ -45,12 +45,14 @@ def lazy_map(function: Callable[[Any], Array], X: Any) -> Any:
     """Returns a Dask array of the function of each block. It must accept a block of no rows."""
     X = whole_rows(X)
     empty = function(np.empty((0, X.shape[1])))
-    shared = dask.delayed(function, traverse=False)
     if isinstance(X, dask.array.Array):
+        # One task that all blocks share. Under array.query-planning, only an array can be that.
+        boxed = dask.array.from_array(np.array([[function]]), chunks=1, name=False)
         chunks, dropped = (X.chunks[0], *empty.shape[1:]), [1] if empty.ndim == 1 else []
         return dask.array.map_blocks(
-            _map_block, shared, X, chunks=chunks, drop_axis=dropped, meta=empty
+            _map_boxed, X, boxed, chunks=chunks, drop_axis=dropped, meta=empty
         )
+    shared = dask.delayed(function, traverse=False)
     # Not optimised, so that the result still shares its tasks with the frame's other columns.
     tasks = [dask.delayed(_map_block)(shared, p) for p in X.to_delayed(optimize_graph=False)]
     shape = np.nan, *empty.shape[1:]
@@ -185,6 +187,11 @@ def _map_block(function: Callable[[Any], Array], X: Any) -> Array:
     """Returns the function of one block, naming the columns at fault if it meets NaN."""
     with naming_columns(X):
         return run_on_worker(function, X)
+
+
+def _map_boxed(X: Any, boxed: Array) -> Array:
+    """Returns `_map_block` for the function that an array holds."""
+    return _map_block(boxed.item(), X)
 
 
 def _masked(weights: Any, mask: Array) -> Array:

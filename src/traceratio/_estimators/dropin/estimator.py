@@ -183,7 +183,7 @@ class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited):
         """
         probabilities = self.predict_proba(X)
         least = np.finfo(probabilities.dtype).smallest_normal
-        return np.log(np.where(probabilities == 0, least, probabilities))
+        return np.log(probabilities + (probabilities == 0) * least)
 
     def __getattr__(self, name: str) -> Any:
         """Returns a deferred attribute, which it computes and stores on first use."""
