@@ -14,6 +14,7 @@ import pytest
 import scipy.sparse
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import ClassifierMixin
 
 import traceratio as tr
 from support import classes, dense
@@ -333,6 +334,19 @@ def test_score_takes_the_labels_that_fit_takes(Estimator, kind):
     labels = (LABELS[kind]() if kind in LABELS else np.array(objects[kind], object))[y]
     wanted = np.average(Estimator().fit(X, y).predict(X) == y, weights=WEIGHTS)
     assert Estimator().fit(X, labels).score(X, labels, WEIGHTS) == pytest.approx(wanted)
+
+
+@pytest.mark.parametrize(
+    "Estimator", [tr.FisherLDA, tr.TraceRatioLDA, tr.LinearDiscriminantAnalysis]
+)
+def test_mne_finds_the_inherited_score(Estimator):
+    class Mine(Estimator):
+        def score(self, X, y):
+            return -super().score(X, y)
+
+    assert Estimator.score is ClassifierMixin.score
+    labels = np.array([1, 2, 2**70], object)[y]
+    assert Mine().fit(X, labels).score(X, labels) == -Estimator.score(Estimator().fit(X, y), X, y)
 
 
 def test_score_of_other_labels():

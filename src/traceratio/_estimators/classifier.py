@@ -2,9 +2,11 @@
 
 import functools
 from collections.abc import Callable
+from types import MethodType
 from typing import Any
 
 import numpy as np
+from sklearn.base import ClassifierMixin
 from sklearn.exceptions import DataConversionWarning
 from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -15,6 +17,20 @@ from .._data.validation import as_data, is_dask
 from .._linalg import Array
 from .._runtime.warn import warn_user
 from .predict import LinearModel
+
+
+class _Accuracy:
+    """A `score` that is scikit-learn's own on the class, and the given method on an instance.
+
+    MNE scores in batches only if the class has `ClassifierMixin.score`, since that is the accuracy.
+    So is ours, but it keeps Dask's rows beside their labels, and takes any labels that `fit` takes.
+    """
+
+    def __init__(self, method: Callable[..., float]) -> None:
+        self.method = method
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Callable[..., float]:
+        return ClassifierMixin.score if instance is None else MethodType(self.method, instance)
 
 
 class LinearClassifierMixin:
@@ -85,23 +101,9 @@ class LinearClassifierMixin:
         """
         return self._apply(self._model().log_probabilities, X)
 
+    @_Accuracy
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Measure the accuracy of `predict`.
-
-        Parameters
-        ----------
-        X : array, sparse matrix, data frame or Dask array of shape (n_samples, n_features)
-            The rows to classify.
-        y : array-like of shape (n_samples,)
-            Their true labels.
-        sample_weight : array-like of shape (n_samples,), optional
-            How much each row counts. By default all count equally.
-
-        Returns
-        -------
-        float
-            The share of the rows that get their true label, from 0 to 1.
-        """
+        """Return the share of the rows, by weight, that `predict` gives their true label."""
         predicted, y, sample_weight = gather_predictions(self.predict, X, y, sample_weight)
         # scikit-learn refuses some labels that `fit` takes, so it is given their codes.
         codes = _common_codes(as_labels(y, len(predicted)), predicted)
