@@ -219,6 +219,7 @@ def test_same_model_from_any_call_and_storage(Estimator, shape, rng):
     assert_allclose(sparse.predict_proba(X), first.predict_proba(X), atol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:partial_fit cannot hold rows out")
 @pytest.mark.parametrize("shrinkage", ["auto", 0.1])
 def test_single_precision_only_steers_a_large_fit(shrinkage):
     X, y = datasets.correlated(30_000, 600, 4, decay=0.7)

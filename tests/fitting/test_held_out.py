@@ -41,20 +41,49 @@ def reduced(model, X, y, weights, target, k):
     return reduction_of(within, model._settings(), target, k)
 
 
+def one_hot(rng, n_rows, *levels):
+    return np.hstack([np.eye(count)[rng.integers(count, size=n_rows)] for count in levels])
+
+
+# Whether new rows will equal the old ones, and the rows.
+TABLES = {
+    "one category": (True, lambda rng: one_hot(rng, 300, 30)),
+    "three levels": (True, lambda rng: one_hot(rng, 60, 3)),
+    "three categories": (True, lambda rng: one_hot(rng, 300, 3, 4, 5)),
+    "levels in any units": (True, lambda rng: rng.integers(3, size=(40, 3)) * [0.1, 7, 1e4]),
+    "six bits": (True, lambda rng: 1.0 * rng.integers(2, size=(60, 6))),
+    "twelve bits": (False, lambda rng: 1.0 * rng.integers(2, size=(60, 12))),
+    "forty bits": (False, lambda rng: 1.0 * rng.integers(2, size=(1000, 40))),
+    "six categories": (False, lambda rng: one_hot(rng, 100, *[6] * 6)),
+    "two numbers": (False, lambda rng: rng.normal(size=(12, 2))),
+    "numbers beside a category": (
+        False, lambda rng: np.c_[rng.normal(size=(30, 6)), one_hot(rng, 30, 6)]
+    ),
+}  # fmt: skip
+
+
 @pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array])
-@pytest.mark.parametrize("n_rows", [45, 1000])
-@pytest.mark.parametrize("n_values", [2, 3])
-def test_equal_rows_are_cases_only_if_each_column_has_two_values(store, n_rows, n_values, rng):
-    X = rng.integers(2, size=(n_rows, 40)) * rng.normal(size=40) + np.arange(40) % 3 * 100
-    X[:, 0], X[:, 1] = 7, rng.integers(n_values, size=n_rows)
-    rows = np.arange(n_rows).repeat(2)
-    labelled = labelled_rows(store(X[rows]), rows % 3, rng.random(2 * n_rows))[0]
-    assert find_copies(labelled, labelled.statistics()).weights_count_cases == (n_values == 2)
+@pytest.mark.parametrize("as_weights", [False, True])
+@pytest.mark.parametrize("table", TABLES)
+def test_equal_rows_are_cases_only_if_new_rows_will_equal_them(store, as_weights, table, rng):
+    are_cases, make = TABLES[table]
+    X = make(rng)
+    y = np.unique(X, axis=0, return_inverse=True)[1].ravel() % 2  # equal rows never disagree
+    rows, weights = np.arange(len(X)).repeat(1 if as_weights else 3), 3 if as_weights else None
+    labelled = labelled_rows(store(X[rows]), y[rows], weights)[0]
+    assert find_copies(labelled, labelled.statistics()).weights_count_cases == are_cases
 
 
-def leave_one_out(X, y, weights, target, k, n_shrinkages=100):
+@pytest.mark.parametrize("n_levels", [5, 6, 7, 8, 10])
+def test_tall_table_of_categories_has_no_copies_whatever_its_sample_shows(n_levels, rng):
+    X = 1.0 * rng.integers(n_levels, size=(20_000, 3))
+    labelled = labelled_rows(X, X.sum(axis=1) % 2, None)[0]
+    assert find_copies(labelled, labelled.statistics()).sets is None
+
+
+def leave_one_out(X, y, weights, target, k, n_shrinkages=100, copies=None):
     reduction = reduced(tr.FisherLDA(), X, y, weights, target, k)
-    copies = find_copies(reduction.within.rows, reduction.within.statistics)
+    copies = copies or find_copies(reduction.within.rows, reduction.within.statistics)
     rng = np.random.default_rng(0)
     return LeaveOneOut(reduction, k, copies, n_shrinkages, 2 * len(y), len(y), rng)
 
@@ -73,18 +102,19 @@ def moments(X, y, weights):
 
 
 @pytest.mark.parametrize("shape", [(40, 6), (24, 50)])
-@pytest.mark.parametrize("weighting", ["none", "real", "repeats"])
+@pytest.mark.parametrize("weighting", ["none", "real", "repeats", "counts"])
 @pytest.mark.parametrize("diagonal", [True, False])
 def test_leave_one_out_is_refitting_without_the_row(shape, weighting, diagonal, rng):
     (X, y), n = classes(*shape), shape[0]
     weights = {"real": rng.uniform(0.2, 3, n), "repeats": rng.integers(1, 4, n) * 1.0}
-    weights = weights.get(weighting, np.ones(n))
+    weights = (weights | {"counts": weights["repeats"]}).get(weighting, np.ones(n))
     variances = moments(X, y, weights)[1].diagonal() / weights.sum()
     target = variances if diagonal else float(variances.mean())
-    (batch,) = leave_one_out(X, y, weights, target, 3).margins(SHRINKAGES)
+    copies = Copies(weights_count_cases=True) if weighting == "counts" else None
+    (batch,) = leave_one_out(X, y, weights, target, 3, copies=copies).margins(SHRINKAGES)
     for row in range(n):
         fewer = weights.copy()
-        fewer[row] -= 1 if weighting == "repeats" and shape[1] < 10 else weights[row]
+        fewer[row] -= 1 if weighting == "counts" else weights[row]
         means, within = moments(X, y, fewer)
         for shrinkage, margins in zip(SHRINKAGES, batch.margins, strict=True):
             B = (1 - shrinkage) * within / weights.sum() + shrinkage * target * np.eye(shape[1])
@@ -215,14 +245,29 @@ def test_fit_of_the_rule_nears_its_stated_minimum(n, g, case, kernel, rng):
         0.5 / weights.sum(),
     )
 
-    def objective(x):
-        (a, c), D = x[:2], x[2:].reshape(g + 1, g)
-        logits = a * of_G * G + c * of_S * S + np.c_[S / spread, np.ones(n)] @ D + log_priors
-        own = scipy.special.softmax(logits, axis=1)[np.arange(n), codes]
-        loss = -weights @ np.log((1 - eps) * own + eps / g)
-        return loss + 5 * np.square(D).sum() + 2 * (a + c - 1) ** 2
+    Z, is_own = np.c_[S / spread, np.ones(n)], np.eye(g, dtype=bool)[codes]
 
-    factor, mapping, offsets = fit_rule(G, S, codes, weights, log_priors, 2)
+    def probabilities(x):
+        logits = x[0] * of_G * G + x[1] * of_S * S + Z @ x[2:].reshape(g + 1, g) + log_priors
+        return scipy.special.softmax(logits, axis=1)
+
+    def objective(x, penalties):
+        loss = -weights @ np.log((1 - eps) * probabilities(x)[is_own] + eps / g)
+        return loss + penalties @ np.square(x[2:]) + 2 * (x[0] + x[1] - 1) ** 2
+
+    # The cross terms' penalty, from the best a and c at D = 0.
+    zeros, is_cross = np.zeros(g * g + g), np.r_[1 - np.eye(g), np.zeros((1, g))].ravel() > 0
+    plain = scipy.optimize.minimize(
+        lambda x: objective(np.r_[x, zeros], zeros), [0.5, 0.5], bounds=[(0, None)] * 2
+    )
+    P = probabilities(np.r_[plain.x, zeros])
+    trusted = (weights / (1 + eps / g / ((1 - eps) * P[is_own] + 1e-300)))[:, None]
+    R = trusted * (P - is_own)
+    signal = (np.square(Z.T @ R) - Z.T**2 @ R**2).ravel()[is_cross].sum()
+    variance = signal / np.square(Z.T**2 @ (trusted * P * (1 - P))).ravel()[is_cross].sum()
+    penalties = np.where(is_cross, max(5, 1 / (2 * max(variance, 1e-9))), 5)
+
+    factor, mapping, offsets = fit_rule(G, S, codes, weights, np.ones(n), log_priors, 2)
     assert factor >= 0
 
     # The answer does not say how much of the mapping's diagonal is c, so take the best share.
@@ -230,9 +275,13 @@ def test_fit_of_the_rule_nears_its_stated_minimum(n, g, case, kernel, rng):
         D = np.vstack([(mapping - c * of_S * np.eye(g)) * spread, offsets])
         return np.r_[factor / of_G, c, D.ravel()]
 
-    share = scipy.optimize.minimize_scalar(lambda c: objective(with_share(c)), bounds=(0, 9))
-    bounds = [(0, None)] * 2 + [(None, None)] * (g * g + g)
-    best = scipy.optimize.minimize(objective, with_share(share.x), bounds=bounds, tol=1e-7)
+    share = scipy.optimize.minimize_scalar(
+        lambda c: objective(with_share(c), penalties), bounds=(0, 9)
+    )
+    bounds = [(0, None)] * 2 + [(0, 0) if variance <= 0 and c else (None, None) for c in is_cross]
+    best = scipy.optimize.minimize(
+        objective, with_share(share.x), (penalties,), bounds=bounds, tol=1e-7
+    )
     assert share.fun < best.fun + 1e-3 * n
 
 

@@ -1,10 +1,14 @@
 """The limits of a job or container, as Linux states them."""
 
+import os
 import subprocess
 import sys
 
 import pytest
 
+import traceratio as tr
+from support import classes
+from traceratio._fitting.selection import calibration
 from traceratio._runtime import resources
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="Needs Linux.")
@@ -73,3 +77,27 @@ resource.setrlimit(resource.{name}, (used + 200_000_000, resource.getrlimit(reso
 assert fits_in_memory(150e6) and not fits_in_memory(250e6)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+MANY_CLASSES = """
+import resource, psutil, numpy as np, traceratio as tr
+
+rng, y = np.random.default_rng(0), np.arange(24_000) % 200
+X = rng.normal(size=(200, 16))[y] + rng.normal(size=(len(y), 16))
+wanted = tr.FisherLDA(shrinkage=0.01).fit(X, y).score(X[:4000], y[:4000])
+limit = psutil.Process().memory_info().vms + 100_000_000
+resource.setrlimit(resource.RLIMIT_AS, (limit, resource.getrlimit(resource.RLIMIT_AS)[1]))
+assert tr.FisherLDA().fit(X, y).score(X[:4000], y[:4000]) > wanted - 0.01
+"""
+
+
+def test_many_classes_are_calibrated_within_a_limit():
+    # Each further thread reserves address space for its stack, its heap and BLAS.
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    subprocess.run([sys.executable, "-c", MANY_CLASSES], env=environment, check=True)
+
+
+def test_search_that_runs_out_of_memory_names_the_remedy(monkeypatch):
+    monkeypatch.setattr(calibration, "fit_rule", lambda *_: bytearray(2**62))
+    with pytest.raises(MemoryError, match="4 classes.*give a number for shrinkage"):
+        tr.FisherLDA().fit(*classes())

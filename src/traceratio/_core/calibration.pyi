@@ -5,6 +5,7 @@ def fit_rule(
     regression: Array,
     codes: Array,
     weights: Array,
+    cases: Array,
     log_priors: Array,
     threads: int,
 ) -> tuple[float, Array, Array]: ...

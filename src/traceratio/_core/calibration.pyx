@@ -5,11 +5,15 @@ temperature that suits it alone. Z is S at unit spread, with a column of ones. W
 weights w that sum to n, and eps = 0.5 / n, the fit is
 
     logits = a G + c S + Z D + log priors,    a >= 0, c >= 0,
-    minimise  -sum w log((1 - eps) p_own + eps / g) + 5 |D|^2 + 2 (a + c - 1)^2.
+    minimise  -sum w log((1 - eps) p_own + eps / g) + sum penalties D^2 + 2 (a + c - 1)^2.
 
 The bounds stop G and S from cancelling, eps caps the loss of a corrupt row, and the last term keeps
 the answer finite on separable rows. The method is L-BFGS (Liu and Nocedal), with a and c held fixed
 while they press against their bounds.
+
+D's diagonal and its last row, the offsets, have the penalty 5. Its other entries, the cross terms,
+are too many for a fixed penalty. So a and c are first fitted with D at zero, where `cross_penalty`
+estimates theirs. An infinite penalty keeps an entry at zero.
 """
 
 from cpython.exc cimport PyErr_CheckSignals
@@ -33,7 +37,7 @@ cdef enum:
     MAX_EVALUATIONS = 40
     MEMORY = 8
 
-# The weights of |D|^2 and of (a + c - 1)^2.
+# The least penalty of an entry of D, and the weight of (a + c - 1)^2.
 cdef double PENALTY = 5, SUM_PENALTY = 2
 # The fit ends at a step that lowers the mean loss by less than this.
 cdef double TOLERANCE = 1e-4
@@ -47,20 +51,25 @@ ctypedef struct Job:
     const double *Z
     const Py_ssize_t *codes
     const double *weights
+    const double *cases
+    const double *log_priors
+    const double *penalties
     # S is this multiple of Z.
     double spread
     double eps
     # The logits are a G + Z `coefficients`.
     double a
     double *coefficients
-    bint wants_curvatures
+    # Cross terms in the logits, or their derivatives, take g times the work of the rest.
+    bint has_cross_terms, wants_cross_terms, wants_curvatures
     # The others have a part for each thread.
+    int n_parts
     double *panels
     double *sums
 
 # What a thread sums. The derivatives by the coefficients follow, and then their curvatures.
 cdef enum:
-    LOSS, SLOPE_A, CURVATURE_AA, CURVATURE_AC, CURVATURE_CC, N_SCALARS
+    LOSS, SLOPE_A, CURVATURE_AA, CURVATURE_AC, CURVATURE_CC, CROSS_NOISE, N_SCALARS
 
 
 cdef void softmax(double *panel, Py_ssize_t count, Py_ssize_t g) noexcept nogil:
@@ -86,6 +95,39 @@ cdef void softmax(double *panel, Py_ssize_t count, Py_ssize_t g) noexcept nogil:
     for j in range(g):
         for i in range(count):
             panel[j * count + i] *= totals[i]
+
+
+cdef void add_products(const Job *job, const double *by_class, const double *Z, Py_ssize_t count,
+                       double *sums) noexcept nogil:
+    """Adds Z' `by_class` to `sums`, which is laid out as D is, without unwanted cross terms."""
+    cdef Py_ssize_t g = job.n_classes, j
+    if job.wants_cross_terms:
+        gemm(b'T', b'N', g, g + 1, count, 1, by_class, count, Z, count, 1, sums, g, 1)
+        return
+    for j in range(g):
+        sums[j * g + j] += dot(by_class + j * count, Z + j * count, count)
+        sums[g * g + j] += dot(by_class + j * count, Z + g * count, count)
+
+
+cdef double cross_noise(const double *residuals, const double *Z, const double *cases,
+                        Py_ssize_t count, Py_ssize_t g) noexcept nogil:
+    """Returns a panel's part of the sampling variance of Z'R, summed over the cross terms."""
+    cdef double of_R[PANEL]
+    cdef double of_Z[PANEL]
+    cdef double of_diagonal[PANEL]
+    cdef double total = 0, r, z
+    cdef Py_ssize_t i, j
+    for i in range(count):
+        of_R[i] = of_Z[i] = of_diagonal[i] = 0
+    for j in range(g):
+        for i in range(count):
+            r, z = residuals[j * count + i], Z[j * count + i]
+            of_R[i] += r * r
+            of_Z[i] += z * z
+            of_diagonal[i] += r * r * z * z
+    for i in range(count):
+        total += (of_R[i] * of_Z[i] - of_diagonal[i]) / cases[i]
+    return total
 
 
 cdef void add_curvatures(const Job *job, const double *G, const double *Z, const double *weights,
@@ -120,8 +162,7 @@ cdef void add_curvatures(const Job *job, const double *G, const double *Z, const
     sums[CURVATURE_CC] += cc
     for i in range(count * (g + 1)):
         squares[i] = Z[i] * Z[i]
-    gemm(b'T', b'N', g, g + 1, count, 1, variances, count, squares, count, 1,
-         sums + N_SCALARS + g * (g + 1), g, 1)
+    add_products(job, variances, squares, count, sums + N_SCALARS + g * (g + 1))
 
 
 cdef void add_panel(const Job *job, Py_ssize_t first, Py_ssize_t count, double *panel,
@@ -134,9 +175,16 @@ cdef void add_panel(const Job *job, Py_ssize_t first, Py_ssize_t count, double *
     cdef double weights[PANEL]
     cdef double slopes[PANEL]
     cdef double a = job.a, floor = job.eps / g, trusted, loss = 0, slope = 0
-    for i in range(count * g):
-        panel[i] = a * G[i]
-    gemm(b'N', b'T', count, g, g + 1, 1, Z, count, job.coefficients, g, 1, panel, count, 1)
+    cdef double factor, offset
+    if job.has_cross_terms:
+        for i in range(count * g):
+            panel[i] = a * G[i]
+        gemm(b'N', b'T', count, g, g + 1, 1, Z, count, job.coefficients, g, 1, panel, count, 1)
+    else:
+        for j in range(g):
+            factor, offset = job.coefficients[j * g + j], job.coefficients[g * g + j]
+            for i in range(j * count, (j + 1) * count):
+                panel[i] = a * G[i] + factor * Z[i] + offset
     softmax(panel, count, g)
     for i in range(count):
         trusted = (1 - job.eps) * panel[codes[i] * count + i]
@@ -156,7 +204,9 @@ cdef void add_panel(const Job *job, Py_ssize_t first, Py_ssize_t count, double *
         slope += slopes[i]
     sums[LOSS] += loss
     sums[SLOPE_A] += slope
-    gemm(b'T', b'N', g, g + 1, count, 1, panel, count, Z, count, 1, sums + N_SCALARS, g, 1)
+    add_products(job, panel, Z, count, sums + N_SCALARS)
+    if job.wants_curvatures and job.wants_cross_terms:
+        sums[CROSS_NOISE] += cross_noise(panel, Z, job.cases + first, count, g)
 
 
 cdef inline Py_ssize_t n_sums(Py_ssize_t g) noexcept nogil:
@@ -180,28 +230,30 @@ cdef void add_part(void *shared, int part, int n_parts) noexcept nogil:
                   job.panels + part * panel_size(g), sums)
 
 
-cdef double evaluate(Job *job, int n_parts, const double *log_priors, const double *x,
-                     double *gradient) noexcept nogil:
+cdef double evaluate(Job *job, const double *x, double *gradient) noexcept nogil:
     """Returns the objective at the unknowns x, and fills in its gradient."""
     cdef Py_ssize_t g = job.n_classes, size = g * (g + 1), part, j
     cdef const double *D = x + N_FACTORS
     cdef const double *slopes = job.sums + N_SCALARS
-    cdef double excess = x[0] + x[1] - 1
+    cdef double excess = x[0] + x[1] - 1, penalty = 0
     job.a = x[0]
     memcpy(job.coefficients, D, size * sizeof(double))
     for j in range(g):
         job.coefficients[j * g + j] += x[1] * job.spread
-        job.coefficients[g * g + j] += log_priors[j]
-    run_parts(add_part, job, n_parts)
-    for part in range(1, n_parts):
+        job.coefficients[g * g + j] += job.log_priors[j]
+    run_parts(add_part, job, job.n_parts)
+    for part in range(1, job.n_parts):
         add_multiple(job.sums, 1, job.sums + part * n_sums(g), n_sums(g))
     gradient[0] = gradient[1] = 2 * SUM_PENALTY * excess
     gradient[0] += job.sums[SLOPE_A]
     for j in range(g):
         gradient[1] += job.spread * slopes[j * g + j]
     for j in range(size):
-        gradient[N_FACTORS + j] = slopes[j] + 2 * PENALTY * D[j]
-    return job.sums[LOSS] + PENALTY * dot(D, D, size) + SUM_PENALTY * excess * excess
+        gradient[N_FACTORS + j] = slopes[j]
+        if D[j]:
+            gradient[N_FACTORS + j] += 2 * job.penalties[j] * D[j]
+            penalty += job.penalties[j] * D[j] * D[j]
+    return job.sums[LOSS] + penalty + SUM_PENALTY * excess * excess
 
 
 cdef inline double dot(const double *u, const double *v, Py_ssize_t size) noexcept nogil:
@@ -228,14 +280,14 @@ cdef class InverseHessian:
     cdef bint is_free[N_FACTORS]
     cdef Py_ssize_t size, n_steps
 
-    def __init__(self, const double[::1] sums, Py_ssize_t g):
+    def __init__(self, const double[::1] sums, const double[::1] penalties, Py_ssize_t g):
         cdef Py_ssize_t j
         self.size = N_FACTORS + g * (g + 1)
         self.steps, self.changes = np.empty((2, MEMORY, self.size))
         self.inverse_diagonal = np.empty(self.size)
         for j in range(g * (g + 1)):
             self.inverse_diagonal[N_FACTORS + j] = 1 / (
-                sums[N_SCALARS + g * (g + 1) + j] + 2 * PENALTY
+                sums[N_SCALARS + g * (g + 1) + j] + 2 * penalties[j]
             )
         # G and S may be equal, so one is added to bound a step from one to the other.
         self.ac = sums[CURVATURE_AC] + 2 * SUM_PENALTY
@@ -303,22 +355,27 @@ cdef class InverseHessian:
             vector[j] *= self.inverse_diagonal[j]
 
 
-cdef int minimise(Job *job, int n_parts, const double *log_priors, double *x,
-                  double tolerance) except -1:
-    """Moves the unknowns x from their start toward the minimum."""
-    cdef Py_ssize_t g = job.n_classes, size = N_FACTORS + g * (g + 1), j
-    cdef double[:, ::1] vectors = np.empty((4, size))
-    cdef double *gradient = &vectors[0, 0]
-    cdef double *direction = &vectors[1, 0]
-    cdef double *trial = &vectors[2, 0]
-    cdef double *trial_gradient = &vectors[3, 0]
-    cdef double value, gain, slope = 0, length = 0
-    cdef bint has_moved = True
+cdef double start(Job *job, const double *x, double *gradient) noexcept:
+    """Returns `evaluate` at x, and leaves the curvatures in the job's sums."""
     with nogil:
         job.wants_curvatures = True
-        value = evaluate(job, n_parts, log_priors, x, gradient)
+        value = evaluate(job, x, gradient)
         job.wants_curvatures = False
-    cdef InverseHessian estimate = InverseHessian(<double[:n_sums(g)]>job.sums, g)
+    return value
+
+
+cdef int minimise(Job *job, double *x, double value, double *gradient, double tolerance) except -1:
+    """Moves the unknowns x toward the minimum, given the value and the gradient from `start`."""
+    cdef Py_ssize_t g = job.n_classes, size = N_FACTORS + g * (g + 1), j
+    cdef double[:, ::1] vectors = np.empty((3, size))
+    cdef double *direction = &vectors[0, 0]
+    cdef double *trial = &vectors[1, 0]
+    cdef double *trial_gradient = &vectors[2, 0]
+    cdef double gain, slope = 0, length = 0
+    cdef bint has_moved = True
+    cdef InverseHessian estimate = InverseHessian(
+        <double[:n_sums(g)]>job.sums, <double[:g * (g + 1)]><double *>job.penalties, g
+    )
     for _ in range(MAX_EVALUATIONS - 1):
         PyErr_CheckSignals()
         with nogil:
@@ -335,7 +392,7 @@ cdef int minimise(Job *job, int n_parts, const double *log_priors, double *x,
             for j in range(N_FACTORS):
                 if direction[j] < 0 and length >= -x[j] / direction[j]:
                     trial[j] = 0
-            gain = value - evaluate(job, n_parts, log_priors, trial, trial_gradient)
+            gain = value - evaluate(job, trial, trial_gradient)
             has_moved = gain > 0
             if has_moved:
                 estimate.remember(x, gradient, trial, trial_gradient)
@@ -345,6 +402,24 @@ cdef int minimise(Job *job, int n_parts, const double *log_priors, double *x,
             else:  # the minimum of the parabola along this direction
                 length *= max(0.1, 0.5 * slope * length / (slope * length + gain))
     return 0
+
+
+cdef double cross_penalty(const double *sums, Py_ssize_t g) noexcept:
+    """Returns the penalty of the cross terms, from the sums at D = 0.
+
+    If they are drawn with variance v, the loss's slope r by one of them has the mean square
+    e + v h^2, where e is its sampling variance and h its curvature. So v is estimated as
+    (sum r^2 - sum e) / sum h^2, and the penalty is 1 / (2 v). It is infinite unless v is positive.
+    """
+    cdef const double *slopes = sums + N_SCALARS
+    cdef const double *curvatures = slopes + g * (g + 1)
+    cdef double signal = -sums[CROSS_NOISE], squared_curvatures = 0
+    cdef Py_ssize_t j
+    for j in range(g * g):
+        if j % (g + 1):
+            signal += slopes[j] * slopes[j]
+            squared_curvatures += curvatures[j] * curvatures[j]
+    return max(PENALTY, squared_curvatures / (2 * signal)) if signal > 0 else INFINITY
 
 
 cdef tuple best_temperature(scores, codes, log_priors, weights):
@@ -385,16 +460,16 @@ cdef void pack(const double[:, ::1] scores, double factor, Py_ssize_t width,
                 )
 
 
-def fit_rule(gaussian, regression, codes, weights, log_priors, int threads):
+def fit_rule(gaussian, regression, codes, weights, cases, log_priors, int threads):
     """Returns the f, M and b of the fitted logits, f `gaussian` + `regression` M + b + log priors.
 
     Both arrays of scores have a row for each held-out row, and a column for each class. The
-    weights are in units of independent rows.
+    weights are in units of independent rows, and `cases` says how many of those each row is.
     """
-    cdef const double[::1] own_weights = weights, own_log_priors = log_priors
+    cdef const double[::1] own_weights = weights, own_cases = cases, own_log_priors = log_priors
     cdef const Py_ssize_t[::1] own_codes = codes
     cdef Py_ssize_t n = len(codes), g = len(log_priors)
-    if not (gaussian.shape == regression.shape == (n, g) and len(weights) == n):
+    if not (gaussian.shape == regression.shape == (n, g) and len(weights) == len(cases) == n):
         raise ValueError("The scores do not match the rows.")
     check_size(N_FACTORS + g * (g + 1))
     of_gaussian, gaussian_loss = best_temperature(gaussian, codes, log_priors, weights)
@@ -404,19 +479,28 @@ def fit_rule(gaussian, regression, codes, weights, log_priors, int threads):
     cdef int n_parts = parts_for(4.0 * n * g * (g + PANEL), threads)
     cdef double[::1] G = np.empty(n * g), Z = np.empty(n * (g + 1))
     cdef double[::1] coefficients = np.empty(g * (g + 1))
+    cdef double[::1] penalties = np.full(g * (g + 1), INFINITY)
     cdef double[::1] panels = np.empty(n_parts * panel_size(g))
     cdef double[::1] sums = np.empty(n_parts * n_sums(g))
     pack(gaussian, of_gaussian, g, &G[0])
     pack(regression, 1 / spread, g + 1, &Z[0])
     cdef Job job = Job(
-        n, g, &G[0], &Z[0], &own_codes[0], &own_weights[0], of_regression * spread,
-        PSEUDO_COUNT / max(total, 1.0), 0, &coefficients[0], False, &panels[0], &sums[0],
+        n, g, &G[0], &Z[0], &own_codes[0], &own_weights[0], &own_cases[0], &own_log_priors[0],
+        &penalties[0], of_regression * spread, PSEUDO_COUNT / max(total, 1.0), 0, &coefficients[0],
+        False, False, False, n_parts, &panels[0], &sums[0],
     )
 
     unknowns = np.zeros(N_FACTORS + g * (g + 1))
-    cdef double[::1] x = unknowns
+    cdef double[::1] x = unknowns, gradient = np.empty_like(unknowns)
     x[1 if regression_loss < gaussian_loss else 0] = 1
-    minimise(&job, n_parts, &own_log_priors[0], &x[0], TOLERANCE * total)
+    minimise(&job, &x[0], start(&job, &x[0], &gradient[0]), &gradient[0], TOLERANCE * total)
+    job.wants_cross_terms = True
+    cdef double value = start(&job, &x[0], &gradient[0]), penalty = cross_penalty(&sums[0], g)
+    job.has_cross_terms = job.wants_cross_terms = penalty < INFINITY
+    penalties[:g * g] = penalty
+    penalties[:g * g:g + 1] = PENALTY
+    penalties[g * g:] = PENALTY
+    minimise(&job, &x[0], value, &gradient[0], TOLERANCE * total)
     D = unknowns[N_FACTORS:].reshape(g + 1, g)
     mapping = D[:g] / spread
     mapping.flat[:: g + 1] += x[1] * of_regression

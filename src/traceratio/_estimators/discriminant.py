@@ -52,6 +52,8 @@ class Discriminant(
     _criterion: ClassVar[Criterion]
     # Groups that a search or a pipeline routes reach `fit` without being asked for.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
+    # So do weights from scikit-learn 1.10 on. This is all that its `AutoRequestMixin` holds.
+    _auto_request_sample_weight: ClassVar[bool] = True
 
     n_components: int | None = None
     _: KW_ONLY
@@ -117,7 +119,7 @@ class Discriminant(
         The estimator keeps the within-class scatter, a matrix of n_features x n_features. A batch
         that is refused changes nothing. The rows are gone when it solves, so none can be held out:
         shrinkage "auto" is the estimate alone, "cv" scores rows drawn from Gaussian classes, and
-        the probabilities are not calibrated.
+        the probabilities are not calibrated. It warns if that undoes the calibration of a `fit`.
 
         Parameters
         ----------
@@ -162,6 +164,12 @@ class Discriminant(
                     "To train in steps, use partial_fit from the first batch on."
                 )
             self._check_features(X, reset=True)
+        elif "cv_log_losses_" in state:
+            warn_user(
+                "partial_fit cannot hold rows out, so it drops the shrinkage and the calibration "
+                "that fit chose on them, and the probabilities may become far too sure. To keep "
+                "both, call fit on all the rows."
+            )
         return self._replace_state(classes_=running["classes"], _running=running)
 
     def transform(self, X: Any) -> Any:

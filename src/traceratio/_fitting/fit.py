@@ -12,6 +12,7 @@ from .._data import ClassStatistics
 from .._linalg import Array
 from .._operators.within import WithinScatter
 from .._problem.checks import SingularError
+from .._runtime.resources import InsufficientMemoryError
 from .._runtime.warn import warn_user
 from .._stages.conjugate_gradients import ALL_COMPONENTS
 from .reduction.base import Components, Split
@@ -20,7 +21,7 @@ from .reduction.route import reduction_of
 from .rule import gaussian_rule
 from .selection.search import Choice, Selection
 from .settings import Settings
-from .target import Target, Targets
+from .target import Target, Targets, warn_if_units_differ
 
 FITTED = (
     "components_", "coef_", "intercept_", "means_", "xbar_", "priors_", "shrinkage_",
@@ -69,6 +70,8 @@ def fitted_attributes(
         raise _too_little_shrinkage(selection, choice.shrinkage) from error
     components = solved.leading(k) if settings.is_fisher else solved
     _check(components, statistics, settings)
+    if settings.is_user_specified and settings.alpha is None:
+        warn_if_units_differ(statistics, choice.shrinkage * float(selection.target.values))
 
     rule, centroids = gaussian_rule(
         components, choice.covariance_weights, statistics, priors[has_rows]
@@ -130,7 +133,13 @@ def _selected(
         selection = Selection(
             within, reduction, target, settings, count, targets.n_features, splits
         )
-        return selection, choose(selection)
+        try:
+            return selection, choose(selection)
+        except MemoryError as error:
+            raise InsufficientMemoryError(
+                f"The memory ran out while scoring {within.statistics.n_classes:,} classes to "
+                "choose the shrinkage. Allow the process more, or give a number for shrinkage."
+            ) from error
 
     selection, choice = select(
         targets.named(settings.target_name) if settings.alpha is None else Target("identity", 1.0)

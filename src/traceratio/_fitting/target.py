@@ -4,12 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._data import ClassStatistics
 from .._linalg import Array, standardising_units
 from .._operators.shrinkage import LEAST_SHRINKAGE, diagonal_target
 from .._operators.within import WithinScatter
 from .._runtime.caching import cached_property
+from .._runtime.warn import warn_user
 
 GAUSSIAN_KURTOSIS = 3
+# A column is lost if the shrinkage adds this many times its own variance to it.
+_LOST_COLUMN = 100
+# Chance puts about g / n of a column's variance between the classes, and seldom this many times it.
+_CHANCE_MARGIN = 3
 
 
 class Target(NamedTuple):
@@ -90,3 +96,21 @@ class Targets:
                 if self._keeps_moments:
                     self.moments = np.multiply(sums, variances ** [[1], [1.5], [2]], out=sums)
         return np.where(np.isfinite(fourths), fourths / statistics.total_weight, 0)
+
+
+def warn_if_units_differ(statistics: ClassStatistics, shift: float) -> None:
+    """Warns if adding `shift` to every variance hides the columns that tell the classes apart.
+
+    A column counts by the share of its variance that lies between the classes, beyond chance.
+    """
+    varies = statistics.total_variances > 0
+    within, total = statistics.within_variances[varies], statistics.total_variances[varies]
+    chance = _CHANCE_MARGIN * statistics.n_classes / statistics.n_cases
+    information = (1 - within / total - chance).clip(0)
+    if information[shift > _LOST_COLUMN * total].sum() > information.sum() / 2:
+        warn_user(
+            "A number for shrinkage shrinks toward the mean variance of all columns, which swamps "
+            "the columns of small variance that best tell the classes apart. If the columns' "
+            'units differ, pass shrinkage_target="diagonal". To keep this fit without the '
+            'warning, pass shrinkage_target="identity".'
+        )

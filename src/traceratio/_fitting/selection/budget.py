@@ -2,6 +2,8 @@
 
 import math
 
+from ..._runtime.resources import OPTIONAL_SHARE, fits_in_memory
+
 N_FOLDS = 5
 """The default number of folds."""
 
@@ -18,6 +20,8 @@ _ROWS_TO_CALIBRATE = 2500
 _CALIBRATED_CLASSES = 200
 # and for more if the data's Gram matrix takes this many flops for each row and unknown.
 _RULE_FLOPS = 25
+# While it is fitted, up to this many numbers are held for each row and class.
+_RULE_ARRAYS = 8
 # Data count as having at least this many entries, since five folds of less take milliseconds.
 _LEAST_ENTRIES = 3e5
 # The trace ratio's path with k components costs as much as the spectrum of this many times k.
@@ -35,7 +39,14 @@ def rows_to_calibrate(n_rows: int, n_columns: int, n_classes: int) -> int:
     is_dear = _RULE_FLOPS * n_classes**2 > n_columns * min(n_rows, n_columns)
     if n_classes > _CALIBRATED_CLASSES and is_dear:
         return 0
-    return max(_ROWS_TO_CALIBRATE, ROWS_PER_CLASS * n_classes)
+    return rows_in_memory(max(_ROWS_TO_CALIBRATE, ROWS_PER_CLASS * n_classes), n_classes)
+
+
+def rows_in_memory(n_rows: int, n_classes: int) -> int:
+    """Returns the number of rows, halved until the memory allows the rule to be fitted to them."""
+    while not fits_in_memory(8 * _RULE_ARRAYS * n_rows * n_classes, OPTIONAL_SHARE):
+        n_rows //= 2
+    return n_rows
 
 
 def gram_folds(n_rows: int, n_columns: int, size: int, k: int, n_spectra: int) -> int:

@@ -30,10 +30,11 @@ _RARE_SHARE = 0.05
 class Calibration(NamedTuple):
     """The calibrated score of x is `inverse_temperature` G + S `mapping` + `offsets`.
 
-    All of it is then multiplied by `scale`, which `shared_fraction` explains.
+    All of it is then multiplied by `scale`, which `shared_fraction` explains. Where the rows can
+    tell nothing of it, `inverse_temperature` is None, and G is scaled to unit spread.
     """
 
-    inverse_temperature: float = 1.0
+    inverse_temperature: float | None = 1.0
     mapping: Array | None = None
     offsets: Array | float = 0.0
     scale: float = 1.0
@@ -43,7 +44,11 @@ class Calibration(NamedTuple):
 
         `shares` are those of the classes, and `within_weight` is that of S_W in its covariance.
         """
-        slopes, offsets = (self.inverse_temperature * part for part in (rule.slopes, rule.offsets))
+        factor = self.inverse_temperature
+        if factor is None:
+            # With less spread than the log priors have, a rare class would never be predicted.
+            factor = max(1, np.ptp(np.log(shares))) / (_spread_of_scores(rule, centroids) or 1)
+        slopes, offsets = factor * rule.slopes, factor * rule.offsets
         if self.mapping is not None:
             middle, centred_slopes = shares @ centroids, rule.slopes - shares @ rule.slopes
             mean_products = matmul(centroids - middle, centred_slopes.T)
@@ -51,6 +56,16 @@ class Calibration(NamedTuple):
             added = matmul(matmul(to_regression, self.mapping).T, centred_slopes)
             slopes, offsets = slopes + added, offsets - added @ middle + self.offsets
         return replace(rule, slopes=self.scale * slopes, offsets=self.scale * offsets)
+
+
+def _spread_of_scores(rule: Rule, centroids: Array) -> float:
+    """Returns the root of the variance of a class mean's scores, averaged over the class means.
+
+    Divided by it, the scores have no units, and are modest however many columns repeat a signal.
+    """
+    g, middle, slopes = len(centroids), centroids.mean(axis=0), rule.slopes
+    of_slopes = np.vdot(np.cov(centroids.T), np.cov(slopes.T)) * (g - 1) / g
+    return float(np.sqrt(of_slopes + np.var(rule.offsets + slopes @ middle, ddof=1)))
 
 
 def fitted_calibration(
@@ -66,7 +81,7 @@ def fitted_calibration(
     scored = np.bincount(labels.codes, labels.weights, len(statistics.weights))
     is_missed = ~has_usual_share(scored, statistics.weights) & (statistics.counts > 1)
     is_whole = statistics.weights[is_missed].sum() < _RARE_SHARE * statistics.total_weight
-    weights = labels.in_cases() / design_effect
+    weights, cases = labels.in_cases() / design_effect, labels.cases / design_effect
     if not (is_whole or is_own) or (design_effect > 1 and weights.sum() < _FEWEST_GROUPS):
         return None
     log_priors = np.log(scored / scored.sum() + TINY)
@@ -74,8 +89,9 @@ def fitted_calibration(
     if len(batches) > 1:
         gaussian = np.vstack([batch.log_likelihoods for batch in batches])
         regression = np.vstack([batch.regression for batch in batches])
-    fitted = fit_rule(gaussian, regression, labels.codes, weights, log_priors, threads.count())
-    return Calibration(*fitted)
+    return Calibration(
+        *fit_rule(gaussian, regression, labels.codes, weights, cases, log_priors, threads.count())
+    )
 
 
 def shared_fraction(statistics: ClassStatistics) -> float:

@@ -1,11 +1,12 @@
 """Finds rows that are copies of each other, as oversampling makes them.
 
 A copy that stays in training would leak the label of the one held out, so they are held out
-together. Rows are compared by a key: one fixed, random mixture of the standardised columns.
+together. But where new rows will equal old ones too, as in a table of categories, equal rows are
+separate cases. Rows are compared by a key: one fixed, random mixture of the standardised columns.
 """
 
 import functools
-from dataclasses import replace
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,14 +17,17 @@ from ..._linalg import Array, standardising_units
 from ..._runtime.warn import warn_user
 from .scores import within_classes
 
-# In fewer columns, rows may be equal by chance, and a copy does little harm.
-_FEW_COLUMNS = 10
-# Nor does it in a class that has this many different rows for each column.
+# The columns are cut into at most this many runs, which are mixed to make other possible rows.
+_MOST_PARTS = 8
+# A copy does little harm in a class that has this many different rows for each column.
 _HARMLESS_ROWS = 20
 # Numbers in standard units are equal if they are this close.
 _EQUAL = 1e-9
 # Less than this share of some rows is few.
 _FEW = 0.1
+# Equal rows are separate cases if over this share of new rows will equal old ones. Copies that pass
+# for cases do far more harm than the reverse, so it is just under the least that categories give.
+_OFTEN = 0.3
 
 
 class Copies(NamedTuple):
@@ -46,38 +50,37 @@ class Copies(NamedTuple):
         return weights if is_count else np.ones(len(weights))
 
 
-def find_copies(rows: Rows, statistics: ClassStatistics) -> Copies:
+def find_copies(rows: Rows, statistics: ClassStatistics, is_sampled: bool = True) -> Copies:
     """Looks at a sample of each large class, and at all rows if that holds many copies."""
-    counts, n_varying = statistics.counts, int(np.count_nonzero(statistics.total_variances))
-    if n_varying < _FEW_COLUMNS:
-        return Copies(weights_count_cases=True)
+    n_varying = max(int(np.count_nonzero(statistics.total_variances)), 1)
     enough = _HARMLESS_ROWS * n_varying
-    sample = _some_of_each_class(rows, counts, enough)
-    equals, codes, weights = _equal_rows(sample, statistics)
-    if equals is None:
+    sample = _some_of_each_class(rows, statistics.counts, enough) if is_sampled else rows
+    keys, codes, weights = _keys(sample, statistics, 1)
+    equals = _numbered(keys)
+    all_differ = equals.max() + 1 == len(equals)
+    if all_differ and (statistics.has_fractions or weights.max() == 1):
         return Copies()
     sets = within_classes(equals, codes)
+    # Equal rows of different classes are no copies, so at least their share is equal by chance.
     in_other_classes = np.bincount(sets)[sets] < np.bincount(equals)[equals]
-    # In a table of categories, new rows will equal the old ones too.
-    if weights @ in_other_classes > _FEW * weights.sum() or _are_dummies(rows, statistics):
+    shares = _shares_seen(sample, statistics, min(n_varying, _MOST_PARTS))
+    if weights @ in_other_classes > _OFTEN * weights.sum() or all(s > _OFTEN for s in shares):
         return Copies(weights_count_cases=True)
-    if sample is not rows or not rows.has_fixed_order:
-        if not has_many_copies(sets, codes):
-            return Copies()
-        if not rows.has_fixed_order:
-            warn_user(
-                "Many rows are copies of others, and a shuffle may reorder them on each pass, so "
-                "they cannot be held out together and the probabilities may be too sure. Persist "
-                "the data first, or give sample_weight in place of copies.",
-            )
-            return Copies()
-        equals, codes, _ = _equal_rows(rows, statistics)
-        assert equals is not None
-        sets = within_classes(equals, codes)
-    has_weight = rows.labels()[1] > 0
-    all_sets = np.zeros(len(has_weight), np.intp)
-    all_sets[has_weight] = sets
-    return Copies(all_sets)
+    if sample is rows and rows.has_fixed_order and not all_differ:
+        has_weight = rows.labels()[1] > 0
+        all_sets = np.zeros(len(has_weight), np.intp)
+        all_sets[has_weight] = sets
+        return Copies(all_sets)
+    if not has_many_copies(sets, codes):
+        return Copies()
+    if sample is not rows:
+        return find_copies(rows, statistics, is_sampled=False)
+    warn_user(
+        "Many rows are copies of others, and a shuffle may reorder them on each pass, so they "
+        "cannot be held out together and the probabilities may be too sure. Persist the data "
+        "first, or give sample_weight in place of copies.",
+    )
+    return Copies()
 
 
 def has_many_copies(sets: Array, codes: Array) -> bool:
@@ -94,14 +97,14 @@ def _some_of_each_class(rows: Rows, counts: Array, wanted: int) -> Rows:
     return rows.split(Fold(periods, np.zeros_like(periods), counts > 0))[1]
 
 
-def _equal_rows(rows: Rows, statistics: ClassStatistics) -> tuple[Array | None, Array, Array]:
-    """Returns a number that equal rows share (None if all differ), their codes and weights."""
-    mixture = _mixture(rows.n_features) * standardising_units(statistics.total_variances)
-    keys, codes, weights = rows.projected(mixture[:, None], statistics.mean)
-    keys = keys[:, 0]
-    ordered = np.sort(keys)
-    is_last = ordered[1:] - ordered[:-1] > _EQUAL
-    return None if is_last.all() else ordered[:-1][is_last].searchsorted(keys), codes, weights
+def _keys(rows: Rows, statistics: ClassStatistics, n_parts: int) -> tuple[Array, Array, Array]:
+    """Returns the rows' keys in each of so many runs of columns, their codes and their weights."""
+    units = standardising_units(statistics.total_variances)
+    varying = np.flatnonzero(statistics.total_variances)
+    mixtures = np.zeros((rows.n_features, n_parts), order="F")
+    parts = np.arange(len(varying)) * n_parts // max(len(varying), 1)
+    mixtures[varying, parts] = (_mixture(rows.n_features) * units)[varying]
+    return rows.projected(mixtures, statistics.mean)
 
 
 @functools.lru_cache(maxsize=1)
@@ -110,17 +113,21 @@ def _mixture(size: int) -> Array:
     return np.random.default_rng(0).uniform(-1, 1, size)
 
 
-def _are_dummies(rows: Rows, statistics: ClassStatistics) -> bool:
-    """Whether there are more rows than columns, and a sample shows two values in each column.
+def _numbered(keys: Array) -> Array:
+    """Returns a number for each key, counting from zero, which equal keys share."""
+    ordered = np.sort(keys, axis=None)
+    return ordered[:-1][np.diff(ordered) > _EQUAL].searchsorted(keys.ravel())
 
-    Central moments obey Pearson's inequality m2 m4 >= m3^2 + m2^3, with equality only for two
-    values. They take one pass, and no dense copy of sparse rows.
+
+def _shares_seen(rows: Rows, statistics: ClassStatistics, n_parts: int) -> Iterator[float]:
+    """Yields an estimate of the share of possible rows that were seen, for each cut of the columns.
+
+    The first columns of one row and the last columns of a different one make a possible row. If
+    the cut runs through the indicators of a category it may not, but a third or more still are.
     """
-    if statistics.effective_count <= rows.n_features:
-        return False
-    sample = _some_of_each_class(rows, statistics.counts, _HARMLESS_ROWS)
-    sampled = statistics if sample is rows else sample.statistics()
-    about_mean = replace(sampled, means=np.tile(sampled.mean, (len(sampled.means), 1)))
-    units = standardising_units(statistics.total_variances)
-    m2, m3, m4 = sample.power_sums(units, False, about_mean)[0] / sampled.total_weight
-    return bool(((1 - _EQUAL) * m2 * m4 <= m3**2 + m2**3).all())
+    keys = _keys(rows, statistics, n_parts)[0]
+    keys = keys[np.unique(_numbered(keys.sum(axis=1)), return_index=True)[1]]
+    for cut in range(1, n_parts):
+        first, last = _numbered(keys[:, :cut].sum(axis=1)), _numbered(keys[:, cut:].sum(axis=1))
+        n_pairs = np.bincount(first)[first] @ np.bincount(last)[last] - len(keys)
+        yield float(n_pairs) / max(len(keys) * (len(keys) - 1), 1)

@@ -21,7 +21,7 @@ from ..._runtime import threads
 from ..._runtime.threads import matmul
 from ..reduction.base import ReducedScatter, ReducedSplit, Reduction, Split
 from ..rule import SCORES_AT_A_TIME, leading_centroids, precision_matrix, regression_matrix
-from .budget import ROWS_PER_CLASS
+from .budget import ROWS_PER_CLASS, rows_in_memory
 from .copies import Copies
 from .scores import ClassScores, Labels, Margins, Validator
 
@@ -77,7 +77,8 @@ class CrossValidation(Validator):
         self._reach(shrinkage)
         # Only Fisher's rule can be had from a reduction for one shrinkage.
         spare = self._spare if for_rule and self._is_fisher else []
-        batches, n_wanted = [], ROWS_PER_CLASS * self._reduction.within.statistics.n_classes
+        n_classes = self._reduction.within.statistics.n_classes
+        batches, n_wanted = [], rows_in_memory(ROWS_PER_CLASS * n_classes, n_classes)
         for fold, labels in itertools.chain(
             self._folds, self._reduced(spare, np.array([shrinkage]))
         ):

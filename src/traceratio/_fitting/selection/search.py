@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..._linalg import Array
+from ..._linalg import EPS, Array
 from ..._operators.shrinkage import (
     LEAST_SHRINKAGE,
     estimated_shrinkage,
@@ -74,9 +74,13 @@ class Selection:
         """Returns the shrinkage and its rule: as given, or by the search "auto" or "cv"."""
         if self.settings.search is None:
             return self.uncalibrated(self.settings.fixed_shrinkage)
-        if self.settings.search == "auto":
-            return self._checked_estimate()
-        return self._most_accurate()
+        is_auto, statistics = self.settings.search == "auto", self.within.statistics
+        choice = self._checked_estimate() if is_auto else self._most_accurate()
+        # With one row a class, neither held-out rows nor S_W can set the scale of the scores.
+        has_spread = (statistics.within_variances > EPS * statistics.total_variances).any()
+        if has_spread or choice.loss < math.inf or self.within.rows is None:
+            return choice
+        return replace(choice, calibration=Calibration(None))
 
     def uncalibrated(self, shrinkage: float) -> Choice:
         """Returns this shrinkage with the paper's rule."""

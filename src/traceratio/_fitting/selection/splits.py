@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from sklearn import get_config
 from sklearn.model_selection import check_cv
 
 from ..._data import Rows, as_groups
@@ -58,7 +59,7 @@ def users_splits(
     """
     (codes, weights), keywords = rows.labels(), {}
     if groups is not None:
-        keywords = {"groups": as_groups(X, groups)}
+        keywords = {"groups": _checked_groups(X, groups)}
         groups = encode_labels(keywords["groups"], len(codes), None)[1]
     if groups is not None and (cv is None or isinstance(cv, numbers.Integral)):
         if not np.ptp(groups[weights > 0]):
@@ -77,6 +78,19 @@ def users_splits(
     if is_missed.any() or not splits:
         _warn_of_classes(classes[is_missed], is_any_scored=bool(splits))
     return splits
+
+
+def _checked_groups(X: Any, groups: Any) -> Array:
+    """Returns `as_groups`. Its errors also say how to decline groups that were routed here."""
+    try:
+        return as_groups(X, groups)
+    except ValueError as error:
+        if not get_config()["enable_metadata_routing"]:
+            raise
+        raise ValueError(
+            f"{error} With metadata routing on, fit asks for groups by default. If they are meant "
+            "only for a splitter, call set_fit_request(groups=False) on this estimator."
+        ) from error
 
 
 def _lazy_pairs(splitter: Any, X: Any, codes: Array, keywords: dict[str, Array]) -> Pairs:
