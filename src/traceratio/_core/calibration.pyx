@@ -100,13 +100,18 @@ cdef void softmax(double *panel, Py_ssize_t count, Py_ssize_t g) noexcept nogil:
 cdef void add_products(const Job *job, const double *by_class, const double *Z, Py_ssize_t count,
                        double *sums) noexcept nogil:
     """Adds Z' `by_class` to `sums`, which is laid out as D is, without unwanted cross terms."""
-    cdef Py_ssize_t g = job.n_classes, j
+    cdef Py_ssize_t g = job.n_classes, i, j
+    cdef double diagonal, offset
     if job.wants_cross_terms:
         gemm(b'T', b'N', g, g + 1, count, 1, by_class, count, Z, count, 1, sums, g, 1)
         return
     for j in range(g):
-        sums[j * g + j] += dot(by_class + j * count, Z + j * count, count)
-        sums[g * g + j] += dot(by_class + j * count, Z + g * count, count)
+        diagonal = offset = 0
+        for i in range(j * count, (j + 1) * count):
+            diagonal += by_class[i] * Z[i]
+            offset += by_class[i]
+        sums[j * g + j] += diagonal
+        sums[g * g + j] += offset
 
 
 cdef double cross_noise(const double *residuals, const double *Z, const double *cases,
