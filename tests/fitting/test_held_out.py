@@ -74,6 +74,15 @@ def test_equal_rows_are_cases_only_if_new_rows_will_equal_them(store, as_weights
     assert find_copies(labelled, labelled.statistics()).weights_count_cases == are_cases
 
 
+@pytest.mark.parametrize("n_copies", [1, 5])
+def test_equal_rows_of_different_classes_are_cases_unless_copies_outnumber_them(n_copies, rng):
+    X = rng.normal(size=(200, 20))
+    X[:40] = 0
+    rows = np.arange(200).repeat(n_copies)
+    labelled = labelled_rows(X[rows], rows % 2, None)[0]
+    assert find_copies(labelled, labelled.statistics()).weights_count_cases == (n_copies == 1)
+
+
 @pytest.mark.parametrize("n_levels", [5, 6, 7, 8, 10])
 def test_tall_table_of_categories_has_no_copies_whatever_its_sample_shows(n_levels, rng):
     X = 1.0 * rng.integers(n_levels, size=(20_000, 3))

@@ -61,10 +61,12 @@ def find_copies(rows: Rows, statistics: ClassStatistics, is_sampled: bool = True
     if all_differ and (statistics.has_fractions or weights.max() == 1):
         return Copies()
     sets = within_classes(equals, codes)
-    # Equal rows of different classes are no copies, so at least their share is equal by chance.
-    in_other_classes = np.bincount(sets)[sets] < np.bincount(equals)[equals]
+    # Equal rows of different classes are no copies, so they show how many are equal by chance.
+    n_equal = np.bincount(equals)[equals]
+    by_chance = np.average(np.bincount(sets)[sets] < n_equal, weights=weights)
+    repeated = np.average((n_equal > 1) | (weights > 1), weights=weights)
     shares = _shares_seen(sample, statistics, min(n_varying, _MOST_PARTS))
-    if weights @ in_other_classes > _OFTEN * weights.sum() or all(s > _OFTEN for s in shares):
+    if by_chance > max(_FEW, _OFTEN * repeated) or all(s > _OFTEN for s in shares):
         return Copies(weights_count_cases=True)
     if sample is rows and rows.has_fixed_order and not all_differ:
         has_weight = rows.labels()[1] > 0
