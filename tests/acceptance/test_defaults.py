@@ -1,5 +1,7 @@
 """The defaults on tables that hold a trap, and the honesty of their probabilities."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -219,7 +221,6 @@ def test_same_model_from_any_call_and_storage(Estimator, shape, rng):
     assert_allclose(sparse.predict_proba(X), first.predict_proba(X), atol=1e-8)
 
 
-@pytest.mark.filterwarnings("ignore:partial_fit cannot hold rows out")
 @pytest.mark.parametrize("shrinkage", ["auto", 0.1])
 def test_single_precision_only_steers_a_large_fit(shrinkage):
     X, y = datasets.correlated(30_000, 600, 4, decay=0.7)
@@ -228,6 +229,7 @@ def test_single_precision_only_steers_a_large_fit(shrinkage):
     assert model.fit(X, y).result_.route != exact.fit(X, y).result_.route
     assert model.shrinkage_ == pytest.approx(exact.shrinkage_, 1e-5)
     assert_allclose(model.transform(X[:99]), exact.transform(X[:99]), atol=1e-7)
+    warnings.filterwarnings("ignore", "partial_fit cannot hold rows out")
     with pytest.warns(UserWarning, match="single precision.*precompute=True"):
         model.partial_fit(X[:99], y[:99])
     wanted = exact.partial_fit(X[:99], y[:99]).predict_proba(X[:99])
