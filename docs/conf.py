@@ -45,6 +45,7 @@ sphinx_gallery_conf = {
             "grouped_trials.py",
             "contrastive_pca.py",
             "marginal_fisher.py",
+            "decode_over_time.py",
             "decode_trials.py",
             "kernel.py",
             "own_graph.py",

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 from ._api.result import ConvergenceWarning, EigengapWarning, Result
 from ._api.solvers import fisher, trace_ratio
 from ._core.kernels import KERNELS as _KERNELS
+from ._decoding.api import decode
+from ._decoding.result import Decoding
 from ._operators import migration as _migration
 from ._operators.graph import graph_scatter
 from ._operators.operator import Operator as Operator  # not public, but pickles need a fixed name
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
 __all__ = [
     "ContrastivePCA",
     "ConvergenceWarning",
+    "Decoding",
     "EigengapWarning",
     "FisherLDA",
     "LinearDiscriminantAnalysis",
@@ -37,6 +40,7 @@ __all__ = [
     "Status",
     "TraceRatioLDA",
     "covariance",
+    "decode",
     "fisher",
     "graph_scatter",
     "scatter",

@@ -1,4 +1,4 @@
-"""Plots of convergence, projected data and the shrinkage path. Needs the extra ``plot``."""
+"""Plots of convergence, projections, the shrinkage path and decoding. Needs the extra ``plot``."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,15 +8,20 @@ import numpy as np
 from ._api.result import Result, whole_history
 from ._data import gather_predictions
 from ._data.labels import encode_labels
+from ._decoding.permutations import SIGNIFICANCE
+from ._decoding.result import Decoding
+from ._linalg import Array
 from ._runtime.resources import missing_extra
 
 try:
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
+    from matplotlib.collections import LineCollection
+    from matplotlib.colors import CenteredNorm
 except ImportError as error:
     raise missing_extra("traceratio.plot", "plot") from error
 
-__all__ = ["convergence", "projection", "shrinkage_path"]
+__all__ = ["convergence", "decoding", "projection", "shrinkage_path"]
 
 _WORK = {"products": "n_matvec", "passes": "n_passes"}
 _QUANTITIES = {"residual": "residual norm", "rho": "error in rho"}
@@ -174,6 +179,66 @@ def shrinkage_path(estimator: Any, *, ax: Axes | None = None) -> Axes:
     mark.set_label(f"chosen: {chosen:.3g}")
     ax.legend(handles=[*lines, mark])
     return ax
+
+
+def decoding(result: Decoding, times: Any = None, ax: Axes | None = None) -> Axes:
+    """Plot the score over time, or the generalisation matrix.
+
+    The line is the mean over the folds, within a band of their standard deviation. The chance level
+    is dashed, and dots mark the times with p <= 0.05. In the matrix, chance is white and the cells
+    with p <= 0.05 are outlined.
+
+    Parameters
+    ----------
+    result : Decoding
+        What `decode` returned, for data with a time axis.
+    times : array-like of shape (n_times,), optional
+        The time of each sample, such as MNE's ``epochs.times``. By default, its number.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that hold the plot.
+    """
+    if not isinstance(result, Decoding):
+        raise TypeError(f"Pass the result of decode, not a {type(result).__name__}.")
+    if result.scores.ndim == 1:
+        raise ValueError("The result has no time axis. Decode X of (trials, channels, times).")
+    mean, spread = result.scores.mean(axis=0), result.scores.std(axis=0)
+    times = np.arange(len(mean)) if times is None else np.asarray(times)
+    if times.shape != (len(mean),):
+        raise ValueError(f"times has shape {times.shape}; it needs the {len(mean)} times of X.")
+    ax, name = _axes(ax), result.scoring.replace("roc_auc", "ROC AUC").replace("_", " ")
+    p_values = np.ones_like(mean) if result.p_values is None else result.p_values
+    is_significant = p_values <= SIGNIFICANCE
+    if mean.ndim == 2:
+        _draw_matrix(ax, times, mean, is_significant, result.chance, name)
+        return ax
+    colour = ax.plot(times, mean, label="mean of the folds")[0].get_color()
+    low, high = np.clip([mean - spread, mean + spread], 0, 1)
+    ax.fill_between(times, low, high, color=colour, alpha=0.2, linewidth=0)
+    ax.axhline(result.chance, color="grey", linestyle="--", label="chance")
+    if is_significant.any():
+        label = f"p ≤ {SIGNIFICANCE}"
+        ax.plot(times[is_significant], mean[is_significant], "o", ms=4, color=colour, label=label)
+    ax.set(xlabel="time", ylabel=name)
+    ax.legend()
+    return ax
+
+
+def _draw_matrix(
+    ax: Axes, times: Array, scores: Array, is_significant: Array, chance: float, name: str
+) -> None:
+    """Draws the scores by training and test time, and outlines the significant cells."""
+    mesh = ax.pcolormesh(times, times, scores, cmap="RdBu_r", norm=CenteredNorm(chance))
+    ax.figure.colorbar(mesh, ax=ax, label=name)
+    corners, padded = np.asarray(mesh.get_coordinates()), np.pad(is_significant, 1)
+    level = np.stack([corners[:, :-1], corners[:, 1:]], axis=2)[np.diff(padded[:, 1:-1], axis=0)]
+    upright = np.stack([corners[:-1], corners[1:]], axis=2)[np.diff(padded[1:-1], axis=1)]
+    ax.add_collection(LineCollection([*level, *upright], colors="black", linewidths=0.8))
+    ax.set(xlabel="test time", ylabel="training time", aspect="equal")
 
 
 def _best(estimator: Any) -> Any:

@@ -59,6 +59,12 @@ CLAIMS = {
         separation(v["contrastive"], v) > 0.9 > 0.7 > separation(v["pca"], v)
     ),
     "convergence": lambda v: 0 < v["warm_products"] < 0.6 * v["cold_products"],
+    "decode_over_time": lambda v: (
+        0.1 < v["significant"].min() < 0.15 < 0.45 < v["significant"].max() < 0.55
+        and v["across"].p_values[v["early"], v["late"]] > 0.05
+        and v["across"].p_values[v["late"] - 5, v["late"] + 5] <= 0.05
+        and v["agreement"] > 0.9
+    ),
     "decode_trials": lambda v: (
         v["accuracy"] > 0.9
         and abs(v["times"][v["course"].argmax()] - 0.3) < 0.04

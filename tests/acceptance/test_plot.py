@@ -1,3 +1,5 @@
+import dataclasses
+
 import dask.dataframe as dd
 import matplotlib.pyplot as plt
 import numpy as np
@@ -74,6 +76,47 @@ def test_projection_keeps_lazy_rows_with_their_labels(ax):
     d = dd.from_pandas(table.assign(y=y), 2).map_partitions(lambda part: part.sample(frac=1))
     points = tr.plot.projection(model, d[["a", "b"]], d.y, ax=ax).collections[1].get_offsets()
     assert_allclose(np.sort(np.array(points), 0), np.sort(model.transform(table)[y == 1], 0))
+
+
+def decoded(**options):
+    y = np.arange(60) % 2
+    X = np.random.default_rng(0).normal(size=(60, 4, 6))
+    X[y == 1, :, 2:4] += 2
+    return tr.decode(X, y, **options)
+
+
+def test_decoding_over_time(ax):
+    result, times = decoded(n_permutations=99), np.arange(6) / 10
+    assert tr.plot.decoding(result, times, ax) is ax
+    mean, chance, significant = ax.lines
+    assert_allclose(mean.get_xydata().T, [times, result.scores.mean(axis=0)])
+    assert_allclose(chance.get_ydata(), 0.5)
+    assert_allclose(significant.get_xdata(), [0.2, 0.3])
+    band = np.array(ax.collections[0].get_paths()[0].vertices)
+    assert np.ptp(band[band[:, 0] == 0, 1]) == pytest.approx(2 * result.scores[:, 0].std())
+    assert len(tr.plot.decoding(decoded()).lines) == 2
+
+
+def test_decoding_across_time(ax):
+    p_values = np.ones((6, 6))
+    p_values[1, 2:5] = 0.05
+    result = dataclasses.replace(decoded(generalize=True), p_values=p_values)
+    mesh, outline = tr.plot.decoding(result, ax=ax).collections
+    assert_allclose(np.array(mesh.get_array()), result.scores.mean(axis=0))
+    assert mesh.norm(0.5) == 0.5
+    assert len(outline.get_segments()) == 8
+    corners = np.vstack(outline.get_segments())
+    assert_allclose([corners.min(axis=0), corners.max(axis=0)], [[1.5, 0.5], [4.5, 1.5]])
+    assert not tr.plot.decoding(decoded(generalize=True)).collections[1].get_segments()
+
+
+def test_decoding_refusals():
+    with pytest.raises(ValueError, match="the 6 times"):
+        tr.plot.decoding(decoded(), [0, 1])
+    with pytest.raises(ValueError, match="no time axis"):
+        tr.plot.decoding(tr.decode(*classes()))
+    with pytest.raises(TypeError, match="result of decode"):
+        tr.plot.decoding(decoded().scores)
 
 
 def test_projection_needs_a_transform():

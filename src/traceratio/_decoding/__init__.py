@@ -1,0 +1,1 @@
+"""Cross-validated discriminant analysis at every time point, with a permutation test."""
