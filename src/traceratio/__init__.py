@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 from ._api.result import ConvergenceWarning, EigengapWarning, Result
 from ._api.solvers import fisher, trace_ratio
+from ._compat import operators as _stored_operators
 from ._core.kernels import KERNELS as _KERNELS
 from ._decoding.api import decode
 from ._decoding.result import Decoding
-from ._operators import migration as _migration
 from ._operators.graph import graph_scatter
 from ._operators.operator import Operator as Operator  # not public, but pickles need a fixed name
 from ._operators.scatter import Scatter, covariance, scatter
@@ -48,7 +48,7 @@ __all__ = [
     "trace_ratio",
 ]
 
-_migration.register_stored_names()
+_stored_operators.register_stored_names(Operator=Operator, Scatter=Scatter)
 
 
 def show_config() -> None:

@@ -346,7 +346,7 @@ class Operator(LinearOperator):
         return {"format": 4, "definition": definition} | {n: getattr(self, n) for n in names}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        from .migration import upgraded
+        from .._compat.operators import upgraded
 
         state = state if "format" in state else upgraded(state)
         self.size, self._definition = state["size"], state["definition"]

@@ -9,9 +9,6 @@ from importlib.machinery import ModuleSpec
 from importlib.util import module_from_spec
 from typing import Any
 
-from .operator import Operator
-from .scatter import Scatter
-
 # Every private name that those pickles hold, by module. A name stays here even while it exists.
 _STORED_NAMES = {
     "_data.blocks": ["Block", "_joined"],
@@ -34,9 +31,11 @@ class _Attributes:
     """Takes the place of a class that no longer exists."""
 
 
-def register_stored_names() -> None:
-    """Makes every stored name importable. Those of their modules that exist must be loaded."""
-    successors = {"Operator": Operator, "Scatter": Scatter}
+def register_stored_names(**successors: type) -> None:
+    """Makes every stored name importable. Those of their modules that exist must be loaded.
+
+    `successors` are the public classes that take the place of the stored names that they have.
+    """
     for path, names in _STORED_NAMES.items():
         spec = ModuleSpec(f"traceratio.{path}", None)
         module = sys.modules.setdefault(spec.name, module_from_spec(spec))
