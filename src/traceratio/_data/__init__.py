@@ -1,27 +1,21 @@
-"""Turns the user's X, y and weights into `Rows`, whether they are dense, sparse or in Dask."""
+"""Turns the user's X, y and weights into `Rows`, whether they are dense, sparse or in Dask.
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+X takes one way in. `frames.values_of` takes it out of its container, `validation.as_data` checks
+it and gives it a type that the kernels read, and `local.local_rows` adds the labels. Each of Dask's
+blocks takes the same way, on its worker.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .._linalg import EPS, Array
-from .dense import DenseRows
-from .frames import column_names
+from .._linalg import Array
 from .labels import as_labels, encode_labels, sorted_classes, zero_weights
-from .rows import LocalRows, Rows
-from .sparse import SparseRows
+from .local import local_rows
+from .rows import Rows
 from .statistics import ClassStatistics
-from .validation import (
-    NonFiniteError,
-    as_data,
-    as_weights,
-    in_columns,
-    is_dask,
-    nonfinite_columns,
-    stored_precision,
-)
+from .validation import as_data, as_weights, is_dask, naming_columns, stored_precision
 
 __all__ = [
     "ClassStatistics",
@@ -29,10 +23,8 @@ __all__ = [
     "as_groups",
     "gather_predictions",
     "labelled_rows",
-    "local_rows",
     "naming_columns",
     "resolve_chunks",
-    "unlabelled_rows",
 ]
 
 
@@ -90,19 +82,6 @@ def gather_predictions(
     return np.asarray(values), *gathered(resolve_chunks(X), y, sample_weight)[1:]
 
 
-def local_rows(
-    X: Any, codes: Array, weights: Array | None, n_classes: int, precision: float | Array = EPS
-) -> LocalRows:
-    """Returns the rows of an array or a CSR matrix that `as_data` has checked, without a copy."""
-    kind = DenseRows if isinstance(X, np.ndarray) else SparseRows
-    return kind(X, codes, weights, n_classes, precision)
-
-
-def unlabelled_rows(X: Any) -> LocalRows:
-    """Returns `local_rows` with all rows in one class."""
-    return local_rows(X, np.zeros(X.shape[0], np.intp), None, 1)
-
-
 def resolve_chunks(X: Any) -> Any:
     """Returns X with a known number of columns, which a Dask array may have to compute."""
     if not is_dask(X):
@@ -110,26 +89,3 @@ def resolve_chunks(X: Any) -> Any:
     from .dask.blocks import whole_rows
 
     return whole_rows(X)
-
-
-@contextmanager
-def naming_columns(X: Any) -> Iterator[None]:
-    """Adds the names of the columns at fault to a `NonFiniteError`, if X is a frame.
-
-    NaN shows up in results, so clean data is never searched for it.
-    """
-    try:
-        yield
-    except NonFiniteError as error:
-        if not (names := column_names(X)):
-            raise
-        if is_dask(X):
-            from .dask.blocks import map_partitions
-
-            columns = np.unique(np.concatenate(map_partitions(nonfinite_columns, X)))
-        else:
-            columns = nonfinite_columns(X)
-        if len(columns):
-            where = in_columns([names[column] for column in columns])
-            error.args = (f"X contains NaN or infinity {where}. Impute or drop those values.",)
-        raise

@@ -15,8 +15,13 @@ _NARROW_FLOAT = re.compile(r"(?P<half>float16|halffloat)|float32|float\b", re.IG
 _MAX_SPARSE_DENSITY = 0.5
 
 
-def is_pandas_frame(X: Any) -> bool:
-    return is_instance(X, "pandas", "DataFrame")
+def values_of(X: Any, may_be_sparse: bool) -> Any:
+    """Returns the entries of any container as an array, or if allowed as a sparse matrix."""
+    if is_instance(X, "pandas", "DataFrame"):
+        return _sparse_values(X) if may_be_sparse and _is_mostly_sparse(X) else _dense_values(X)
+    if may_be_sparse and has_attribute(X, "to_scipy_sparse"):
+        return X.to_scipy_sparse()
+    return X if may_be_sparse and scipy.sparse.issparse(X) else as_array(X)
 
 
 def has_attribute(values: Any, name: str) -> bool:
@@ -55,7 +60,7 @@ def as_array(values: Any) -> Array:
     return np.asarray(values)
 
 
-def dense_values(frame: Any) -> Array:
+def _dense_values(frame: Any) -> Array:
     """Returns a pandas frame as an array, of floats if its numbers are nullable or mixed."""
     dtypes = set(frame.dtypes)
     is_plain = len(dtypes) == 1 and isinstance(next(iter(dtypes)), np.dtype)
@@ -66,7 +71,7 @@ def dense_values(frame: Any) -> Array:
     return frame.to_numpy(common, copy=True, na_value=np.nan)
 
 
-def is_mostly_sparse(frame: Any) -> bool:
+def _is_mostly_sparse(frame: Any) -> bool:
     """Tells whether a pandas frame is better read as a sparse matrix."""
     dtypes = set(frame.dtypes)
     has_sparse_columns = any(hasattr(dtype, "fill_value") for dtype in dtypes)
@@ -76,7 +81,7 @@ def is_mostly_sparse(frame: Any) -> bool:
     return n_stored < _MAX_SPARSE_DENSITY * frame.size
 
 
-def sparse_values(frame: Any) -> Any:
+def _sparse_values(frame: Any) -> Any:
     """Returns a pandas frame, some of whose columns may be dense, as a CSC array."""
     rows, values = zip(*(_entries(column) for _, column in frame.items()), strict=True)
     index_type = np.int32 if frame.size < 2**31 else np.int64
@@ -103,7 +108,7 @@ def _entries(column: Any) -> tuple[Array, Array]:
             )
         if array.fill_value == 0:
             return array.sp_index.to_int_index().indices, array.sp_values
-    values = dense_values(column.to_frame()).ravel()
+    values = _dense_values(column.to_frame()).ravel()
     rows = np.flatnonzero(values)
     return rows, values[rows]
 

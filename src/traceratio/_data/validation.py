@@ -1,6 +1,8 @@
 """Checks data and weights, and brings them into forms that the kernels read."""
 
 import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -8,22 +10,13 @@ import scipy.sparse
 
 from .._core.sweeps import DTYPES
 from .._linalg import EPS, Array
-from .frames import (
-    as_array,
-    column_dtypes,
-    column_names,
-    dense_values,
-    has_attribute,
-    is_masked,
-    is_mostly_sparse,
-    is_pandas_frame,
-    sparse_values,
-)
+from .._runtime import threads
+from .frames import column_dtypes, column_names, is_masked, values_of
 
 # An error names at most this many columns.
 _MAX_NAMED_COLUMNS = 5
-# As in scikit-learn, priors whose sum is further than this from one draw a warning.
-PRIOR_SUM_TOLERANCE = 1e-5
+# BLAS indexes with 32-bit integers.
+_MAX_COLUMNS = 2**31 - 1
 
 
 class NonFiniteError(ValueError):
@@ -54,24 +47,27 @@ def stored_precision(X: Any) -> float | Array:
     return np.array(precisions) if len(set(precisions)) > 1 else max(precisions, default=EPS)
 
 
-def as_real_array(values: Any, name: str) -> Array:
-    """Returns an array of a type that the kernels read, without a copy where possible."""
+def as_real_array(values: Any, name: str, may_be_sparse: bool = False) -> Any:
+    """Returns an array of a type that the kernels read, without a copy where possible.
+
+    With `may_be_sparse`, sparse values come back as a sparse matrix that is not yet checked.
+    """
     if type(values) is np.ndarray and values.dtype in DTYPES:
         return values
     if is_masked(values):
         raise ValueError(f"{name} has masked entries. Fill or drop them first.")
-    array = dense_values(values) if is_pandas_frame(values) else as_array(values)
+    array = values_of(values, may_be_sparse)
     _refuse_complex(array.dtype, name)
+    if scipy.sparse.issparse(array) or array.dtype in DTYPES:
+        return array
     if array.dtype == bool:
         return array.view(np.uint8)
-    if array.dtype in DTYPES:
-        return array
     try:
         return array.astype(np.float32 if precision_of(array.dtype) > EPS else np.float64)
     except (TypeError, ValueError) as error:
         names = column_names(values)
         names = [name for j, name in enumerate(names) if not _is_numeric(array[:, j])]
-        where = f" {in_columns(names)}" if names else ""
+        where = f" {_in_columns(names)}" if names else ""
         raise type(error)(
             f"{name} must hold real numbers, with none missing, but has other values{where}. "
             f"Encode or impute them first: {error}"
@@ -80,25 +76,19 @@ def as_real_array(values: Any, name: str) -> Array:
 
 def as_data(X: Any, allow_empty: bool = False) -> Any:
     """Returns X as a two-dimensional array or a canonical CSR matrix."""
-    if type(X) is np.ndarray and X.ndim == 2 and X.size:
-        return as_real_array(X, "X")
-    if is_pandas_frame(X):
-        X = sparse_values(X) if is_mostly_sparse(X) else X
-    elif has_attribute(X, "to_scipy_sparse"):
-        X = X.to_scipy_sparse()
-    elif type(X).__name__ == "LazyFrame":
+    if type(X).__name__ == "LazyFrame":
         raise TypeError("X is a query, not yet a table. Pass X.collect().")
-    X = X if scipy.sparse.issparse(X) else as_real_array(X, "X")
+    X = as_real_array(X, "X", may_be_sparse=True)
     require_table(X)
-    for size, what in zip(X.shape, ("sample(s)", "feature(s)"), strict=True):
-        if size == 0 and not allow_empty:
-            raise ValueError(f"X has 0 {what} (shape={X.shape}) while a minimum of 1 is required.")
-    if X.shape[1] > (most := np.iinfo(np.int32).max):
+    if 0 in X.shape and not allow_empty:
+        what = "feature(s)" if X.shape[0] else "sample(s)"
+        raise ValueError(f"X has 0 {what} (shape={X.shape}) while a minimum of 1 is required.")
+    if X.shape[1] > _MAX_COLUMNS:
         raise ValueError(
-            f"X has {X.shape[1]:,} columns, but BLAS can index only {most:,}. Drop the empty "
-            "columns, or hash the features into fewer."
+            f"X has {X.shape[1]:,} columns, but BLAS can index only {_MAX_COLUMNS:,}. Drop the "
+            "empty columns, or hash the features into fewer."
         )
-    return as_csr(X, "X") if scipy.sparse.issparse(X) else X
+    return X if isinstance(X, np.ndarray) else as_csr(X, "X")
 
 
 def require_table(X: Any) -> None:
@@ -158,25 +148,36 @@ def as_weights(sample_weight: Any, n_rows: int) -> Array | None:
     return weights
 
 
-def as_priors(given: Any) -> Array:
-    """Returns the priors as a new float64 array. Their values are the caller's to check."""
+@contextmanager
+def naming_columns(X: Any) -> Iterator[None]:
+    """Adds the names of the columns at fault to a `NonFiniteError`, if X is a frame.
+
+    NaN shows up in results, so clean data is never searched for it.
+    """
     try:
-        return np.array(given, np.float64)
-    except (TypeError, ValueError) as error:
-        raise type(error)(
-            f"priors must be a list of numbers, in the order of the sorted classes, not {given!r}."
-        ) from error
+        yield
+    except NonFiniteError as error:
+        if (names := column_names(X)) and len(columns := _nonfinite_columns(X)):
+            where = _in_columns([names[column] for column in columns])
+            error.args = (f"X contains NaN or infinity {where}. Impute or drop those values.",)
+        raise
 
 
-def nonfinite_columns(X: Any) -> Array:
-    """Returns the numbers of the columns that hold NaN or infinity."""
+def _nonfinite_columns(X: Any) -> Array:
+    """Returns the numbers of a frame's columns that hold NaN or infinity."""
+    if is_dask(X):
+        import dask
+
+        with threads.released():
+            found = dask.compute(*map(dask.delayed(_nonfinite_columns), X.to_delayed()))
+        return np.unique(np.concatenate(found))
     data = as_data(X, allow_empty=True)
     if isinstance(data, np.ndarray):
         return np.flatnonzero(~np.isfinite(data).all(axis=0))
     return np.unique(data.indices[~np.isfinite(data.data)])
 
 
-def in_columns(names: list[Any]) -> str:
+def _in_columns(names: list[Any]) -> str:
     """Returns the words with which an error points to these columns."""
     listed = ", ".join(map(repr, names[:_MAX_NAMED_COLUMNS]))
     if len(names) > _MAX_NAMED_COLUMNS:

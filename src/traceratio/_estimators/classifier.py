@@ -1,4 +1,4 @@
-"""The methods that the classifiers share: checking rows, and predicting them now or lazily."""
+"""The methods that the classifiers share: they predict rows now, or lazily for Dask."""
 
 import functools
 from collections.abc import Callable
@@ -9,13 +9,12 @@ import numpy as np
 from sklearn.base import ClassifierMixin
 from sklearn.exceptions import DataConversionWarning
 from sklearn.metrics import accuracy_score
-from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._data import Rows, gather_predictions, labelled_rows, naming_columns, resolve_chunks
+from .._data import Rows, gather_predictions, labelled_rows
 from .._data.labels import as_labels, class_codes, require_discrete, sorted_classes, united_classes
-from .._data.validation import as_data, is_dask
 from .._linalg import Array
 from .._runtime.warn import warn_user
+from .base import EstimatorMixin
 from .predict import LinearModel
 
 
@@ -33,7 +32,7 @@ class _Accuracy:
         return ClassifierMixin.score if instance is None else MethodType(self.method, instance)
 
 
-class LinearClassifierMixin:
+class LinearClassifierMixin(EstimatorMixin):
     """A classifier whose model is `coef_` and `intercept_`."""
 
     classes_: Array
@@ -110,58 +109,21 @@ class LinearClassifierMixin:
         return accuracy_score(*codes, sample_weight=sample_weight)
 
     def _model(self) -> LinearModel:
-        """Returns the model that `coef_` and `intercept_` now describe."""
+        """Returns the model that `coef_` and `intercept_` now describe, in float64."""
         self._require_fitted()
-        return LinearModel(np.asarray(self.coef_), np.asarray(self.intercept_))
-
-    def _require_fitted(self) -> None:
-        if "classes_" not in self.__dict__:
-            check_is_fitted(self)
+        return LinearModel(np.asarray(self.coef_, float), np.asarray(self.intercept_, float))
 
     def _rows(
         self, X: Any, y: Any, sample_weight: Any, keep_empty_classes: bool = False
     ) -> tuple[Rows, Array]:
         """Returns the checked training rows and their sorted classes."""
-        if y is None:
-            raise ValueError(
-                f"{type(self).__name__} requires y to be passed, but the target y is None."
-            )
+        self._require_labels(y)
         rows, classes = labelled_rows(X, y, sample_weight, keep_empty_classes)
         require_discrete(classes)
         if len(getattr(y, "shape", ())) == 2 or (isinstance(y, list) and np.ndim(y[0])):
             message = "A column-vector y was passed when a 1d array was expected. Use y.ravel()."
             warn_user(message, DataConversionWarning)
         return rows, classes
-
-    def _check_features(self, X: Any, reset: bool) -> None:
-        """Records the number and the names of the columns, or checks X against the record."""
-        state = self.__dict__
-        # For a plain array, asking scikit-learn takes longer than predicting a row.
-        if type(X) is np.ndarray and X.ndim == 2 and "feature_names_in_" not in state:
-            if reset:
-                state["n_features_in_"] = X.shape[1]
-            if state.get("n_features_in_") == X.shape[1]:
-                return
-        if is_dask(X) and hasattr(X, "columns"):
-            from dask.dataframe.utils import make_meta
-
-            X = make_meta(X)  # an empty pandas frame with the same columns
-        validate_data(self, X, reset=reset, skip_check_array=True)
-
-    def _apply(self, function: Callable[[Any], Array], X: Any) -> Any:
-        """Returns a function of the checked rows of X, which is lazy if X is in Dask."""
-        if is_dask(X):
-            from .._data.dask.rows import lazy_map
-
-            X = resolve_chunks(X)
-            self._check_features(X, reset=False)
-            return lazy_map(function, X)
-        data = as_data(X)
-        self._check_features(X, reset=False)
-        if data is X:
-            return function(data)
-        with naming_columns(X):
-            return function(data)
 
 
 def _common_codes(true: Array, predicted: Array) -> tuple[Array, Array]:

@@ -7,19 +7,21 @@ A direction v then scores v'Av - rho v'Bv. So when one strong contrast makes rho
 components seek a small v'Bv more than a large v'Av / v'Bv. Fisher's problem ranks by the latter.
 """
 
-from typing import Any, ClassVar, Self
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Self
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 from sklearn.utils import ClassifierTags
 
-from .. import covariance, fisher
+from .._api.solvers import fisher
 from .._data import naming_columns
 from .._linalg import Array, rank_cut
+from .._operators.scatter import covariance
 from .._runtime.warn import warn_user
 from .row_space import RowSpace, row_space
-from .transformer import COUNT, SHRINKAGE, LinearTransformer
+from .transformer import LinearTransformer
 
 # This many background rows place the noise level well enough, at a negligible cost.
 _SAMPLED_ROWS = 256
@@ -27,6 +29,7 @@ _SAMPLED_ROWS = 256
 _NOISE_QUANTILE = 0.25
 
 
+@dataclass(eq=False, repr=False)
 class ContrastivePCA(LinearTransformer):
     """The directions in which target rows vary most, relative to background rows.
 
@@ -92,24 +95,10 @@ class ContrastivePCA(LinearTransformer):
 
     __module__ = "traceratio"
 
-    _parameter_constraints: ClassVar = {
-        "n_components": COUNT,
-        "shrinkage": SHRINKAGE,
-        "orthonormal": ["boolean"],
-    }
-
-    orthonormal = True  # for stored models that lack this parameter
-
-    def __init__(
-        self,
-        n_components: int = 2,
-        *,
-        shrinkage: float | str | None = "auto",
-        orthonormal: bool = True,
-    ) -> None:
-        self.n_components = n_components
-        self.shrinkage = shrinkage
-        self.orthonormal = orthonormal
+    n_components: int = 2
+    _: KW_ONLY
+    shrinkage: float | str | None = "auto"
+    orthonormal: bool = True
 
     def fit(self, X: Any, y: Any) -> Self:
         """Find the components.

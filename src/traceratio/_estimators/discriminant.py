@@ -15,13 +15,14 @@ from sklearn.base import (
 )
 from sklearn.exceptions import NotFittedError
 
+from .._compat.estimators import FORMAT, format_1_choice, upgraded
 from .._data import naming_columns, resolve_chunks
 from .._data.labels import require_classes, warn_if_mostly_distinct
 from .._data.sparse import SparseRows
 from .._fitting.fit import FITTED, fitted_attributes, with_empty_columns
 from .._fitting.incremental import Running, as_scatter, kept_by_fit, merged
 from .._fitting.rule import Rule
-from .._fitting.selection.search import Selection, format_1_choice
+from .._fitting.selection.search import Selection
 from .._fitting.selection.splits import users_splits
 from .._fitting.settings import Settings
 from .._fitting.target import Targets
@@ -35,9 +36,6 @@ from .._runtime.warn import warn_user
 from .classifier import LinearClassifierMixin
 from .predict import LinearModel, projected
 
-# The version of what a pickle holds. Format 3 adds the moments of `partial_fit`'s batches.
-_FORMAT = 3
-
 
 @dataclass(eq=False, repr=False)
 class Discriminant(
@@ -50,6 +48,7 @@ class Discriminant(
     """The base of `FisherLDA` and `TraceRatioLDA`, which differ only in `_criterion`."""
 
     _criterion: ClassVar[Criterion]
+    _fitted_names = "classes_", *FITTED, "_running", "_after_fit"
     # Groups that a search or a pipeline routes reach `fit` without being asked for.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
     # So do weights from scikit-learn 1.10 on. This is all that its `AutoRequestMixin` holds.
@@ -211,12 +210,12 @@ class Discriminant(
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__(), _format=_FORMAT)
+        state = dict(super().__getstate__(), _format=FORMAT)
         state.pop("_after_fit", None)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(_upgraded(state))
+        super().__setstate__(upgraded(state))
 
     def __copy__(self) -> Self:
         """Returns a shallow copy. Unlike a pickle, it keeps all that `partial_fit` needs."""
@@ -228,14 +227,6 @@ class Discriminant(
         twin = memo[id(self)] = object.__new__(type(self))
         twin.__dict__.update(copy.deepcopy(self.__dict__, memo))
         return twin
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return "classes_" in self.__dict__
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
 
     @property
     def _n_features_out(self) -> int:
@@ -286,13 +277,6 @@ class Discriminant(
             # Also an AttributeError, so that hasattr and a notebook's display still work.
             raise NotFittedError(f"The batches so far cannot be fitted. {error}") from error
 
-    def _replace_state(self, **state: Any) -> Self:
-        """Returns the estimator, with these attributes in place of all the fitted ones."""
-        for name in (*FITTED, "_running", "_after_fit"):
-            self.__dict__.pop(name, None)
-        self.__dict__.update(state)
-        return self
-
 
 def _require_room_for_classes(rows: SparseRows, n_components: int | None) -> None:
     """Refuses sparse rows whose fit cannot hold its dense arrays, which may be far larger than X.
@@ -319,19 +303,3 @@ def _among_present_classes(within: WithinScatter) -> tuple[WithinScatter, Array]
     matrix = within.formed.matrix if within.is_explicit else None
     statistics = within.statistics.among_classes(has_rows)
     return WithinScatter(statistics, rows, within.may_form, matrix), has_rows
-
-
-def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
-    """Returns a pickle's state in today's format.
-
-    Format 1 has no `shrinkage_target_`, and chose the shrinkage of its batches differently.
-    """
-    state = {"shrinkage_target": None, "cv": None} | state
-    if state.pop("_format", _FORMAT) == 1:
-        if "components_" in state:
-            parameters = state.get("_running", {}).get("parameters", state)
-            is_diagonal = parameters["shrinkage"] == "auto" and parameters["alpha"] is None
-            state["shrinkage_target_"] = "diagonal" if is_diagonal else "identity"
-        elif "_running" in state:
-            state["_running"] = state["_running"] | {"format": 1}
-    return state

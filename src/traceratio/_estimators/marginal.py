@@ -5,24 +5,28 @@ A is X'LX / n for the edges between classes, and B is the same for those within 
 The method is from Yan et al., "Graph embedding and extensions", IEEE TPAMI 29 (2007).
 """
 
-from typing import Any, ClassVar, Self
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
 
-from .. import covariance, graph_scatter
 from .._data import naming_columns
 from .._data.labels import require_classes, require_discrete
 from .._linalg import Array, rank_cut
+from .._operators.graph import graph_scatter
+from .._operators.scatter import covariance
+from .._problem.options import check_count
 from .neighbors import neighbor_graphs
 from .row_space import row_space
-from .transformer import COUNT, SHRINKAGE, LinearTransformer
+from .transformer import LinearTransformer
 
 # On columns of one scale, "auto" adds this many times more variance for the trace ratio than for
 # Fisher's form. With less, it would spend its components where the data hardly vary.
 _ORTHONORMAL_FACTOR = 9.0
 
 
+@dataclass(eq=False, repr=False)
 class MarginalFisher(LinearTransformer):
     """A projection that keeps each row near its own class's neighbours and far from the others'.
 
@@ -81,28 +85,12 @@ class MarginalFisher(LinearTransformer):
 
     __module__ = "traceratio"
 
-    _parameter_constraints: ClassVar = {
-        "n_components": COUNT,
-        "n_neighbors_within": COUNT,
-        "n_neighbors_between": COUNT,
-        "shrinkage": SHRINKAGE,
-        "orthonormal": ["boolean"],
-    }
-
-    def __init__(
-        self,
-        n_components: int = 2,
-        *,
-        n_neighbors_within: int = 7,
-        n_neighbors_between: int = 20,
-        shrinkage: float | str | None = "auto",
-        orthonormal: bool = False,
-    ) -> None:
-        self.n_components = n_components
-        self.n_neighbors_within = n_neighbors_within
-        self.n_neighbors_between = n_neighbors_between
-        self.shrinkage = shrinkage
-        self.orthonormal = orthonormal
+    n_components: int = 2
+    _: KW_ONLY
+    n_neighbors_within: int = 7
+    n_neighbors_between: int = 20
+    shrinkage: float | str | None = "auto"
+    orthonormal: bool = False
 
     def fit(self, X: Any, y: Any) -> Self:
         """Find the components.
@@ -118,6 +106,8 @@ class MarginalFisher(LinearTransformer):
         -------
         self
         """
+        check_count("n_neighbors_within", self.n_neighbors_within)
+        check_count("n_neighbors_between", self.n_neighbors_between)
         data, labels, codes = self._training_data(X, y)
         require_classes(labels)
         require_discrete(labels)
@@ -137,8 +127,7 @@ class MarginalFisher(LinearTransformer):
         if B.diagonal().sum() <= rounding_level:
             # No row has a neighbour in its class but its own copies, so only the margins count.
             B = graph_scatter(space.rows, within, alpha=1)
-        self._store(X, data, space, self._solve(A, B, space), shrinkage)
-        return self
+        return self._store(X, data, space, self._solve(A, B, space), shrinkage)
 
 
 def _added_variance(X: Any, codes: Array, orthonormal: bool) -> float:

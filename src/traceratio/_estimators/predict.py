@@ -1,14 +1,18 @@
-"""Scores, classes and probabilities from `coef_` and `intercept_`, whatever the user has set."""
+"""Scores, classes and probabilities from `coef_` and `intercept_`, whatever the user has set.
+
+Here X is an array or a CSR matrix that `as_data` has checked.
+"""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
 from .._core import linalg
-from .._data import unlabelled_rows
+from .._data.local import unlabelled_rows
 from .._data.statistics import MAX_CANCELLATION
-from .._data.validation import NonFiniteError, as_data
+from .._data.validation import NonFiniteError
 from .._fitting.rule import SCORES_AT_A_TIME, Rule, contrasted
 from .._linalg import EPS, Array
 from .._runtime import threads
@@ -31,37 +35,23 @@ class LinearModel:
 
     def decisions(self, X: Any) -> Array:
         """Returns each row's score for each class, or for two classes its one log odds."""
-        X = as_data(X, allow_empty=True)
         scores = self._form(X.shape[0]).scores(X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def log_probabilities(self, X: Any) -> Array:
         """Returns the logarithm of `probabilities`, without underflow."""
-        scores = self.decisions(X)
-        if scores.ndim == 1:
-            return -np.logaddexp(0, np.column_stack([scores, -scores]))
-        scores -= scores.max(axis=1, keepdims=True, initial=-np.inf)
-        return scores - np.log(np.exp(scores).sum(axis=1, keepdims=True))
+        return log_softmax(self._form(X.shape[0]).scores(X))
 
     def probabilities(self, X: Any) -> Array:
-        """Returns the softmax of each row's scores, with a column for each class."""
-        scores = self.decisions(X)
-        if scores.ndim == 1:
-            return np.exp(-np.logaddexp(0, np.column_stack([scores, -scores])))
-        scores -= scores.max(axis=1, keepdims=True, initial=-np.inf)
-        np.exp(scores, out=scores)
-        return np.divide(scores, scores.sum(axis=1, keepdims=True), out=scores)
+        """Returns each row's probability of each class."""
+        return softmax(self._form(X.shape[0]).scores(X))
 
     def labels(self, X: Any, classes: Array) -> Array:
         """Returns each row's best class. Only a slab of rows has its scores held at a time."""
-        X = as_data(X, allow_empty=True)
         n_rows, step = X.shape[0], SCORES_AT_A_TIME // len(classes) + 1
         form = self._form(n_rows)
         slabs = [X] if n_rows <= step else (X[i : i + step] for i in range(0, n_rows, step))
-        codes = [
-            (scores[:, 0] > 0).view(np.uint8) if scores.shape[1] == 1 else scores.argmax(axis=1)
-            for scores in map(form.scores, slabs)
-        ]
+        codes = [best_codes(form.scores(slab)) for slab in slabs]
         return classes[codes[0] if len(codes) == 1 else np.concatenate(codes)]
 
     def _form(self, n_rows: int) -> "_Form":
@@ -99,7 +89,7 @@ class _Form:
     offsets: Array
 
     def scores(self, X: Any) -> Array:
-        scores = _projected(X, self.vectors, self.centre)
+        scores = projected(X, self.vectors, self.centre)
         if self.slopes is not None:
             with threads.own_pool():
                 scores = threads.matmul(self.slopes, scores.T).T
@@ -107,13 +97,33 @@ class _Form:
         return scores
 
 
+def best_codes(scores: Array) -> Array:
+    """Returns the place of each row's best class. A lone score is the log odds of the second."""
+    return (scores[:, 0] > 0).view(np.uint8) if scores.shape[1] == 1 else scores.argmax(axis=1)
+
+
+def log_softmax(scores: Array) -> Array:
+    """Returns the logarithm of `softmax`, without underflow. It may overwrite the scores."""
+    if scores.shape[1] == 1:
+        return -np.logaddexp(0, np.hstack([scores, -scores]))
+    scores -= scores.max(axis=1, keepdims=True)
+    return scores - np.log(np.exp(scores).sum(axis=1, keepdims=True))
+
+
+def softmax(scores: Array) -> Array:
+    """Returns the probabilities for scores like those of `best_codes`, which it may overwrite.
+
+    SciPy's softmax would take longer than the rest of a single row's prediction.
+    """
+    if scores.shape[1] == 1:
+        return expit(np.hstack([-scores, scores]))
+    scores -= scores.max(axis=1, keepdims=True)
+    np.exp(scores, out=scores)
+    return np.divide(scores, scores.sum(axis=1, keepdims=True), out=scores)
+
+
 def projected(X: Any, vectors: Array, centre: Array | None) -> Array:
-    """Returns (X - centre) @ vectors, without copying a large X."""
-    return _projected(as_data(X, allow_empty=True), vectors, centre)
-
-
-def _projected(X: Any, vectors: Array, centre: Array | None) -> Array:
-    """Returns `projected` for an X that `as_data` has checked. Refuses NaN and infinity."""
+    """Returns (X - centre) @ vectors, without copying a large X. Refuses NaN and infinity."""
     is_few = (X.shape[0] - 1) * vectors.size <= _FEW_PRODUCTS
     if is_few and isinstance(X, np.ndarray):
         scores = linalg.matmul(vectors.T, (X if centre is None else X - centre).T, 1).T

@@ -1,31 +1,35 @@
 """The scikit-learn methods that `ContrastivePCA` and `MarginalFisher` share."""
 
-import numbers
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils._param_validation import Interval, StrOptions
-from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .. import Result, fisher, trace_ratio
-from .._data import naming_columns, resolve_chunks
+from .._api.result import Result
+from .._api.solvers import fisher, trace_ratio
+from .._data import resolve_chunks
 from .._data.labels import encode_labels
 from .._data.validation import as_data, is_dask
 from .._linalg import Array
+from .._operators.shrinkage import check_shrinkage
+from .._problem.options import check_count, check_flag
+from .._runtime import threads
+from .base import EstimatorMixin
 from .predict import projected
 from .row_space import RowSpace
 
-COUNT = [Interval(numbers.Integral, 1, None, closed="left")]
-SHRINKAGE = [StrOptions({"auto"}), Interval(numbers.Real, 0, 1, closed="both"), None]
 
-
-class LinearTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class LinearTransformer(
+    EstimatorMixin, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
+):
     """A projection onto `components_` that is learnt from labelled rows."""
 
+    _fitted_names = "components_", "mean_", "ratio_", "shrinkage_"
+
     n_components: int
+    shrinkage: float | str | None
     orthonormal: bool
     components_: Array
     mean_: Array
@@ -44,29 +48,22 @@ class LinearTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         -------
         ndarray of shape (n, n_components)
         """
-        check_is_fitted(self)
-        project = partial(projected, vectors=self.components_.T, centre=self.mean_)
-        if is_dask(X):
-            from .._data.dask.blocks import compute
-            from .._data.dask.rows import lazy_map
-
-            X = resolve_chunks(X)
-            self._check_columns(X, reset=False)
-            return compute(lazy_map(project, X))[0]
-        data = as_data(X)
-        self._check_columns(X, reset=False)
-        with naming_columns(X):
-            return project(data)
+        self._require_fitted()
+        scores = self._apply(partial(projected, vectors=self.components_.T, centre=self.mean_), X)
+        if not is_dask(scores):
+            return scores
+        with threads.released():
+            return scores.compute()
 
     def _training_data(self, X: Any, y: Any) -> tuple[Any, Array, Array]:
         """Returns X as an array or a CSR matrix, the sorted classes, and each row's class code.
 
         It first checks the parameters and the data.
         """
-        self._validate_params()
-        if y is None:
-            name = type(self).__name__
-            raise ValueError(f"{name} requires y to be passed, but the target y is None.")
+        check_count("n_components", self.n_components)
+        check_shrinkage(None, self.shrinkage, ("auto",))
+        check_flag("orthonormal", self.orthonormal)
+        self._require_labels(y)
         data, y = _in_memory(X, y)
         n_rows, n_features = data.shape
         if n_rows == 1:
@@ -83,35 +80,22 @@ class LinearTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         solver = trace_ratio if self.orthonormal else fisher
         return solver(A, B, min(self.n_components, space.rank), orthogonal_to=space.null)
 
-    def _store(self, X: Any, data: Any, space: RowSpace, result: Result, shrinkage: float) -> None:
+    def _store(self, X: Any, data: Any, space: RowSpace, result: Result, shrinkage: float) -> Self:
         """Sets the fitted attributes that both transformers have, from a solve in `space`.
 
-        X is the user's input and `data` its checked form. A fit calls this last, so that a refused
-        one changes nothing.
+        X is the user's input and `data` its checked form.
         """
-        self._check_columns(X if hasattr(X, "columns") else data, reset=True)
+        self._check_features(X if hasattr(X, "columns") else data, reset=True)
         _, scale = space.equivalent(shrinkage)
-        vectors = result.vectors if self.orthonormal else result.vectors / np.sqrt(scale)
-        self.components_ = space.components(vectors)
-        self.ratio_ = float(result.eigenvalues.mean() if result.rho is None else result.rho) / scale
-        self.mean_, self.shrinkage_ = space.mean, shrinkage
-
-    def _check_columns(self, X: Any, reset: bool) -> None:
-        """Records the number and the names of the columns, or checks X against the record."""
-        if is_dask(X) and hasattr(X, "columns"):
-            from dask.dataframe.utils import make_meta
-
-            X = make_meta(X)  # an empty pandas frame with the same columns
-        validate_data(self, X, reset=reset, skip_check_array=True)
+        V = space.components(result.vectors if self.orthonormal else result.vectors / scale**0.5)
+        rho = float(result.eigenvalues.mean() if result.rho is None else result.rho) / scale
+        return self._replace_state(
+            components_=V, mean_=space.mean, ratio_=rho, shrinkage_=shrinkage
+        )
 
     @property
     def _n_features_out(self) -> int:
         return len(self.components_)
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = tags.target_tags.required = True
-        return tags
 
 
 def _in_memory(X: Any, y: Any) -> tuple[Any, Any]:

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .._data.validation import PRIOR_SUM_TOLERANCE, as_priors
 from .._linalg import Array
 from .._operators.shrinkage import check_shrinkage
 from .._operators.within import Precompute, check_precompute
 from .._problem.options import Options, check_count
 from .._problem.problem import Criterion
-from .._runtime.warn import warn_user
+from .priors import checked_priors, class_priors
 
 TARGETS = ("identity", "diagonal", "kurtosis")
 
@@ -56,14 +55,18 @@ class Settings:
 
     @property
     def target_name(self) -> str:
-        """The target that a fit starts with."""
+        """The name of the shrinkage target. Under "cv", Fisher's fit may also try the others."""
         if self.alpha is not None:
             return "identity"
         return self.shrinkage_target or ("kurtosis" if self.search == "auto" else "identity")
 
     @property
     def is_user_specified(self) -> bool:
-        """Whether the user has set the problem, rather than a search or a search's result."""
+        """Whether the user gave `alpha`, or a fixed shrinkage without a target.
+
+        Such a problem is solved as it stands. A shrinkage with a target may be a search's choice
+        that was passed back, so it is treated as the search treats it, to give the same components.
+        """
         return not self.search and (self.alpha is not None or self.shrinkage_target is None)
 
     def wanted_components(self, n_classes: int, n_features: int) -> int:
@@ -84,37 +87,14 @@ class Settings:
 
     def class_priors(self, weights: Array) -> Array:
         """Returns priors that sum to one, and are zero for the classes without weight."""
-        if self.priors is None:
-            return weights / weights.sum()
-        priors = self._checked_priors(weights)
-        if abs(priors.sum() - 1) > PRIOR_SUM_TOLERANCE:
-            warn_user("The priors do not sum to 1, so they are rescaled.")
-        priors[weights == 0] = 0
-        return priors / priors.sum()
+        priors = class_priors(self.priors, weights) * (weights > 0)
+        return priors if self.priors is None else priors / priors.sum()
 
     def check_early(self, n_classes: int | None, n_features: int) -> None:
-        """Refuses what no later rows could make right. `n_classes` is None if more may come."""
+        """Checks `n_components` and `priors` for `partial_fit`, which puts off its solve.
+
+        `n_classes` is None if later batches may bring more classes.
+        """
         self.wanted_components(n_features + 1 if n_classes is None else n_classes, n_features)
         if n_classes is not None and self.priors is not None:
-            self._checked_priors(np.ones(n_classes))
-
-    def _checked_priors(self, weights: Array) -> Array:
-        """Returns the user's priors as a new array with an entry for each class, not rescaled."""
-        if isinstance(self.priors, str):
-            if self.priors != "uniform":
-                raise ValueError(
-                    'priors must be "uniform" or a list of numbers, in the order of the sorted '
-                    f"classes, not {self.priors!r}."
-                )
-            return (weights > 0) / np.count_nonzero(weights)
-        priors = as_priors(self.priors)
-        if priors.shape == (np.count_nonzero(weights),):  # the classes without weight are left out
-            priors = np.bincount(np.flatnonzero(weights), priors, len(weights))
-        if priors.shape != weights.shape:
-            raise ValueError(
-                f"priors has shape {priors.shape}; it needs one for each of the {len(weights)} "
-                "classes."
-            )
-        if not (np.isfinite(priors).all() and priors.min() >= 0 and priors[weights > 0].any()):
-            raise ValueError("priors must be finite and non-negative, and not all zero.")
-        return priors
+            checked_priors(self.priors, np.ones(n_classes))

@@ -52,11 +52,6 @@ def run_on_worker(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
 
 
-def map_partitions(function: Callable[[Any], Any], frame: Any) -> tuple[Any, ...]:
-    """Returns the function's result for each partition of a Dask frame."""
-    return compute(*map(dask.delayed(function), frame.to_delayed()))
-
-
 def whole_rows(X: Any) -> Any:
     """Returns X as a Dask frame, or as a Dask array of known width whose blocks hold whole rows."""
     X = _collection(X, "X")

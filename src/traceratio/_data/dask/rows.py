@@ -11,11 +11,11 @@ import numpy as np
 
 from ..._linalg import Array
 from ..._runtime.resources import FAN_IN
-from .. import local_rows, naming_columns
 from ..labels import as_labels, class_codes, sorted_classes, united_classes, zero_weights
+from ..local import local_rows
 from ..rows import Fold, Rows, Storage
 from ..statistics import ClassStatistics
-from ..validation import as_data, as_weights, stored_precision
+from ..validation import as_data, as_weights, naming_columns, stored_precision
 from .blocks import (
     Block,
     compute,
@@ -42,7 +42,7 @@ def dask_rows(
 
 
 def lazy_map(function: Callable[[Any], Array], X: Any) -> Any:
-    """Returns a Dask array of the function of each block. It must accept a block of no rows."""
+    """Returns a Dask array of the function of each checked block, which may have no rows."""
     X = whole_rows(X)
     empty = function(np.empty((0, X.shape[1])))
     if isinstance(X, dask.array.Array):
@@ -80,33 +80,29 @@ class DaskRows(Rows):
         return Storage("blocks", self._n_rows, self.n_features, n_entries, len(self.blocks))
 
     def labels(self) -> tuple[Array, Array]:
-        return _compute_tree(self._tasks("labels"), _stacked)
+        return self._combined(_stacked, "labels")
 
     def statistics(self) -> ClassStatistics:
-        return _compute_tree(self._tasks("statistics"), ClassStatistics.merged)
+        return self._combined(ClassStatistics.merged, "statistics")
 
     def product(self, block: Array, statistics: ClassStatistics) -> Array:
-        return _compute_tree(self._tasks("product", block, _bare(statistics)), operator.add)
+        return self._combined(operator.add, "product", block, statistics)
 
     def gram(self, statistics: ClassStatistics) -> Array:
-        gram = _compute_tree(self._tasks("gram", _bare(statistics)), operator.add)
-        return np.require(gram, requirements=["F", "W"])
+        return np.require(self._combined(operator.add, "gram", statistics), None, ["F", "W"])
 
     def float32_gram(self, statistics: ClassStatistics) -> Array:
-        gram = _compute_tree(self._tasks("float32_gram", _bare(statistics)), operator.add)
-        return np.require(gram, requirements=["F", "W"])
+        gram = self._combined(operator.add, "float32_gram", statistics)
+        return np.require(gram, None, ["F", "W"])
 
     def power_sums(self, scale: Array, by_class: bool, statistics: ClassStatistics) -> Array:
-        return _compute_tree(
-            self._tasks("power_sums", scale, by_class, _bare(statistics)), operator.add
-        )
+        return self._combined(operator.add, "power_sums", scale, by_class, statistics)
 
     def fourth_moment(self, scale: Array, statistics: ClassStatistics) -> float:
-        return _compute_tree(self._tasks("fourth_moment", scale, _bare(statistics)), operator.add)
+        return self._combined(operator.add, "fourth_moment", scale, statistics)
 
     def fourth_powers(self, scale: Array, centre: Array) -> float:
-        """Returns the unweighted sum of (scale' (x - centre)**2)**2 over the rows with weight."""
-        return _compute_tree(self._tasks("fourth_powers", scale, centre), operator.add)
+        return self._combined(operator.add, "fourth_powers", scale, centre)
 
     def weighted_by_class(self, weights: Array) -> Rows:
         shared, spread = (dask.delayed(self.classes), dask.delayed(weights)), dask.delayed(_by_row)
@@ -116,10 +112,10 @@ class DaskRows(Rows):
         return dataclasses.replace(self, blocks=blocks)
 
     def projected(self, block: Array, centre: Array) -> tuple[Array, Array, Array]:
-        return _compute_tree(self._tasks("projected", block, centre), _stacked)
+        return self._combined(_stacked, "projected", block, centre)
 
     def centred(self, statistics: ClassStatistics) -> tuple[Array, Array, Array]:
-        return _compute_tree(self._tasks("centred", _bare(statistics)), _stacked)
+        return self._combined(_stacked, "centred", statistics)
 
     def split(self, fold: Fold) -> tuple[Rows, Rows]:
         classes = dask.delayed(self.classes)
@@ -152,14 +148,15 @@ class DaskRows(Rows):
         ]
         return dataclasses.replace(self, blocks=blocks)
 
-    def _tasks(self, method: str, *arguments: Any) -> list[Any]:
-        """Returns a task for each block, which calls the named method of `LocalRows` on it."""
+    def _combined(self, combine: Callable[[Any, Any], Any], method: str, *arguments: Any) -> Any:
+        """Calls the named method of `LocalRows` on each block, and combines the results."""
         # One node for what all blocks share, so that it travels to each worker once.
-        shared = dask.delayed(_Call(method, arguments, self.classes), traverse=False)
-        return [
-            dask.delayed(run_on_worker)(shared, b.X, b.labels, b.weights, b.selection, b.shuffled)
-            for b in self.blocks
+        call = _Call(method, tuple(map(_bare, arguments)), self.classes)
+        shared, run = dask.delayed(call, traverse=False), dask.delayed(run_on_worker)
+        tasks = [
+            run(shared, b.X, b.labels, b.weights, b.selection, b.shuffled) for b in self.blocks
         ]
+        return _compute_tree(tasks, combine)
 
 
 class _Call:
@@ -184,9 +181,9 @@ class _Call:
 
 
 def _map_block(function: Callable[[Any], Array], X: Any) -> Array:
-    """Returns the function of one block, naming the columns at fault if it meets NaN."""
+    """Returns the function of one checked block, naming the columns at fault if it meets NaN."""
     with naming_columns(X):
-        return run_on_worker(function, X)
+        return run_on_worker(function, as_data(X, allow_empty=True))
 
 
 def _map_boxed(X: Any, boxed: Array) -> Array:
@@ -238,9 +235,9 @@ def _stacked(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array
     return tuple(map(np.concatenate, zip(first, second, strict=True)))
 
 
-def _bare(statistics: ClassStatistics) -> ClassStatistics:
-    """Returns a copy without the cached arrays, which would otherwise travel to the workers."""
-    return dataclasses.replace(statistics)
+def _bare(argument: Any) -> Any:
+    """Returns the argument, without any cached statistics that would travel to the workers."""
+    return dataclasses.replace(argument) if isinstance(argument, ClassStatistics) else argument
 
 
 def _compute_tree(tasks: list[Any], combine: Callable[[Any, Any], Any]) -> Any:

@@ -1,30 +1,27 @@
 """The estimator itself, with scikit-learn's checks, attributes and output types."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-import scipy.special
 from sklearn import discriminant_analysis
 
-from ..._data import ClassStatistics, Rows, naming_columns, resolve_chunks
+from ..._data import Rows, naming_columns, resolve_chunks
 from ..._data.frames import column_dtypes
 from ..._data.labels import warn_if_mostly_distinct
-from ..._data.validation import PRIOR_SUM_TOLERANCE, as_priors, is_dask
+from ..._data.validation import is_dask
+from ..._fitting.priors import class_priors
 from ..._linalg import Array
 from ..._runtime import threads
 from ..._runtime.warn import warn_user
 from ..classifier import LinearClassifierMixin
-from ..predict import LinearModel, projected
+from ..predict import best_codes, projected, softmax
 from .deferred import deferred_attributes, deferred_names
 from .solvers import Fitted, by_covariance, by_svd
 
 _Inherited: Any = discriminant_analysis.LinearDiscriminantAnalysis
-_FITTED = (
-    "classes_", "priors_", "means_", "coef_", "intercept_", "covariance_", "xbar_", "scalings_",
-    "explained_variance_ratio_", "_max_components", "_n_features_out", "_leading", "_deferred",
-)  # fmt: skip
 
 
 class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited):
@@ -97,6 +94,12 @@ class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited):
 
     __module__ = "traceratio"
 
+    _fitted_names = (
+        "classes_", "priors_", "means_", "coef_", "intercept_", "covariance_", "xbar_",
+        "scalings_", "explained_variance_ratio_", "_max_components", "_n_features_out", "_leading",
+        "_deferred",
+    )  # fmt: skip
+
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the model. A call that is refused changes nothing.
 
@@ -115,9 +118,9 @@ class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited):
         self._validate_params()
         if self.covariance_estimator is not None:
             # Its fit on each class's rows is the cost, so there is nothing to gain.
-            theirs = vars(_Inherited.fit(self._unfitted_copy(), X, y))
+            theirs = vars(_Inherited.fit(copy.copy(self)._replace_state(), X, y))
             self.__dict__.pop("feature_names_in_", None)
-            return self._replace_state(theirs)
+            return self._replace_state(**theirs)
         if self.solver == "svd" and self.shrinkage is not None:
             raise NotImplementedError(
                 "shrinkage not supported with 'svd' solver. Use solver='lsqr' or 'eigen'."
@@ -129,7 +132,7 @@ class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited):
             warn_if_mostly_distinct(len(classes), rows.storage.n_rows)
             fitted = self._fitted(rows, _dtype(X) == np.float32)
         self._check_features(X, reset=True)
-        return self._replace_state(fitted | {"classes_": classes})
+        return self._replace_state(classes_=classes, **fitted)
 
     def transform(self, X: Any) -> Any:
         """Project rows onto the leading columns of `scalings_`; for "svd", about `xbar_`.
@@ -157,7 +160,9 @@ class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited):
         # A lone class is on both sides of its one score.
         classes = self.classes_.repeat(2) if len(self.classes_) == 1 else self.classes_
         if self._overrides_scores():
-            return _from_scores(functools.partial(_labels, classes), self.decision_function(X))
+            return _from_scores(
+                lambda scores: classes[best_codes(scores)], self.decision_function(X)
+            )
         return self._apply(functools.partial(model.labels, classes=classes), X)
 
     def predict_proba(self, X: Any) -> Any:
@@ -197,9 +202,6 @@ class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited):
         state.update(found | state)
         return state[name]
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return "classes_" in self.__dict__
-
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = self.covariance_estimator is None
@@ -210,7 +212,8 @@ class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited):
         """Returns the fitted attributes, in the types that scikit-learn gives them."""
         statistics, n_classes = rows.statistics(), rows.n_classes
         statistics.require_in_range()
-        priors, most = _checked_priors(self.priors, statistics), min(n_classes - 1, rows.n_features)
+        priors = class_priors(self.priors, statistics.weights)
+        most = min(n_classes - 1, rows.n_features)
         if (k := self.n_components or most) > most:
             raise ValueError(
                 "n_components cannot be larger than min(n_features, n_classes - 1). "
@@ -247,30 +250,10 @@ class LinearDiscriminantAnalysis(LinearClassifierMixin, _Inherited):
         centre = np.asarray(self.xbar_, np.float64) if self.solver == "svd" else None
         return np.asarray(vectors)[:, : self._max_components], centre
 
-    def _model(self) -> LinearModel:
-        """Returns the model of `coef_` and `intercept_`, in float64 even if they are float32."""
-        self._require_fitted()
-        return LinearModel(
-            np.asarray(self.coef_, np.float64), np.asarray(self.intercept_, np.float64)
-        )
-
     def _overrides_scores(self) -> bool:
         """Tells whether a subclass has its own `decision_function`, which predictions follow."""
         method = getattr(self.decision_function, "__func__", None)
         return method is not LinearDiscriminantAnalysis.decision_function
-
-    def _unfitted_copy(self) -> Self:
-        """Returns a shallow copy without the fitted attributes."""
-        twin = object.__new__(type(self))
-        twin.__dict__.update({key: v for key, v in vars(self).items() if key not in _FITTED})
-        return twin
-
-    def _replace_state(self, fitted: Fitted) -> Self:
-        """Returns the estimator, with these attributes in place of all the fitted ones."""
-        for name in _FITTED:
-            self.__dict__.pop(name, None)
-        self.__dict__.update(fitted)
-        return self
 
 
 def _from_scores(function: Callable[[Array], Array], scores: Any) -> Any:
@@ -284,20 +267,14 @@ def _from_scores(function: Callable[[Array], Array], scores: Any) -> Any:
     return lazy_map(function, table)
 
 
-def _labels(classes: Array, scores: Array) -> Array:
-    """Returns each row's best class. A lone score is the log odds of the second class."""
-    return classes[(scores[:, 0] > 0).astype(int) if scores.shape[1] == 1 else scores.argmax(1)]
-
-
 def _probabilities(n_classes: int, scores: Array) -> Array:
-    """Returns the softmax of each row, or for two classes the logistic function of its score."""
-    if n_classes != 2:
-        # SciPy's softmax would take longer than the rest of a single row's prediction.
-        odds = np.exp(scores - scores.max(axis=1, keepdims=True))
-        return np.divide(odds, odds.sum(axis=1, keepdims=True), out=odds)
-    # As in scikit-learn, the first class gets what the second leaves.
-    second = scipy.special.expit(scores)
-    return np.hstack([1 - second, second])
+    """Returns the softmax. As in scikit-learn, the first of two classes gets what is left."""
+    if n_classes == 1:
+        return np.ones_like(scores)
+    probabilities = softmax(scores.astype(np.result_type(scores, 1.0)))
+    if n_classes == 2:
+        probabilities[:, 0] = 1 - probabilities[:, 1]
+    return probabilities
 
 
 def _typed(result: Any, X: Any, weights: Any) -> Any:
@@ -321,21 +298,3 @@ def _checked_classes(rows: Rows, classes: Array) -> Array:
             "Here every class has 1 sample."
         )
     return np.array(classes.tolist()) if isinstance(classes[0], str) else classes
-
-
-def _checked_priors(given: Any, statistics: ClassStatistics) -> Array:
-    """Returns the given priors scaled to sum to one, or else each class's share of the rows."""
-    if given is None:
-        return statistics.counts / statistics.total_weight
-    priors = as_priors(given)
-    if (priors < 0).any():
-        raise ValueError(f"priors must be non-negative, not {given}.")
-    if priors.shape != statistics.counts.shape or not 0 < priors.sum() < np.inf:
-        raise ValueError(
-            f"priors needs a finite number for each of the {len(statistics.counts)} classes, "
-            f"not all zero, but it is {given}."
-        )
-    if abs(priors.sum() - 1) > PRIOR_SUM_TOLERANCE:
-        warn_user("The priors do not sum to 1. They are divided by their sum.")
-        priors /= priors.sum()
-    return priors

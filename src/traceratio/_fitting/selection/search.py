@@ -13,12 +13,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..._linalg import EPS, Array
-from ..._operators.shrinkage import (
-    LEAST_SHRINKAGE,
-    estimated_shrinkage,
-    ledoit_wolf,
-    squared_covariances,
-)
+from ..._operators.shrinkage import estimated_shrinkage, ledoit_wolf
 from ..._operators.within import WithinScatter, is_wide
 from ..reduction.base import Reduction, Split
 from ..reduction.gram import GramReduction
@@ -283,21 +278,3 @@ def _walked(
         more = score(validator, untried)
         if validator.can_score(untried)[0]:
             scores = scores.merged(more)
-
-
-def format_1_choice(selection: Selection) -> Choice:
-    """Returns the first release's choice, for batches that it stored before it had solved them."""
-    within, search = selection.within, selection.settings.search
-    if search == "cv":
-        grid = identity_grid(within.statistics, selection.n_features, math.inf)
-        return selection.simulated(grid[(grid >= 1e-6) | np.isin(grid, (1e-8, 1e-10))])
-    if search == "auto":
-        size, signal = (
-            np.count_nonzero(within.diagonal()),
-            squared_covariances(within, within.diagonal()),
-        )
-        noise = (size**2 + size + signal) / within.statistics.effective_count
-        return selection.uncalibrated(
-            max(LEAST_SHRINKAGE, noise / signal) if noise < signal else 1.0
-        )
-    return selection.choose()
