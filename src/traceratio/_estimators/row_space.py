@@ -12,9 +12,9 @@ import numpy as np
 
 from .._core.canonical import fix_signs
 from .._data import labelled_rows
+from .._data.basis import RowBasis
 from .._linalg import Array
 from .._linalg.null_space import null_space
-from .._linalg.span import span_of
 from .._operators.within import is_wide
 from .._runtime import threads
 from .._runtime.resources import SMALL_GRAM
@@ -98,7 +98,6 @@ def row_space(X: Any, groups: Array | None = None) -> RowSpace:
         if not is_wide(statistics):
             null = null_space(rows.gram(statistics) / n, noise)
             return RowSpace(X, mean, null, varying, np.asarray)
-        centred = rows.centred_in(np.ones(p), statistics)[0]
-        span = span_of(centred, max_rank=n - statistics.n_classes, noise=np.sqrt(noise.sum()))
-        rank = span.coordinates.shape[1]
-        return RowSpace(span.coordinates, mean, np.empty((rank, 0)), varying, span.lift)
+        basis, _ = RowBasis.of_rows(rows, statistics, np.ones(p), False, np.sqrt(noise.sum()))
+        reduced = basis.sample(None).rows
+        return RowSpace(reduced, mean, np.empty((reduced.shape[1], 0)), varying, basis.lift)

@@ -7,6 +7,7 @@ import scipy.linalg
 import scipy.sparse
 from scipy.linalg import lapack
 
+from ..._data.basis import ROW_COPIES
 from ..._data.sparse import ImplicitRows
 from ..._linalg import Array, inner_products
 from ..._linalg.factorisations import cholesky, solve_triangular, standard_form
@@ -25,8 +26,6 @@ of "units". Stored models depend on this layout.
 
 # Forming a covariance holds this many p x p matrices, and solving the eigenproblem this many.
 _FORMING_MATRICES, _SOLVING_MATRICES = 2, 5
-ROW_COPIES = 3
-"""Centring, weighting or factorising dense rows holds up to this many arrays of their size."""
 
 
 def packed(rows: Part, units: Array) -> Deferred:

@@ -17,9 +17,9 @@ import numpy as np
 from scipy.linalg import blas
 
 from ..._data import ClassStatistics, Rows
+from ..._data.basis import ROW_COPIES
 from ..._linalg import EPS, Array, inner_products
 from ..._runtime.resources import require_memory
-from .deferred import ROW_COPIES
 
 # The shrinkage of a class with two rows is zero, but comes out as rounding errors below this.
 _NEGLIGIBLE_SHRINKAGE = 1e-13

@@ -14,13 +14,12 @@ from typing import Any
 import numpy as np
 
 from ..._data import ClassStatistics, Rows
+from ..._data.basis import RowBasis
 from ..._linalg import EPS, Array, inner_products, standardising_units
-from ..._linalg.span import Span, span_of
+from ..._linalg.coordinates import scaling
 from ..._runtime import resources
 from ..._runtime.threads import matmul
 from .deferred import (
-    ROW_COPIES,
-    Deferred,
     all_pairs,
     leading_pairs,
     packed,
@@ -33,7 +32,6 @@ from .shrinkage import WithinCovariance, total_shrinkage, within_covariance
 from .whitening import (
     cholesky_whitener,
     correlation_whitener,
-    in_original_columns,
     least_squares_whitener,
     root_whitener,
     singular_pairs,
@@ -73,11 +71,13 @@ def by_svd(
     # 2. Whiten S_W, without the directions whose standard deviation is at most tol. The whitener
     # and the means are in a basis of the rows' span, or else in the columns that vary.
     if in_span := _works_in_span(rows, is_shrunk=False):
-        span, codes, deferred = _span(rows, statistics, np.where(varies, units, 1))
-        whitener = root_whitener(span.coordinates / np.sqrt(count), least=tol**2)
-        means = span.lower((offsets * units).T).T
+        basis, centred = RowBasis.of_rows(rows, statistics, np.where(varies, units, 1), False)
+        reduced, codes, _ = basis.sample(None)
+        whitener = root_whitener(reduced / np.sqrt(count), least=tol**2)
+        means = basis.axes.lower((offsets * units).T).T
         if store_covariance:
-            fitted["_deferred"] = deferred | {"within": _unformed(covariance, codes)}
+            within = _unformed(covariance, codes)
+            fitted["_deferred"] = packed(centred, basis.units) | {"within": within}
     else:
         pooled = rows.gram(statistics) / count
         whitener = correlation_whitener(pooled, units, tol**2, rows, statistics)
@@ -92,7 +92,7 @@ def by_svd(
     axes = matmul(whitener, axes[:, spreads > tol * spreads[0]])
 
     # 4. Express the axes in the columns of X.
-    scalings = span.lift(axes) * units[:, None] if in_span else in_original_columns(axes, units)
+    scalings = basis.axes.lift(axes) * units[:, None] if in_span else scaling(units).lift(axes)
     scalings = signed(scalings)
     if len(priors) == 2 and rows.n_features > 1:
         # In scikit-learn, LAPACK's conventions then put the second class on the positive side.
@@ -194,8 +194,8 @@ def _in_span(
     units = 1 / np.sqrt(covariance.diagonal) if is_shrunk else np.ones(size)
     # Under a fixed shrinkage, the total covariance is a multiple of I outside the span too.
     spans_means = k is not None and shrinkage != "auto"
-    span, codes, deferred = _span(rows, statistics, units, spans_means)
-    coordinates, between_root = np.split(span.coordinates, [len(codes)])
+    basis, centred = RowBasis.of_rows(rows, statistics, units, spans_means)
+    (coordinates, codes, _), span, deferred = basis.sample(None), basis.axes, packed(centred, units)
     deferred["within"], fitted = _unformed(covariance, codes), dict[str, Any](_deferred=deferred)
     root = coordinates * np.sqrt(covariance.weights[codes])[:, None]
     means = (statistics.means * units).T
@@ -215,35 +215,17 @@ def _in_span(
     diagonal, kept = total * target - covariance.diagonal, np.sqrt(1 - total)
     deferred["between"] = weights, kept * statistics.between_factor.T, diagonal
     if spans_means and 0 < k < len(within):
+        between_root = np.sqrt(statistics.counts / len(codes))[:, None] * basis.means
         outside = diagonal[0] / covariance.diagonal[0]
         values, vectors = leading_pairs(
             weighted_gram(coordinates, weights, kept * between_root, outside), within, k
         )
         # Otherwise some components lie outside the span, and the whole matrices are needed.
         if (values[:k] > outside).all():
-            fitted["_leading"] = signed(span.lift(vectors) * units[:, None])
+            fitted["_leading"] = signed(basis.lift(vectors))
             values = np.append(values, np.full(size - len(values), outside))
             fitted["explained_variance_ratio_"] = variance_ratios(values, k)
     return coef, fitted
-
-
-def _span(
-    rows: Rows, statistics: ClassStatistics, units: Array, with_means: bool = False
-) -> tuple[Span, Array, Deferred]:
-    """Returns the span of the centred rows, their class codes, and the rows packed for storing."""
-    centred, codes, _ = rows.centred_in(units, statistics)
-    span = span_of(
-        centred,
-        *[statistics.between_factor.T * units] * with_means,
-        max_rank=len(codes) - (1 if with_means else len(statistics.counts)),
-        # Rounding in the class means leaves a trace in the centred rows.
-        noise=8 * EPS * np.linalg.norm(statistics.mean * units * (statistics.within_variances > 0)),
-        # Its QR factorisation, for ill-conditioned rows, holds dense copies of them.
-        may_copy=resources.fits_in_memory(
-            8 * ROW_COPIES * len(codes) * len(units), resources.OPTIONAL_SHARE
-        ),
-    )
-    return span, codes, packed(centred, units)
 
 
 def _unformed(covariance: WithinCovariance, codes: Array) -> tuple[Array, Array, Array]:

@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 
 from ..._data import ClassStatistics, Rows
 from ..._linalg import EPS, Array, inner_products
+from ..._linalg.coordinates import scaling
 from ..._linalg.factorisations import cholesky, pivoted_cholesky
 from ..._linalg.span import span_of
 from ..._runtime import threads
@@ -57,7 +58,7 @@ def correlation_whitener(
         return vectors[:, values > least] / np.sqrt(values[values > least])
     # Nearly whitened rows are well conditioned, so a second pass recovers the lost digits.
     lengths = np.sqrt(values.clip(noise))
-    product = rows.product(in_original_columns(vectors / lengths, units), statistics)
+    product = rows.product(scaling(units).lift(vectors / lengths), statistics)
     product = (product * units[:, None])[varies] / statistics.total_weight
     second = matmul((vectors / lengths).T, product)
     with threads.blas_pool(len(matrix)):
@@ -65,13 +66,6 @@ def correlation_whitener(
         values, rotation = scipy.linalg.eigh(second, lower=True, driver="evd")
     root = matmul((rotation * np.sqrt(values.clip(0))).T, (vectors * lengths).T)
     return _svd_whitener(root, least, 0.0)
-
-
-def in_original_columns(vectors: Array, units: Array) -> Array:
-    """Returns directions for X, given them for the columns of X * units whose unit is not zero."""
-    result = np.zeros((len(units), vectors.shape[1]), order="F")
-    result[units > 0] = vectors * units[units > 0, None]
-    return result
 
 
 def least_squares_whitener(matrix: Array) -> Array:

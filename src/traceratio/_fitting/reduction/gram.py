@@ -1,19 +1,16 @@
 """The reduction through the smaller Gram matrix: X'X for tall data, and XX' for wide data."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from ..._api.solve import solve
-from ..._core.canonical import fix_signs
+from ..._data.basis import RowBasis, Sample
 from ..._data.rows import Fold
-from ..._linalg import EPS, SLAB_ENTRIES, Array, frobenius, inner_products
-from ..._linalg.coordinates import Coordinates, complement_of, scaling
+from ..._linalg import SLAB_ENTRIES, Array, frobenius, inner_products
 from ..._linalg.factorisations import JITTER, least_pivot
 from ..._linalg.null_space import null_space
-from ..._linalg.span import span_of
 from ..._operators.operator import DenseMatrix, Operator
 from ..._operators.shrinkage import squared_norm
 from ..._operators.within import WithinScatter
@@ -26,14 +23,6 @@ from .base import Components, ReducedScatter, ReducedSplit, Reduction, Split
 from .on_rows import components_on_rows, lifted
 
 
-class Sample(NamedTuple):
-    """Reduced rows less their class means, with their classes' codes and their weights."""
-
-    rows: Array
-    codes: Array
-    weights: Array
-
-
 @dataclass(eq=False)
 class GramReduction(Reduction):
     """All the rows in coordinates that hold them exactly, so that a fold needs no further pass."""
@@ -41,17 +30,12 @@ class GramReduction(Reduction):
     within: WithinScatter
     criterion: Criterion
     target: Target
-    matrix: Array
-    """S_W in these coordinates."""
-    means: Array
-    coordinates: Coordinates
-    """Its `lift` takes vectors to weights for the columns of X."""
-    sample: Callable[[Fold | Array | None], Sample]
-    """Returns the rows of a fold or a mask, or all of them."""
+    basis: RowBasis
     is_float32: bool = False
     """Whether `within` was summed in float32, so that Fisher's components need refining."""
 
     def __post_init__(self) -> None:
+        self.matrix, self.means = self.basis.within(), self.basis.means
         self.max_components = min(len(self.matrix), self.within.statistics.n_rows - 1)
 
     @cached_property
@@ -61,7 +45,8 @@ class GramReduction(Reduction):
         if not self.target.is_flat and self.is_fisher:
             target = 1.0
         elif not self.target.is_flat:
-            lift, lower = self.coordinates.lift, self.coordinates.lower
+            # The trace ratio's units are all 1, or 0.
+            lift, lower = self.basis.axes.lift, self.basis.axes.lower
             n_parts = min(size, 1 + size * self.within.size // SLAB_ENTRIES)
             axes = np.array_split(np.eye(size), n_parts)
             target = np.vstack([lower((lift(part.T).T * target).T).T for part in axes])
@@ -83,18 +68,17 @@ class GramReduction(Reduction):
         else:
             B = Operator(within, scale, shift)
         result, is_unique = solve(Problem(A, B, k, criterion=self.criterion), options)
-        vectors = self.coordinates.lift(result.vectors)
-        V = result.vectors * fix_signs(vectors)
-        target_part = matmul(V.T, np.dot(shift, V))
-        within_part = (
-            np.eye(k) - target_part if self.is_fisher else scale * matmul(V.T, within.apply(V))
+        V = result.vectors
+        of_target = matmul(V.T, np.dot(shift, V))
+        of_within = (
+            np.eye(k) - of_target if self.is_fisher else scale * matmul(V.T, within.apply(V))
         )
-        return Components(replace(result, vectors=vectors), within_part, target_part, is_unique)
+        return lifted(Components(result, of_within, of_target, is_unique), self.basis.lift)
 
     def split(self, split: Split, shrinkages: Array) -> ReducedSplit | None:
         """Returns the reduced split, by taking the rows that are not for training off S_W."""
         scatter, held_out = self.scatter, split.held_out
-        held = self.sample(held_out if isinstance(held_out, Fold) else split.mask(held_out))
+        held = self.basis.sample(held_out if isinstance(held_out, Fold) else split.mask(held_out))
         weights, counts = scatter.class_weights.copy(), self.within.statistics.counts.copy()
         within, sums = weights.sum() * self.matrix, np.zeros(self.means.shape)
         for rows, codes, row_weights in self._samples_outside(split, held):
@@ -138,40 +122,9 @@ class GramReduction(Reduction):
         least = JITTER * np.einsum("j,jk,jk->", variances, null, null)
         return shifts >= min(least, shifts.max())
 
-    def without(self, directions: Array) -> "GramReduction":
-        """Returns the reduction on the orthogonal complement of these independent directions."""
-        complement = complement_of(directions)
-        both = self.coordinates.then(complement)
-        # In the data's own units, standardised vectors would keep a part that adds to no score.
-        is_standardised = self.is_fisher and not self.target.is_flat
-        to_remove = directions if is_standardised else directions[:, :0]
-        null_basis = np.linalg.qr(self.coordinates.lift(to_remove))[0]
-
-        def rotate(rows: Array) -> Array:
-            return complement.lower(rows.T).T
-
-        def lift(vectors: Array) -> Array:
-            whole = both.lift(vectors)
-            return whole - matmul(null_basis, matmul(null_basis.T, whole))
-
-        def sample(selection: Fold | Array | None) -> Sample:
-            held = self.sample(selection)
-            return held._replace(rows=rotate(held.rows))
-
-        return replace(
-            self,
-            matrix=complement.compress(self.matrix),
-            means=rotate(self.means),
-            coordinates=Coordinates(lift, both.lower),
-            sample=sample,
-        )
-
     def _refined_components(self, shrinkage: float, k: int, options: Options) -> Components:
         """Returns the components from the float32 matrix, made exact by passes over the rows."""
-        varying, options = (
-            self.within.statistics.total_variances > 0,
-            replace(options, refines=True),
-        )
+        varying, options = self.basis.units > 0, replace(options, refines=True)
         found = components_on_rows(
             self.within, varying, self.criterion, shrinkage, self.target.values, k, options
         )
@@ -184,64 +137,4 @@ class GramReduction(Reduction):
             return
         step = 1 + SLAB_ENTRIES // len(self.matrix)
         for first in range(0, len(split.unused), step):
-            yield self.sample(split.mask(split.unused[first : first + step]))
-
-
-def by_columns(
-    matrix: Array, within: WithinScatter, criterion: Criterion, target: Target, units: Array
-) -> GramReduction:
-    """Reduces to the columns times their units, given S_W as `matrix`. A unit of zero drops one."""
-    kept: Array | slice = slice(None) if units.all() else np.flatnonzero(units)
-    scale, is_scaled = units[kept], bool((units[kept] != 1).any())
-
-    def sample(selection: Fold | Array | None) -> Sample:
-        """Returns the rows of a fold or a mask, or all of them, in these coordinates."""
-        rows = within.rows
-        assert rows is not None
-        if selection is not None:
-            rows = (
-                rows.split(selection)[1] if isinstance(selection, Fold) else rows.subset(selection)
-            )
-        centred, codes, weights = rows.centred(within.statistics)
-        centred = centred[:, kept]
-        return Sample(np.multiply(centred, scale, out=centred), codes, weights)
-
-    reduced, means = matrix.T[kept][:, kept], within.statistics.offsets[:, kept]
-    if is_scaled:
-        reduced, means = reduced * scale, means * scale
-        reduced *= scale[:, None]
-    return GramReduction(
-        within, criterion, target, np.asfortranarray(reduced.T), means, scaling(units), sample
-    )
-
-
-def by_rows(
-    within: WithinScatter, criterion: Criterion, target: Target, units: Array, may_copy: bool
-) -> GramReduction:
-    """Reduces to the span of the rows. `may_copy` allows QR where a Gram matrix loses too much."""
-    rows, statistics = within.rows, within.statistics
-    assert rows is not None
-    centred, codes, weights = rows.centred_in(units, statistics)
-    n_rows = len(codes)
-    # Rounding in the class means leaves a trace in the centred rows.
-    noise = 8 * EPS * np.linalg.norm(statistics.mean * units)
-    offsets = statistics.offsets * units
-    span = span_of(centred, offsets, max_rank=n_rows - 1, noise=noise, may_copy=may_copy)
-    small, means = span.coordinates[:n_rows], span.coordinates[n_rows:]
-    reduced = span.scatter(np.append(weights / statistics.total_weight, np.zeros(len(means))))
-
-    # The rows keep their dropped columns, as zeros.
-    divisors = np.where(units > 0, units, np.inf)[:, None]
-    coordinates = Coordinates(
-        lambda block: np.asfortranarray(block * units[:, None]), lambda block: block / divisors
-    ).then(span)
-
-    def sample(selection: Fold | Array | None) -> Sample:
-        held: Array | slice = slice(None)
-        if isinstance(selection, Fold):
-            held = selection.holds(codes)
-        elif selection is not None:
-            held = selection[rows.labels()[1] > 0]
-        return Sample(small[held], codes[held], weights[held])
-
-    return GramReduction(within, criterion, target, reduced, means, coordinates, sample)
+            yield self.basis.sample(split.mask(split.unused[first : first + step]))

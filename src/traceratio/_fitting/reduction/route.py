@@ -1,14 +1,21 @@
-"""Chooses a fit's reduction from the sizes. The choice changes the time, and not the model."""
+"""Chooses a fit's reduction from the sizes.
+
+With a given shrinkage, the choice changes only the time. With "auto" or "cv" it also decides which
+rows are held out: a Gram reduction can leave out single rows, and a Krylov reduction holds out
+folds. The calibration is fitted to those rows, so predictions near a boundary may differ, and the
+search may pick another shrinkage.
+"""
 
 import functools
 import math
-from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
+from ..._data import ClassStatistics
+from ..._data.basis import RowBasis
 from ..._data.rows import Storage
-from ..._linalg import Array
+from ..._linalg import EPS, Array
 from ..._linalg.factorisations import Cholesky
 from ..._operators.operator import FLOAT32_SHARE
 from ..._operators.within import WithinScatter, gram_flops, is_wide, pass_flops
@@ -18,9 +25,8 @@ from ..._stages.costs import PYTHON_FLOPS, USUAL_RUN
 from ..settings import Settings
 from ..target import Target
 from .base import Reduction
-from .gram import GramReduction, by_columns, by_rows
+from .gram import GramReduction
 from .krylov import KrylovReduction
-from .null_directions import counted_classes, varying_columns, without_null_directions
 
 Side = Literal["columns", "rows"]
 
@@ -33,29 +39,30 @@ _SEARCH_COST, _SEARCH_SOLVES = 3, 8
 _RATIO_FACTORS, _SPAN_FACTORS = 6, 3
 # A fit that needs the span of the rows finds it up to this size, at which that takes seconds.
 _LARGEST_SPAN = 4096
-# A matrix in float32 cannot resolve a smaller shrinkage, nor a direction of less variance.
-_LEAST_IN_FLOAT32 = 1e-4, 1e-5
+# A sum in float32 resolves no smaller shrinkage, nor a smaller share of the columns' variance.
+_FLOAT32_SHRINKAGE, _FLOAT32_VARIANCE = 1e-4, 1e-5
 
 
 def reduction_of(within: WithinScatter, settings: Settings, target: Target, k: int) -> Reduction:
     """Returns the Gram reduction where that is cheap or needed, and else the Krylov reduction."""
     statistics, criterion = within.statistics, settings.criterion
-    counted = counted_classes(within, settings)
-    varying = varying_columns(statistics, counted)
+    counted = _counted_classes(within, settings)
+    varying = _varying_columns(statistics, counted)
     is_standardised = settings.is_fisher and not target.is_flat
     units = varying / np.sqrt(target.values if is_standardised else 1)
-    side = (
-        "columns"
-        if within.rows is None
-        else _gram_side(within.rows.storage, settings, is_wide(statistics))
-    )
+    side = _gram_side(within, settings)
 
     def gram() -> GramReduction:
         """Returns the Gram reduction on the chosen side, in float64."""
-        if side == "rows":
-            return by_rows(within, criterion, target, units, _copies_fit(3, within))
-        reduction = by_columns(within.formed.matrix, within, criterion, target, units)
-        return without_null_directions(reduction, settings, counted, units)
+        if side == "rows" and within.rows is not None:
+            basis, _ = RowBasis.of_rows(within.rows, statistics, units, with_means=True)
+            return GramReduction(within, criterion, target, basis)
+        basis = RowBasis.of_columns(within.rows, statistics, units, within.formed.matrix)
+        if _must_drop_null_directions(statistics, settings):
+            basis = basis.without_null_directions(counted)
+        if within.precision > EPS and not settings.is_fisher:
+            basis = basis.without_noise_directions()
+        return GramReduction(within, criterion, target, basis)
 
     if within.rows is None or settings.precompute is True:
         return gram()
@@ -71,11 +78,51 @@ def reduction_of(within: WithinScatter, settings: Settings, target: Target, k: i
         )
         return KrylovReduction(within, criterion, target, units, gram, max_passes)
     if side == "columns" and counted is None and _suits_float32(within, settings):
-        reduction = by_columns(within.in_float32.matrix, within, criterion, target, units)
+        basis = RowBasis.of_columns(within.rows, statistics, units, within.in_float32.matrix)
         # A search scores on the matrix itself, which must then resolve every direction.
-        if not settings.search or _is_resolved_in_float32(reduction.matrix):
-            return replace(reduction, is_float32=True)
+        if not settings.search or _is_resolved_in_float32(basis.within()):
+            return GramReduction(within, criterion, target, basis, is_float32=True)
     return gram()
+
+
+def _counted_classes(within: WithinScatter, settings: Settings) -> Array | None:
+    """Marks the classes of more than one row, if there are two such and also a class of one row.
+
+    One row cannot show that a direction in which it alone stands out is steady within classes.
+    With more columns than rows, though, every row stands out, and the shrinkage allows for it.
+    """
+    statistics = within.statistics
+    if settings.is_user_specified or within.rows is None or statistics.counts.min() > 1:
+        return None
+    if is_wide(statistics):
+        return None
+    is_repeated = (statistics.weights > 1) & (statistics.weights % 1 == 0)
+    several = (statistics.counts > 1) | is_repeated
+    return several if 1 < several.sum() < len(several) else None
+
+
+def _varying_columns(statistics: ClassStatistics, counted: Array | None) -> Array:
+    """Marks the columns that vary within the classes, or between those that count."""
+    if (varying := statistics.within_variances > 0).all():
+        return varying
+    varying = statistics.total_variances > 0
+    if not varying.any():
+        raise ValueError("Every feature of X is constant, so there is nothing to fit.")
+    if counted is None:
+        return varying
+    shown = (statistics.within_variances > 0) | (np.ptp(statistics.means[counted], 0) > 0)
+    return varying & shown if (varying & shown).any() else varying
+
+
+def _must_drop_null_directions(statistics: ClassStatistics, settings: Settings) -> bool:
+    """Whether the components could otherwise have a part along a direction that does not vary.
+
+    Shrinkage toward I keeps Fisher's components out of those. With fewer rows than columns, a
+    diagonal target's part outside their span must stay: it makes predictions independent of units.
+    """
+    if not settings.is_fisher:
+        return True
+    return not (settings.fixed_shrinkage if settings.is_user_specified else is_wide(statistics))
 
 
 def _needs_span(
@@ -92,18 +139,19 @@ def _needs_span(
     return not (settings.is_fisher or target.is_flat) and min(n_rows, within.size) <= _LARGEST_SPAN
 
 
-def _gram_side(storage: Storage, settings: Settings, has_few_rows: bool) -> Side | None:
+def _gram_side(within: WithinScatter, settings: Settings) -> Side | None:
     """Returns the smaller side whose Gram matrix is allowed and fits in memory."""
-    n_rows, size = storage.n_rows, storage.n_columns
-    if settings.precompute is True:
+    if within.rows is None or settings.precompute is True:
         return "columns"
+    storage = within.rows.storage
+    n_rows, size = storage.n_rows, storage.n_columns
 
     @functools.cache
     def may_form() -> bool:  # asked only where it decides, since it costs as much as a small fit
         return bool(settings.precompute) and resources.matrices_fit(5, size)
 
     # The rows' side costs more for its size, so nearly square data take the columns' if they may.
-    takes_rows, rows_are_cheaper = has_few_rows, 3 * n_rows < 2 * size
+    takes_rows, rows_are_cheaper = is_wide(within.statistics), 3 * n_rows < 2 * size
     if takes_rows != rows_are_cheaper and may_form():
         takes_rows = rows_are_cheaper
     n_copied = 0 if storage.kind == "sparse" else n_rows * size
@@ -148,11 +196,10 @@ def _is_worth_forming(within: WithinScatter, settings: Settings, side: Side, k: 
 def _suits_float32(within: WithinScatter, settings: Settings) -> bool:
     """Whether summing S_W in float32 saves more than the passes that refine its answer cost."""
     statistics = within.statistics
-    least_shrinkage, _ = _LEAST_IN_FLOAT32
     if settings.search:
         is_resolved = settings.search == "auto"
     else:
-        is_resolved = settings.fixed_shrinkage >= least_shrinkage
+        is_resolved = settings.fixed_shrinkage >= _FLOAT32_SHRINKAGE
     if not (settings.is_fisher and is_resolved and settings.options.method == "auto"):
         return False
     refining = within.product_flops(statistics.n_classes - 1) / FLOAT32_SHARE
@@ -161,11 +208,4 @@ def _suits_float32(within: WithinScatter, settings: Settings) -> bool:
 
 def _is_resolved_in_float32(matrix: Array) -> bool:
     """Whether every direction keeps more of its columns' variance than a float32 sum can blur."""
-    _, least_share = _LEAST_IN_FLOAT32
-    return Cholesky.in_single(matrix, -least_share * matrix.diagonal()) is not None
-
-
-def _copies_fit(count: int, within: WithinScatter) -> bool:
-    """Whether so many dense copies of the rows fit in memory."""
-    n_bytes = 8 * count * within.statistics.n_rows * within.size
-    return resources.fits_in_memory(n_bytes, resources.OPTIONAL_SHARE)
+    return Cholesky.in_single(matrix, -_FLOAT32_VARIANCE * matrix.diagonal()) is not None

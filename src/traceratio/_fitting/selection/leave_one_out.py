@@ -175,7 +175,7 @@ def _drawn_rows(
     statistics, fold = reduction.within.statistics, None
     if statistics.n_rows > count:
         fold = stratified_sample(statistics.counts, count, 1, rng)
-    rows, codes, weights = reduction.sample(fold)
+    rows, codes, weights = reduction.basis.sample(fold)
     cases = copies.cases(weights)
     leaving: Array = weights / cases
     if (sets := copies.sets) is not None:
