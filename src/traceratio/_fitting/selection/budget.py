@@ -8,23 +8,26 @@ N_FOLDS = 5
 """The default number of folds."""
 
 ROWS_PER_CLASS = 130
-"""The held-out rows of each class that are enough for the rule."""
+"""How many held-out rows of each class are enough to fit the calibration."""
 
 # Rows that are enough for each search. "cv" compares accuracies, which are noisier than losses.
 _ENOUGH_ROWS = {"auto": 1000, "cv": 5000}
-# With more classes than this, they shrink in proportion, down to one fold of the first.
+# A row is scored against every class, so beyond this many classes fewer rows are scored, in inverse
+# proportion. At least a fifth of the rows for "auto" always are.
 _USUAL_CLASSES = 100
-# Rows that the rule gets in all, where they are cheap to hold out.
+# The calibration asks for at least this many held-out rows, however few the classes are.
 _ROWS_TO_CALIBRATE = 2500
-# The rule has g^2 unknowns. It is fitted for up to this many classes whatever that costs,
+# The calibration has g^2 unknowns. For up to this many classes, it is always fitted.
 _CALIBRATED_CLASSES = 200
-# and for more if the data's Gram matrix takes this many flops for each row and unknown.
+# It takes about this many flops for each row and unknown. For more classes, it is fitted only if
+# that is no more than the data's Gram matrix takes for each row.
 _RULE_FLOPS = 25
-# While it is fitted, up to this many numbers are held for each row and class.
+# Fitting it holds up to this many float64 arrays of held-out rows by classes.
 _RULE_ARRAYS = 8
-# Data count as having at least this many entries, since five folds of less take milliseconds.
+# Smaller data get the folds' budget of data with this many entries, which is only milliseconds.
 _LEAST_ENTRIES = 3e5
-# The trace ratio's path with k components costs as much as the spectrum of this many times k.
+# Solving the trace ratio for k components at every shrinkage costs as much as the
+# eigendecomposition of a matrix whose order is this many times k.
 _PATH_SIZE = 10
 
 
@@ -35,7 +38,7 @@ def rows_to_score(search: str, n_classes: int) -> int:
 
 
 def rows_to_calibrate(n_rows: int, n_columns: int, n_classes: int) -> int:
-    """Returns how many held-out rows the rule should be fitted to, or 0 if it is not fitted."""
+    """Returns how many held-out rows the calibration gets, or 0 if it is too costly to fit."""
     is_dear = _RULE_FLOPS * n_classes**2 > n_columns * min(n_rows, n_columns)
     if n_classes > _CALIBRATED_CLASSES and is_dear:
         return 0
@@ -43,7 +46,7 @@ def rows_to_calibrate(n_rows: int, n_columns: int, n_classes: int) -> int:
 
 
 def rows_in_memory(n_rows: int, n_classes: int) -> int:
-    """Returns the number of rows, halved until the memory allows the rule to be fitted to them."""
+    """Returns the number of rows, halved until the calibration's arrays fit in memory."""
     while not fits_in_memory(8 * _RULE_ARRAYS * n_rows * n_classes, OPTIONAL_SHARE):
         n_rows //= 2
     return n_rows

@@ -1,8 +1,9 @@
 """Cross-validation in any reduction.
 
-One spectrum for each fold serves every shrinkage. It also makes the trace ratio diagonal plus low
-rank, which `_core/ratio_path.pyx` solves along the whole grid. Only with a target that is not a
-multiple of I is the trace ratio solved anew at each shrinkage.
+Each fold's S_W is diagonalised once. If the target is a multiple of I, B is then diagonal at every
+shrinkage, so Fisher's rule needs only a division. The trace ratio's A - rho B is diagonal plus low
+rank, which `_core/ratio_path.pyx` solves along the whole grid. With another target, the trace ratio
+takes an eigendecomposition of B at each shrinkage.
 """
 
 import itertools
@@ -29,9 +30,10 @@ from .scores import ClassScores, Labels, Margins, Validator
 class CrossValidation(Validator):
     """Scores the first `n_folds` splits, with k components.
 
-    The other splits serve only if Fisher's rule needs more rows than that. The folds are reduced
-    for these falling `shrinkages`, and again if smaller ones come. `covariance_weights` gives the
-    weights of S_W and of the target in the rule's covariance, for a shrinkage.
+    The other splits are spare, for when the calibration of Fisher's rule needs more rows.
+    `shrinkages` are those that will be scored first, largest first. A Krylov reduction is built for
+    just those, and is built again if a smaller one is asked for. `covariance_weights` maps a
+    shrinkage to the weights of S_W and of the target in the rule's covariance.
     """
 
     def __init__(
@@ -75,7 +77,8 @@ class CrossValidation(Validator):
 
     def class_scores(self, shrinkage: float, for_rule: bool = False) -> list[ClassScores]:
         self._reach(shrinkage)
-        # Only Fisher's rule can be had from a reduction for one shrinkage.
+        # A spare fold is reduced for this shrinkage alone. That holds Fisher's components, but not
+        # the trace ratio's, which are ridge solutions at other shrinkages.
         spare = self._spare if for_rule and self._is_fisher else []
         n_classes = self._reduction.within.statistics.n_classes
         batches, n_wanted = [], rows_in_memory(ROWS_PER_CLASS * n_classes, n_classes)
@@ -94,7 +97,10 @@ class CrossValidation(Validator):
         return batches
 
     def _reduce_folds(self, shrinkages: Array) -> None:
-        """Reduces each fold for as many of these shrinkages as all before it could afford."""
+        """Reduces each fold for these shrinkages, as far down as its passes over the rows allow.
+
+        Once a fold runs out of passes, the later folds skip the shrinkages that it did not reach.
+        """
         self._shrinkages, self._least_affordable = shrinkages, 0.0
         self._folds: list[tuple[ReducedSplit, Labels]] = []
         for split in self._splits:
@@ -105,7 +111,11 @@ class CrossValidation(Validator):
                     self._least_affordable = fold.least_shrinkage
 
     def _reach(self, shrinkage: float) -> None:
-        """Reduces the folds again for a decade below a shrinkage that they could but don't hold."""
+        """Reduces the folds again if this shrinkage is below those that they were reduced for.
+
+        It goes a decade further, since a search that has come so far may go on. It does nothing if
+        a fold has already run out of passes.
+        """
         held = max(fold.least_shrinkage for fold, _ in self._folds)
         if shrinkage < held and not self._least_affordable:
             further = shrinkage / (shrinkage + 10 * (1 - shrinkage))
@@ -118,8 +128,9 @@ class CrossValidation(Validator):
         in_rule = in_B * [*map(self._covariance_weights, shrinkages.tolist())]
         path = self._path(training.within, training.between_factor)
         shifts = path.score(scorer, fold.rows, training.means, np.hstack([in_B, in_rule]))
-        # The last component is a ridge regression with far less shrinkage than B has. With more
-        # columns than rows, only that shrinkage parts it from the null directions.
+        # The last component is a ridge solution at the shift in `shifts`, far below that of B. On
+        # wide data, a small shift leaves it close to the null directions, and very slow to find.
+        # So rule out each shrinkage whose shift is less than the fold's passes could reach.
         within, least = self._reduction.within, fold.least_shrinkage
         if self._least_affordable and self._k < len(training.means) and is_wide(within.statistics):
             is_held = shifts / training.target * (1 - least) >= least * (1 - shrinkages)
@@ -128,7 +139,7 @@ class CrossValidation(Validator):
     def _reduced(
         self, splits: list[Split], shrinkages: Array
     ) -> Iterator[tuple[ReducedSplit, Labels]]:
-        """Yields each split on the axes of its S_W, whose eigenvalues then stand in `within`."""
+        """Yields each split in the eigenvectors of its S_W. `within` is then the eigenvalues."""
         for split in splits:
             if (fold := self._reduction.split(split, shrinkages)) is None:
                 continue
@@ -198,7 +209,8 @@ def _eigenpairs(matrix: Array, graded_order: Array | None) -> tuple[Array, Array
 def _spectrum(training: ReducedScatter, held_out: Array) -> tuple[Array, Array]:
     """Returns S_W's eigenpairs in the directions where the rows vary within classes or between.
 
-    S_W may have come from subtracting the held-out rows, so they too set its level of rounding.
+    The training S_W may be the whole S_W less the held-out rows' part. So the rounding level, below
+    which an eigenvalue counts as zero, allows for the size of those rows too.
     """
     order, rounding = training.graded_order(), rank_cut(training.size)
     values, axes = _eigenpairs(training.within, order)

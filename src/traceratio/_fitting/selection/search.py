@@ -32,9 +32,11 @@ from .splits import default_splits
 
 # Up to this many entries, "auto" scores the whole grid, which takes no longer than a walk along it.
 _FEW_ENTRIES = 10_000
-# With this many rows to a column, the shrinkage matters too little to choose it again.
+# With fewer rows than this to a column, the shrinkage is chosen again for the ridge regression that
+# the calibration draws on. With more, the shrinkage matters too little.
 _TALL = 5
-# Accuracies within this many standard errors are tied: with the estimate's, and with the best.
+# A shrinkage competes on log loss if its accuracy is within this many standard errors of another's:
+# the estimate's for "auto", and the most accurate one's for "cv".
 _TIED_AUTO, _TIED_CV = 1, 2
 
 
@@ -99,7 +101,8 @@ class Selection:
         def first_tried(grid: Array) -> Array:
             if n_rows * min(n_rows, size) <= _FEW_ENTRIES:
                 return grid
-            # A signal in a direction of very little variance takes more rows than columns to see.
+            # Only the least shrinkage shows a signal in a direction of very little variance. Wide
+            # data cannot estimate such a direction, so there it is not tried.
             return around(grid, estimate, has_least=not is_wide(self.within.statistics))
 
         def best(scores: Scores) -> int:
@@ -138,7 +141,10 @@ class Selection:
         return self._calibrated(validator, grid, scores, scores.clearly_best(first, _TIED_CV))
 
     def _calibrated(self, validator: Validator, grid: Array, scores: Scores, index: int) -> Choice:
-        """Returns the shrinkage at `index`, or one that suits the regression, with its rule."""
+        """Returns the shrinkage at `index` with its calibration, fitted to held-out rows.
+
+        With few rows for the columns, `_suited_to_regression` may replace that shrinkage.
+        """
         statistics, shrinkage = self.within.statistics, float(scores.shrinkages[index])
         calibration = None
         if self._n_for_rule:
@@ -168,7 +174,11 @@ class Selection:
     def _suited_to_regression(
         self, validator: Validator, grid: Array, scores: Scores, index: int
     ) -> float:
-        """Returns the shrinkage at `index`, or the regression's best if that is the better rule."""
+        """Returns the shrinkage at `index`, or else the best one for the ridge regression.
+
+        It is the latter if, at `index`, the regression's log loss is clearly below the Gaussian
+        rule's. The calibration then rests mostly on the regression.
+        """
         others = self._regression_scores(validator, scores.shrinkages[index : index + 1])
         if scores.is_clear_gain(scores.losses[index] - others.losses[0]):
             others = _walked(validator, grid, others, self._regression_scores, Scores.least_loss)
@@ -260,7 +270,8 @@ def _walked(
 ) -> Scores:
     """Returns `scores` with more of the grid, until the best one's neighbours have been scored.
 
-    A gap between the best and another that was scored is halved. Beyond those, it takes one step.
+    Where unscored points lie between the best and a scored one, it scores the middle one, as in
+    bisection. Where the best is the largest or the least so far, it scores the next point out.
     """
     while True:
         index, tried = best(scores), scores.shrinkages
@@ -270,7 +281,8 @@ def _walked(
         below = open_grid[open_grid < tried[index]]
         below = below[:1] if is_last else below[below > tried[index + 1]]
         above = above[-1:] if is_first else above
-        # The optimum most likely lies toward the others, so the far side may never be needed.
+        # Take the longer gap. On a tie, take the one toward the scored points, where the optimum
+        # more likely lies.
         gap = max((above, below) if is_first else (below, above), key=len)
         if not len(gap):
             return scores
