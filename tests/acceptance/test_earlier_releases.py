@@ -1,7 +1,7 @@
 """Runs the examples, the manual and the docstrings of each earlier release, from the git history.
 
-They must run without a warning. Each distinct program runs once, and those that are still in the
-checkout are left to test_docs.py.
+They must run without a warning, converge and classify well. Each distinct program runs once, and
+those that are still in the checkout are left to test_docs.py.
 """
 
 import ast
@@ -18,7 +18,7 @@ import pytest
 
 import traceratio as tr
 
-RELEASES = ["fbc50a5", "bb70974", "fd81ad4"]
+RELEASES = ["fbc50a5", "bb70974", "fd81ad4", "6bfd647"]
 ROOT = Path(__file__).parents[2]
 PATTERNS = ["README.md", "docs/*.md", "examples/*.py", "src/**/*.py"]
 
@@ -69,6 +69,17 @@ def earlier_programs():
                 yield pytest.param(code, id=f"{release}-{name}")
 
 
+def outcomes(variables):
+    """Returns the results of a program's solves and fits, and its classifiers' accuracies."""
+    models = [value for value in variables.values() if hasattr(value, "result_")]
+    results = [value for value in variables.values() if isinstance(value, tr.Result)]
+    accuracies = [variables["accuracy"]] if "accuracy" in variables else []
+    for X, y in (("X", "y"), ("X_test", "y_test")):
+        if X in variables and y in variables:
+            accuracies += [model.score(variables[X], variables[y]) for model in models]
+    return results + [model.result_ for model in models], accuracies
+
+
 @pytest.mark.filterwarnings("error::UserWarning:traceratio", "error::UserWarning:__main__")
 @pytest.mark.parametrize("code", list(earlier_programs()))
 def test_program_still_runs(code, tmp_path, monkeypatch):
@@ -83,6 +94,7 @@ def test_program_still_runs(code, tmp_path, monkeypatch):
         return
     exec(code, variables)
     plt.close("all")
-    assert variables.get("accuracy", 1) > 0.75
-    if isinstance(variables.get("result"), tr.Result):
-        assert variables["result"].converged
+    results, accuracies = outcomes(variables)
+    assert results or accuracies, "The program left nothing to check."
+    assert all(result.converged for result in results)
+    assert all(accuracy > 0.75 for accuracy in accuracies)

@@ -61,6 +61,18 @@ def test_one_reduction_serves_every_shrinkage_and_fold(Estimator, shape, sweeps)
     assert +sweeps == +collections.Counter(statistics=1, gram=int(shape[0] > shape[1]))
 
 
+def test_route_changes_predictions_only_through_the_held_out_rows(fashion):
+    X, y, X_test, _ = fashion
+
+    def share_that_differs(**settings):
+        models = (tr.FisherLDA(precompute=way, **settings) for way in ("auto", False))
+        formed, free = (model.fit(X[:10_000], y[:10_000]).predict(X_test) for model in models)
+        return np.mean(formed != free)
+
+    assert share_that_differs(shrinkage=0.1) == 0
+    assert share_that_differs(cv=5) < 0.003
+
+
 def test_matrix_free_default_takes_few_passes(sweeps):
     X, y = datasets.correlated(6000, 300, 4, decay=0.7)
     tr.FisherLDA(precompute=False).fit(X, y)
