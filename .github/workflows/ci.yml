@@ -1,4 +1,4 @@
-# Tests the library, and builds its sdist and wheels. It publishes nothing.
+# Tests and lints the library, and builds its manual, sdist and wheels. It publishes nothing.
 name: CI
 
 on:
@@ -39,6 +39,22 @@ jobs:
           python-version: ${{ matrix.python }}
       - run: python -m pip install ".[test]" ${{ matrix.options }}
       - run: python -m pytest
+
+  lint:
+    name: Linters and manual
+    runs-on: ubuntu-latest
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v5
+        with:
+          persist-credentials: false
+      - uses: actions/setup-python@v6
+        with:
+          python-version: "3.11"
+      - run: python -m pip install "pip>=25.1" # for --group
+      - run: python -m pip install ".[test,docs]" --group dev
+      - run: pre-commit run --all-files
+      - run: sphinx-build -W docs docs/_build
 
   scripts:
     name: .ci/${{ matrix.script }}

@@ -15,7 +15,7 @@ from sklearn.neighbors import NearestCentroid
 import traceratio as tr
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.fixture(autouse=True)
@@ -115,8 +115,10 @@ def test_reference_lists_every_public_name():
 
 @pytest.mark.parametrize("name", tr.__all__)
 def test_docstring(name):
-    assert getattr(tr, name).__doc__
-    test = doctest.DocTestParser().get_doctest(getattr(tr, name).__doc__, {}, name, None, 0)
+    docstring = getattr(tr, name).__doc__
+    # A dataclass without a docstring is given its signature as one.
+    assert docstring and not docstring.startswith(f"{name}(")
+    test = doctest.DocTestParser().get_doctest(docstring, {}, name, None, 0)
     assert doctest.DocTestRunner().run(test).failed == 0
 
 
