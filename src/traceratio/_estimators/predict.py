@@ -116,7 +116,7 @@ def softmax(scores: Array) -> Array:
     SciPy's softmax would take longer than the rest of a single row's prediction.
     """
     if scores.shape[1] == 1:
-        return expit(np.hstack([-scores, scores]))
+        return expit(np.concatenate([-scores, scores], axis=1))
     scores -= scores.max(axis=1, keepdims=True)
     np.exp(scores, out=scores)
     return np.divide(scores, scores.sum(axis=1, keepdims=True), out=scores)

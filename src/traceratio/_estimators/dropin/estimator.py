@@ -271,7 +271,7 @@ def _probabilities(n_classes: int, scores: Array) -> Array:
     """Returns the softmax. As in scikit-learn, the first of two classes gets what is left."""
     if n_classes == 1:
         return np.ones_like(scores)
-    probabilities = softmax(scores.astype(np.result_type(scores, 1.0)))
+    probabilities = softmax(1.0 * scores)  # a copy, as a subclass may keep its scores
     if n_classes == 2:
         probabilities[:, 0] = 1 - probabilities[:, 1]
     return probabilities
