@@ -137,15 +137,9 @@ class ClassStatistics:
 
     def placed(self, places: Array, n_classes: int) -> "ClassStatistics":
         """Returns the same statistics among more classes, of which ours are at `places`."""
-
-        def spread(values: Array) -> Array:
-            result = np.zeros((n_classes, *values.shape[1:]), values.dtype)
-            result[places] = values
-            return result
-
-        return replace(
-            self, counts=spread(self.counts), weights=spread(self.weights), means=spread(self.means)
-        )
+        counts, weights = (padded(each, places, n_classes) for each in (self.counts, self.weights))
+        means = padded(self.means, places, n_classes)
+        return replace(self, counts=counts, weights=weights, means=means)
 
     def among_classes(self, kept: Array) -> "ClassStatistics":
         """Returns the statistics of the marked classes, which are all that have rows."""
@@ -165,3 +159,12 @@ class ClassStatistics:
         variances = np.maximum(variances, 0)
         variances[np.sqrt(variances) <= EPS * np.abs(self.mean)] = 0
         return variances
+
+
+def padded(values: Array, places: Array, n_classes: int) -> Array:
+    """Returns a row for each class: `values` at the sorted indices or mask `places`, else zeros."""
+    if len(values) == n_classes:
+        return values
+    whole = np.zeros((n_classes, *values.shape[1:]), values.dtype)
+    whole[places] = values
+    return whole

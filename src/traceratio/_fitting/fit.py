@@ -8,7 +8,7 @@ import numpy as np
 import sklearn.exceptions
 
 from .._api.result import ConvergenceWarning, warn_about
-from .._data import ClassStatistics
+from .._data.statistics import ClassStatistics, padded
 from .._linalg import Array
 from .._operators.within import WithinScatter
 from .._problem.checks import SingularError
@@ -53,7 +53,7 @@ def fitted_attributes(
     which the attributes cover.
     """
     statistics = within.statistics
-    priors = settings.class_priors(_among_all(statistics.weights, has_rows))
+    priors = settings.class_priors(padded(statistics.weights, has_rows, len(has_rows)))
     k = settings.wanted_components(statistics.n_classes, targets.n_features)
     selection, choice = _selected(
         within, targets, replace(settings, priors=priors[has_rows]), k, splits, choose
@@ -82,7 +82,7 @@ def fitted_attributes(
     rule = calibrated.with_priors(priors, has_rows)
     coef, offsets = rule.linear_form()
     fitted = choice.path | {
-        "means_": _among_all(statistics.means, has_rows),
+        "means_": padded(statistics.means, has_rows, len(has_rows)),
         "priors_": priors,
         "components_": np.array(rule.vectors.T, order="C"),
         "xbar_": rule.centre,
@@ -154,15 +154,6 @@ def _selected(
             if other_choice.loss < choice.loss - choice.loss_error:
                 selection, choice = other_selection, other_choice
     return selection, choice
-
-
-def _among_all(values: Array, has_rows: Array) -> Array:
-    """Returns the values of the classes that have rows, with zeros for the others."""
-    if has_rows.all():
-        return values
-    whole = np.zeros((len(has_rows), *values.shape[1:]))
-    whole[has_rows] = values
-    return whole
 
 
 def _check(components: Components, statistics: ClassStatistics, settings: Settings) -> None:

@@ -91,9 +91,7 @@ def merged(old: Running | None, found: Array, batch: WithinScatter, declared: An
 
 def _as_running(classes: Array, statistics: ClassStatistics, **others: Any) -> Running:
     """Returns a state of the classes, the statistics as plain arrays, and the other entries."""
-    arrays = {
-        field.name: getattr(statistics, field.name) for field in dataclasses.fields(statistics)
-    }
+    arrays = vars(dataclasses.replace(statistics))  # a new copy has no cached properties
     return {"classes": classes, "statistics": arrays, **others}
 
 
