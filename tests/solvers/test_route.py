@@ -11,18 +11,21 @@ import traceratio as tr
 from support import both_solvers, classes, ill_conditioned, pair
 from traceratio._api.solve import solve
 from traceratio._data.rows import Storage
-from traceratio._operators.operator import Operator, SymmetricMatrix
+from traceratio._operators.operator import Operator
+from traceratio._operators.row_scatter import RowScatter
 from traceratio._operators.within import gram_flops, pass_flops
+from traceratio._problem.monitor import Monitor
 from traceratio._problem.options import Options
 from traceratio._problem.problem import Problem
 from traceratio._runtime import resources
-from traceratio._stages.route import first_stage, stage_after_float32
+from traceratio._stages.ladder import Ladder
+from traceratio._stages.refined import Refined
 
 
-class SizesOnly(SymmetricMatrix):
+class SizesOnly(RowScatter):
     """S_W of dense rows that are too large for a test, and never multiplied."""
 
-    has_rows = semidefinite = True
+    semidefinite = True
 
     def __init__(self, n, p, correlation=40.0, may_form=True, float32=0.55):
         self.storage, self.size = Storage("dense", n, p, n * p), p
@@ -50,6 +53,19 @@ class SizesOnly(SymmetricMatrix):
 def problem(n, p, g, k, criterion="trace_ratio", **facts):
     A = Operator(factor=np.broadcast_to(1.0, (p, g)), factor_rank=min(g - 1, p))
     return Problem(A, Operator(SizesOnly(n, p, **facts), 0.9, 0.1), k, criterion=criterion)
+
+
+def first_stage(problem, options, failed=()):
+    ladder = Ladder(problem, options, Monitor(options, problem.sign))
+    ladder._failed.update(failed)
+    stage = ladder.first_stage()
+    if stage.name == "dense":
+        stage.enter()  # which checks the memory, and forms nothing
+    return stage.name
+
+
+def stage_after_float32(problem, options):
+    return first_stage(problem, options, [Refined])
 
 
 @pytest.fixture(autouse=True)

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import aslinearoperator, splu
 import graphs
 import traceratio as tr
 from support import both_solvers, expected, optimum
-from traceratio._linalg.sparse_factor import Elimination
+from traceratio._linalg.sparse_factor import Elimination, SparseSum
 
 
 def identity(size):
@@ -91,14 +91,14 @@ def test_null_space_of_any_matrix_is_named(rng):
         tr.fisher(root @ root.T, np.eye(200), 3, largest=False)
 
 
-@pytest.mark.parametrize("error", [MemoryError, RuntimeError])
-def test_run_goes_on_if_the_factorisation_fails(error, monkeypatch):
+@pytest.mark.parametrize("error", [MemoryError, RuntimeError, SystemError])
+def test_run_goes_on_if_the_ordering_fails(error, monkeypatch):
     def failing(*arguments, **keywords):
         failures.append(error)
         raise error
 
     failures = []
-    monkeypatch.setattr("traceratio._linalg.sparse_factor.splu", failing)
+    monkeypatch.setattr("traceratio._linalg.sparse_factor.spilu", failing)
     result = smallest(tr.fisher, graphs.laplacian(graphs.grid(1500)), 2, method="accelerated")
     assert failures
     assert_allclose(result.eigenvalues, line_eigenvalues(1500)[1:3], rtol=1e-8)
@@ -110,14 +110,15 @@ def test_fill_and_inertia_are_exact(size, density, has_hub):
     M = rng.normal(size=(size, size)) * (rng.random((size, size)) < density)
     M[0] += has_hub * rng.normal(size=size)
     M = M + M.T + np.diag(rng.choice([-30.0, 30.0], size))
-    elimination = Elimination(scipy.sparse.csr_array(M))
-    ordered = np.abs(M)[np.ix_(elimination.order, elimination.order)]
+    parts = SparseSum([scipy.sparse.csr_array(M)])
+    elimination = Elimination(parts.pattern)
+    ordered = np.abs(M)[np.ix_(*[elimination._order()] * 2)]
     # With these signs, no entry of the factor cancels.
     triangle = np.linalg.cholesky(np.diag(2 * ordered.sum(axis=0)) - ordered)
     assert elimination.fill.n_entries == np.count_nonzero(triangle)
-    factor, block = elimination.factorise(scipy.sparse.csr_array(M)), rng.normal(size=(size, 2))
+    factor, block = elimination.factorise(*parts.combination([1])), rng.normal(size=(size, 2))
     assert factor.n_negative == np.count_nonzero(np.linalg.eigvalsh(M) < 0)
-    assert_allclose(M @ factor.solve(block), block, atol=1e-9)
+    assert_allclose(M @ factor.solve(block, np.arange(2, dtype=np.intp), 2), block, atol=1e-9)
 
 
 @both_solvers

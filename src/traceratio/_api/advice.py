@@ -7,32 +7,46 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._linalg import EPS, frobenius
-from .._operators.operator import DenseMatrix, Operator
-from .._problem.checks import rounding_share
+from .._linalg.factorisations import cholesky
+from .._operators.operator import Operator
+from .._problem.checks import IndefiniteError, rounding_share
+from .._problem.monitor import Monitor
 from .._problem.options import Options
 from .._problem.problem import Problem
 from .._problem.status import Status
+from .._runtime import resources
+from .._stages.definiteness import sparse_null_space
+from .._stages.ladder import Ladder
 from .result import Result
 
 
 def for_singular(B: Operator) -> str:
-    """Returns the remedies for a singular B as code, or "" if `scatter` or its like built it."""
-    p, identity = B.size, f"scipy.sparse.identity({B.size})"
-    if B.is_users:
-        added = f"scipy.sparse.linalg.aslinearoperator(s * {identity})"
-        added += ", with s about a thousandth of its mean diagonal entry"
-    elif B.as_sparse() is not None:
-        added = f"1e-3 * B.diagonal().mean() * {identity}"
-    elif isinstance(B.unshifted, DenseMatrix) and not B.semidefinite:
-        added = f"1e-3 * np.diag(B).mean() * np.eye({p})"
-    else:
+    """Returns the remedies for a singular B, or "" if `scatter` or its like built it."""
+    if B.semidefinite and B.as_sparse() is None:
         return ""
     return (
-        f"Regularise it: in its place, pass B + {added}. If A vanishes in those directions too, as "
-        "with constant or collinear features, exclude them instead, with "
-        f"orthogonal_to=scipy.linalg.null_space(B @ np.eye({p}), {rounding_share(B):.0e}). For "
-        f"the Laplacian of a connected graph, that is np.ones({p})."
+        "If you know the directions in which it vanishes, exclude them with orthogonal_to. For the "
+        f"Laplacian of a connected graph, that is np.ones({B.size}). Regularising B also gives a "
+        "finite answer, but a different one: add a share of its own diagonal, which does not "
+        "depend on the features' units."
     )
+
+
+def for_indefinite(problem: Problem, options: Options) -> str:
+    """Returns the advice to swap A and B if A is known to be definite, or else ""."""
+    A, diagonal = problem.A, problem.A.diagonal()
+    if diagonal is None or not diagonal.min() > 0:
+        return ""
+    if A.is_explicit or A.size <= resources.SMALL_GRAM:
+        is_definite = cholesky(A.as_matrix()) is not None
+    else:
+        try:
+            null = sparse_null_space(Ladder(problem, options, Monitor(options, 1)), A, "A")
+        except IndefiniteError:
+            return ""
+        is_definite = A.is_diagonal or (null is not None and not null.size)
+    swap = " A is positive definite, so swap A and B: that pair's eigenvalues are the reciprocals."
+    return swap if is_definite else ""
 
 
 def for_result(problem: Problem, options: Options, result: Result, is_unique: bool) -> str:

@@ -66,6 +66,9 @@ class Result:
     history : record array of shape (n_iter,)
         One record for each iteration, with the fields `n_iter`, `rho`, `residual_norm`,
         `n_matvec` and `n_passes`. For `fisher`, its `rho` is the sum of the eigenvalues.
+    n_excluded : int
+        The dimension of the null space that A and B share, if that was left out, and otherwise 0.
+        The vectors are orthogonal to it.
     """
 
     __module__ = "traceratio"
@@ -83,6 +86,7 @@ class Result:
     n_matvec: int
     n_passes: int
     history: np.recarray[Any, Any]
+    n_excluded: int = 0
 
     def __post_init__(self) -> None:
         for array in (self.vectors, self.eigenvalues, self.history):
@@ -99,6 +103,7 @@ class Result:
         return state | {"format": 2, "status": self.status.value, "history": history}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        state = {"n_excluded": 0} | state
         vars(self).update({field.name: state[field.name] for field in fields(self)})
         if state["format"] > 1:
             vars(self).update(status=Status(state["status"]), history=_as_records(state["history"]))
@@ -174,14 +179,15 @@ def warn_about(
     if result.status is Status.MAX_ITER:
         message = (
             f"The solver did not converge in max_iter={result.n_iter} iterations. {state} "
-            "Raise max_iter, loosen rtol or atol, or regularise B."
+            "Raise max_iter, or loosen rtol or atol. Regularising B may help too, but changes the "
+            "answer."
         )
     elif result.status is Status.STAGNATED:
         message = (
             f"The solver did not converge: it stagnated after {result.n_iter} iterations, as "
             "rounding, poor conditioning or a small search space keeps the tolerance out of reach. "
-            f"{state} Loosen rtol or atol, bring the features to one scale, regularise B, or "
-            "raise max_dim if you set it."
+            f"{state} Loosen rtol or atol, bring the features to one scale, or raise max_dim if "
+            "you set it. Regularising B may help too, but changes the answer."
         )
     elif result.converged and not unique:
         k, category = len(result.eigenvalues), EigengapWarning

@@ -10,13 +10,16 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._data.validation import as_csr, as_real_array
 from .._linalg import Array
+from .._operators.operator import Operator, Zero
 from .._operators.user_input import UserOperator, as_operator
-from .._problem.checks import warn_about_null_directions
+from .._problem.checks import IndefiniteError
 from .._problem.options import Options, check_count, check_flag, check_real
 from .._problem.problem import Criterion, Problem
+from .._stages.semidefinite import Semidefinite
 from . import advice
 from .result import Result, checkpoint_of, warn_about, whole_history
 from .solve import solve
+from .useless_directions import warn_about_null_directions
 
 
 def trace_ratio(
@@ -51,9 +54,9 @@ def trace_ratio(
     ----------
     A : array, sparse matrix or LinearOperator of shape (p, p)
         The numerator, which is real and symmetric.
-    B : array, sparse matrix or LinearOperator of shape (p, p)
+    B : array, sparse matrix or LinearOperator of shape (p, p), or None
         The denominator, which is real, symmetric and positive semidefinite. It must vanish in
-        fewer than k independent directions.
+        fewer than k independent directions. None means the identity.
     k : int
         The number of directions, from 1 to p.
     method : {"auto", "accelerated", "dense", "subspace", "krylov-schur"}, default "auto"
@@ -64,10 +67,10 @@ def trace_ratio(
         Whether to maximise the ratio. False minimises it.
     metric : array, sparse matrix or LinearOperator of shape (p, p), optional
         A positive definite matrix C. The vectors then satisfy V'CV = I in place of V'V = I.
-    orthogonal_to : array or sparse matrix of shape (p,) or (p, j), optional
+    orthogonal_to : array or sparse matrix of shape (p,) or (p, j), or "null", optional
         Directions Y to exclude, of any rank. The result is the optimum among the V with Y'V = 0,
         and B or the metric may be singular along them. A metric does not enter this condition: for
-        Y'CV = 0, pass C @ Y.
+        Y'CV = 0, pass C @ Y. "null" excludes the null space that A and B share.
     rtol : float, optional
         The run stops once the residual's spectral norm is at most
         ``rtol * (norm(V'AV) + abs(rho) * norm(V'BV))``. The default is 1e-8, or the level of
@@ -118,8 +121,10 @@ def trace_ratio(
 
     Raises
     ------
+    SingularError
+        If the ratio has no finite optimum.
     ValueError, TypeError
-        If the input is malformed, or the ratio has no finite optimum.
+        If the input is malformed, or B is indefinite.
     KeyboardInterrupt
         On Ctrl-C. Its attribute `result` is the last iterate, which `v0` accepts, or None if
         there is none yet.
@@ -163,13 +168,13 @@ def trace_ratio(
         _as_preconditioner(preconditioner, problem.size), max_iter, callback, progress, rng,
         verify=verify,
     )  # fmt: skip
-    return _solve_and_warn(problem, options, v0)
+    return _solve_and_warn(problem, options, v0, Semidefinite(isinstance(orthogonal_to, str)))
 
 
 def fisher(
     A: Any,
     B: Any,
-    k: int,
+    k: int | None,
     *,
     method: str = "auto",
     largest: bool = True,
@@ -196,19 +201,23 @@ def fisher(
     ----------
     A : array, sparse matrix or LinearOperator of shape (p, p)
         A real symmetric matrix.
-    B : array, sparse matrix or LinearOperator of shape (p, p)
-        A real, symmetric and positive definite matrix.
-    k : int
-        The number of eigenpairs, from 1 to p.
+    B : array, sparse matrix or LinearOperator of shape (p, p), or None
+        A real, symmetric and positive semidefinite matrix, or None for the identity. It may be
+        singular if the wanted eigenvalues are finite. The null space that it shares with A is then
+        left out, whatever the features' units. A `LinearOperator` of yours must be definite.
+    k : int or None
+        The number of eigenpairs, from 1 to the rank of B. None finds all the finite ones, by the
+        dense method.
     method : {"auto", "accelerated", "dense", "subspace"}, default "auto"
         "auto" chooses the fastest route, and may change it during the run. "accelerated" needs
         only products with A and B. "dense" forms the matrices and calls LAPACK. "subspace" is
         Algorithm 3 of the paper, as published.
     largest : bool, default True
         Whether to find the largest eigenvalues. False finds the smallest.
-    orthogonal_to : array or sparse matrix of shape (p,) or (p, j), optional
+    orthogonal_to : array or sparse matrix of shape (p,) or (p, j), or "null", optional
         Directions Y to exclude, of any rank. The result is the optimum among the V with Y'V = 0,
-        and B may be singular along them. For Y'BV = 0, pass B @ Y.
+        and B may be singular along them. For Y'BV = 0, pass B @ Y. "null" looks for the null
+        space that A and B share before the run, even where the run might not meet it.
     rtol : float, optional
         The run stops once the residual's spectral norm is at most `rtol` times the norm of the k
         eigenvalues, divided by the length of the longest vector. The default is 1e-8, or the
@@ -257,8 +266,11 @@ def fisher(
 
     Raises
     ------
+    SingularError
+        If a wanted eigenvalue is infinite, k exceeds the rank of B, or B is singular and its null
+        space cannot be found at a fair cost.
     ValueError, TypeError
-        If the input is malformed, or B is not positive definite.
+        If the input is malformed, or B is indefinite.
     KeyboardInterrupt
         On Ctrl-C. Its attribute `result` is the last iterate, which `v0` accepts, or None if
         there is none yet.
@@ -286,16 +298,23 @@ def fisher(
     >>> tr.fisher(S.between, S.within, 2).eigenvalues.round(3).tolist()
     [32.192, 0.285]
     """
-    problem = _problem(A, B, k, None, largest, orthogonal_to, "fisher")
+    problem = _problem(A, B, 1 if k is None else k, None, largest, orthogonal_to, "fisher")
     options = Options(
         method, rtol, atol, min_dim, max_dim, block_size, None, None,
         _as_preconditioner(preconditioner, problem.size), max_iter, callback, progress, rng,
         verify=verify,
     )  # fmt: skip
-    return _solve_and_warn(problem, options, v0)
+    if k is None:
+        if method not in ("auto", "dense"):
+            raise ValueError(
+                f"k=None needs the dense method, not {method!r}. Give k, or use 'auto'."
+            )
+        options = replace(options, method="dense")
+    solver = Semidefinite(isinstance(orthogonal_to, str), finds_all=k is None)
+    return _solve_and_warn(problem, options, v0, solver)
 
 
-def _solve_and_warn(problem: Problem, options: Options, v0: Any) -> Result:
+def _solve_and_warn(problem: Problem, options: Options, v0: Any, solver: Semidefinite) -> Result:
     """Returns the result from any start `v0`, and gives the warnings that it calls for."""
     if isinstance(v0, Result) and not v0.converged:
         options = replace(options, checkpoint=checkpoint_of(v0), earlier=whole_history(v0))
@@ -303,7 +322,10 @@ def _solve_and_warn(problem: Problem, options: Options, v0: Any) -> Result:
         start = _as_columns(v0.vectors if isinstance(v0, Result) else v0, problem.size, "v0")
         options = replace(options, v0=start)
     try:
-        result, unique = solve(problem, options)
+        result, unique = solve(problem, options, solver)
+    except IndefiniteError as error:
+        swap = advice.for_indefinite(problem, options) if str(error).startswith("B") else ""
+        raise ValueError(f"{error}{swap}") from None
     except KeyboardInterrupt as interrupt:
         if getattr(interrupt, "result", None) is not None:
             interrupt.add_note(
@@ -326,7 +348,8 @@ def _problem(
     check_count("k", k)
     check_flag("largest", largest)
     C = None if metric is None else as_operator(metric, "metric")
-    A, B, sign = as_operator(A, "A"), as_operator(B, "B"), 1 if largest else -1
+    A, sign = as_operator(A, "A"), 1 if largest else -1
+    B = Operator(Zero(A.size), shift=1.0) if B is None else as_operator(B, "B")
     problem = Problem(A, B, int(k), C, criterion, sign, singular_advice=advice.for_singular(B))
     for name, operator in zip(problem.names, problem.operators, strict=True):
         if operator.size != problem.size:
@@ -336,7 +359,9 @@ def _problem(
             )
     if k > problem.size:
         raise ValueError(f"k={k} must not exceed the size of the matrices, p={problem.size}.")
-    if orthogonal_to is None:
+    if isinstance(orthogonal_to, str) and orthogonal_to != "null":
+        raise ValueError(f'orthogonal_to must be vectors or "null", not {orthogonal_to!r}.')
+    if orthogonal_to is None or isinstance(orthogonal_to, str):
         return problem
     return replace(problem, orthogonal_to=_as_columns(orthogonal_to, problem.size, "orthogonal_to"))
 

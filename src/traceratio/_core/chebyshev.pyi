@@ -1,5 +1,14 @@
 from .._linalg import Array
+from .csr import Csr
 
-def polynomial(
-    indptr: Array, indices: Array, entries: Array, block: Array, n_terms: int, angle: float
-) -> Array: ...
+class Polynomial:
+    def __init__(self, pattern: Csr, threads: int) -> None: ...
+    def times(
+        self,
+        values: Array,
+        diagonal: Array,
+        block: Array,
+        columns: Array,
+        n_terms: int,
+        angle: float,
+    ) -> Array: ...

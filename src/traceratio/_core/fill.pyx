@@ -40,26 +40,77 @@ def widest_separator(const index[::1] indptr, const index[::1] indices, left_out
     return int(widths.max())
 
 
-def column_counts(const index[::1] indptr, const index[::1] indices):
-    """Returns the number of entries in each column of the Cholesky factor, its diagonal included.
+def places_in(order):
+    """Returns the inverse of a permutation."""
+    places = np.empty(len(order), np.intp)
+    places[order] = np.arange(len(order))
+    return places
 
-    Row i of the factor has an entry in each column on the paths that lead, in the elimination
-    tree, from the matrix's entries in that row up to i (Liu, 1990).
+
+def elimination_tree(const index[::1] indptr, const index[::1] indices,
+                     const Py_ssize_t[::1] order):
+    """Returns an order with the same fill, and in it each column's parent and number of entries.
+
+    A column's parent is the first row below its diagonal in which the Cholesky factor has an entry,
+    or -1. In the new order each subtree is contiguous, and ends on its root.
     """
-    cdef Py_ssize_t size = len(indptr) - 1, row, entry, column
-    result = np.ones(size, np.intp)
-    cdef Py_ssize_t[::1] counts = result, parents = np.full(size, UNSEEN, np.intp)
-    cdef Py_ssize_t[::1] last_row = np.full(size, UNSEEN, np.intp)
+    cdef Py_ssize_t size = len(indptr) - 1, row, entry, node, following, place = size
+    cdef Py_ssize_t[::1] places = places_in(order), parents = np.full(size, UNSEEN, np.intp)
+    cdef Py_ssize_t[::1] ancestors = np.full(size, UNSEEN, np.intp), sizes = np.ones(size, np.intp)
+    cdef Py_ssize_t[::1] ends = np.empty(size, np.intp), renumbered = np.empty(size, np.intp)
+    postorder, tree = np.empty(size, np.intp), np.empty(size, np.intp)
+    cdef Py_ssize_t[::1] new_order = postorder, new_parents = tree
     with nogil:
-        for row in range(size):
-            for entry in range(indptr[row], indptr[row + 1]):
-                column = indices[entry]
-                while column < row and last_row[column] != row:
-                    last_row[column] = row
+        for row in range(size):  # Liu's algorithm, with path compression
+            for entry in range(indptr[order[row]], indptr[order[row] + 1]):
+                node = places[indices[entry]]
+                while UNSEEN != node < row:
+                    following, ancestors[node] = ancestors[node], row
+                    if following == UNSEEN:
+                        parents[node] = row
+                        sizes[row] += sizes[node]
+                    node = following
+        for node in range(size - 1, -1, -1):  # each subtree takes the end of what its parent has left
+            if parents[node] == UNSEEN:
+                ends[node], place = place - 1, place - sizes[node]
+            else:
+                ends[node] = ends[parents[node]] - 1
+                ends[parents[node]] -= sizes[node]
+            renumbered[node], new_order[ends[node]] = ends[node], order[node]
+            new_parents[ends[node]] = UNSEEN if parents[node] == UNSEEN else renumbered[parents[node]]
+    return postorder, tree, column_counts(indptr, indices, new_order, new_parents)
+
+
+cdef column_counts(const index[::1] indptr, const index[::1] indices, const Py_ssize_t[::1] order,
+                   const Py_ssize_t[::1] parents):
+    """Returns the number of entries in each column of the factor, its diagonal included.
+
+    Row i of the factor is a subtree with root i. Put 1 on each of its leaves, and -1 on the common
+    ancestor of successive leaves and on the root's parent. Then the weights under a column sum to
+    1 if it is in that subtree, and else to 0 (Gilbert, Ng and Peyton, 1994).
+    """
+    cdef Py_ssize_t size = len(indptr) - 1, column, entry, row
+    result = np.zeros(size, np.intp)
+    cdef Py_ssize_t[::1] counts = result, places = places_in(order)
+    cdef Py_ssize_t[::1] last_leaf = np.full(size, UNSEEN, np.intp)
+    cdef Py_ssize_t[::1] finished = np.arange(size, dtype=np.intp)
+    with nogil:
+        for column in range(size):
+            # Any entry may count as a leaf, since one that is none cancels at once.
+            for entry in range(indptr[order[column]], indptr[order[column] + 1]):
+                row = places[indices[entry]]
+                if row > column:
                     counts[column] += 1
-                    if parents[column] == UNSEEN:
-                        parents[column] = row
-                    column = parents[column]
+                    if last_leaf[row] != UNSEEN:
+                        counts[root_of(last_leaf[row], finished)] -= 1
+                    last_leaf[row] = column
+            counts[column] += last_leaf[column] == UNSEEN
+            if parents[column] != UNSEEN:
+                counts[parents[column]] -= 1
+                finished[column] = parents[column]
+        for column in range(size):
+            if parents[column] != UNSEEN:
+                counts[parents[column]] += counts[column]
     return result
 
 

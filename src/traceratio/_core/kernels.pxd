@@ -1,3 +1,6 @@
+from libc.stdint cimport int32_t
+
+
 cdef extern from "native/kernel.h" nogil:
     enum:
         TR_F64
@@ -9,6 +12,7 @@ cdef extern from "native/kernel.h" nogil:
         TR_NARROW_BUFFER
         TR_LEAST_EXPONENT
         TR_STRIP
+        TR_SLAB_STEP
         TR_SCORE_ROWS
         TR_CENTRE_SCORES
         TR_UPDATE_RESIDUALS
@@ -66,6 +70,34 @@ cdef extern from "native/kernel.h" nogil:
         double step[8]
         double momentum[8]
 
+    ctypedef struct tr_slab:
+        const double *entries
+        Py_ssize_t n_rows, n_columns, ahead
+
+    ctypedef struct tr_sparse:
+        const Py_ssize_t *indptr
+        const int32_t *indices
+        const double *values
+
+    ctypedef struct tr_term:
+        const Py_ssize_t *indptr
+        const int32_t *indices
+        const float *entries
+        const float *diagonal
+        const float *start
+        const float *current
+        float *previous
+        float constant
+        int width
+
+    ctypedef struct tr_factor:
+        Py_ssize_t n_supernodes
+        const Py_ssize_t *columns
+        const Py_ssize_t *row_starts
+        const Py_ssize_t *value_starts
+        const int32_t *rows
+        const double *values
+
     ctypedef struct tr_kernel:
         const char *name
         int step, widest_fused
@@ -86,6 +118,14 @@ cdef extern from "native/kernel.h" nogil:
         void narrow_dots(const tr_narrow *, double *) nogil
         void narrow_update(const tr_narrow *, double *) nogil
         void exponentials(double *, Py_ssize_t) nogil
+        void slab_combine(const tr_slab *, const double *, Py_ssize_t, double *, int) nogil
+        void slab_overlaps(const tr_slab *, const double *, Py_ssize_t, double *) nogil
+        double sum_of_squares(const double *, Py_ssize_t) nogil
+        void divide(double *, Py_ssize_t, const double *, double, double) nogil
+        void sparse_product(const tr_sparse *, Py_ssize_t, Py_ssize_t, const double *, Py_ssize_t,
+                            double *) nogil
+        void chebyshev_term(const tr_term *, Py_ssize_t, Py_ssize_t) nogil
+        void factor_solve(const tr_factor *, double *) nogil
 
     const tr_kernel *tr_available_kernel(int index)
     Py_ssize_t tr_cache_bytes(int level)

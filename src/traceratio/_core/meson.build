@@ -39,7 +39,7 @@ py.extension_module('_cyutility', utility, kwargs: extension)
 
 modules = ['kernels', 'linalg', 'eigen', 'projected', 'space', 'canonical', 'sweeps']
 modules += ['symmetric', 'margins', 'calibration', 'left_out', 'ratio_path', 'conjugate_gradients']
-modules += ['override', 'fill', 'chebyshev', 'stacks']
+modules += ['override', 'slabs', 'csr', 'chebyshev', 'fill', 'ldl', 'stacks']
 foreach name : modules
   py.extension_module(
     name,

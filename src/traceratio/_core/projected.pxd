@@ -12,10 +12,13 @@ cdef class DenseProblem:
     cdef const double *H
     cdef const double *K
     cdef Py_ssize_t stride
-    cdef bint has_metric
+    cdef bint has_metric, is_inverted
+    cdef double estimate, distance, least_distance, shift
 
     cdef bint pose(self, const double *H, const double *K, const double *G, Py_ssize_t stride,
                    Py_ssize_t size) except -1 nogil
+    cdef bint factorise(self, const double *G, const double *H, Py_ssize_t stride) except -1 nogil
+    cdef void invert_back(self) noexcept nogil
     cdef int newton_step(self, double rho, Py_ssize_t count, bint update) except -1 nogil
     cdef int assess(self, bint update) except -1 nogil
     cdef int refine(self) except -1 nogil

@@ -4,7 +4,7 @@ Line numbers are those of Algorithm 1.
 """
 
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs, ldexp
+from libc.math cimport INFINITY, fabs, hypot, ldexp, sqrt
 from libc.string cimport memcpy
 from scipy.linalg.cython_blas cimport ddot, dnrm2, dtrsm
 from scipy.linalg.cython_lapack cimport dgeqrf, dorgqr, dpotrf, dsygst
@@ -13,6 +13,11 @@ from .eigen cimport Eigensolver
 from .linalg cimport blas_int, check_info, gemm, mirror
 
 import numpy as np
+
+cdef enum:
+    # Each try at a shift above the eigenvalues goes this many times farther than the last.
+    SHIFT_GROWTH = 100
+    MOST_SHIFTS = 10
 
 
 cdef double dot(Py_ssize_t n, const double *x, const double *y) noexcept nogil:
@@ -52,6 +57,27 @@ cdef class DenseProblem:
     def values(self):
         return np.array(self.theta[:self.count])
 
+    def invert_near(self, double estimate, double distance):
+        """Solves each pencil from now on by shift-and-invert, which allows a singular G.
+
+        For a shift s above the eigenvalues, G z = mu (s G - H) z gives theta = s - 1 / mu. The
+        leading theta are the largest mu, so eigenvalues far below, or at minus infinity, do not
+        blur them. The shift lies at least `distance` above the `estimate` of the first.
+        """
+        self.estimate, self.distance, self.least_distance = estimate, distance, distance
+
+    def solve_pencil(self, const double[::1, :] H, const double[::1, :] G):
+        """Finds the leading eigenpairs of (H, G). Returns False if no factor exists."""
+        cdef Py_ssize_t n = self.capacity
+        if not H.shape[0] == H.shape[1] == G.shape[0] == G.shape[1] == n:
+            raise ValueError("The matrices do not match the workspace.")
+        cdef bint is_posed
+        with nogil:
+            is_posed = self.pose(&H[0, 0], NULL, &G[0, 0], n, n)
+            if is_posed:
+                self.solve(0, self.max_count, 0, 0)
+        return is_posed
+
     def step_from(self, const double[::1, :] H, const double[::1, :] K, double rho):
         """Lines 6 and 7 on whole matrices, and then `refine`. Without K it finds H's eigenpairs.
 
@@ -82,20 +108,24 @@ cdef class DenseProblem:
         cdef blas_int n = size, kind = 1, info
         cdef Py_ssize_t j, which
         cdef double *copy
+        cdef bint is_definite = False
         self.H, self.K, self.stride, self.size = H, K, stride, size
         self.has_metric = G != NULL
+        self.is_inverted = G and not K and self.distance > 0
         if not G:
             return True
         if self.factor is None:
             with gil:
                 self.factor = np.empty(self.capacity ** 2)
                 self.reduced = np.empty(2 * self.capacity ** 2)
-        for j in range(size):
-            memcpy(&self.factor[j * size], G + j * stride, size * sizeof(double))
-        dpotrf("L", &n, &self.factor[0], &n, &info)
-        if info > 0:
+        for j in range(MOST_SHIFTS if self.is_inverted else 1):
+            self.shift = self.estimate + self.distance * (<double>SHIFT_GROWTH) ** j
+            is_definite = self.factorise(G, H if self.is_inverted else NULL, stride)
+            if is_definite:
+                break
+        if not is_definite:
             return False
-        check_info(info, "dpotrf")
+        H = G if self.is_inverted else H
         for which in range(2 if K else 1):
             copy = &self.reduced[which * size * size]
             for j in range(size):
@@ -106,6 +136,39 @@ cdef class DenseProblem:
         self.H, self.stride = &self.reduced[0], size
         self.K = &self.reduced[size * size] if K else NULL
         return True
+
+    cdef bint factorise(self, const double *G, const double *H, Py_ssize_t stride) except -1 nogil:
+        """Finds the Cholesky factor of G, or with H of shift G - H. Returns whether it exists."""
+        cdef blas_int n = self.size, info
+        cdef Py_ssize_t size = self.size, i, j
+        for j in range(size):
+            memcpy(&self.factor[j * size], G + j * stride, size * sizeof(double))
+            for i in range(size if H else 0):
+                self.factor[j * size + i] = self.shift * G[j * stride + i] - H[j * stride + i]
+        dpotrf("L", &n, &self.factor[0], &n, &info)
+        check_info(min(info, 0), "dpotrf")
+        return info == 0
+
+    cdef void invert_back(self) noexcept nogil:
+        """Turns the pairs of the inverted pencil into those of (H, G), and aims the next shift.
+
+        That lies as far above the wanted eigenvalues as they spread, which keeps all their digits.
+        """
+        cdef Py_ssize_t n = self.size, k = self.k, i, j
+        cdef double least = max(DBL_EPSILON * self.theta[0], 1e-300), mu
+        self.numerator_norm = 0
+        for j in range(self.count):
+            mu = max(self.theta[j], least)
+            self.theta[j] = self.shift - 1 / mu
+            for i in range(n):
+                self.Z[j * n + i] /= sqrt(mu)
+        for j in range(k):
+            self.numerator_norm = hypot(self.numerator_norm, self.theta[j])
+            for i in range(k):
+                self.quotient[j * k + i] = self.theta[j] if i == j else 0
+        self.estimate = self.theta[0]
+        self.distance = max(self.theta[0] - self.theta[k - 1], self.least_distance,
+                            1e-3 * fabs(self.theta[0]))
 
     cdef int solve(self, double rho, Py_ssize_t count, double tolerance,
                    int max_steps) except -1 nogil:
@@ -217,6 +280,8 @@ cdef class DenseProblem:
             )
         if self.has_metric:
             dtrsm("L", "L", "T", "N", &n, &count, &one, &self.factor[0], &n, &self.Z[0], &n)
+        if self.is_inverted:
+            self.invert_back()
         return 0
 
     cdef double norm_of_projection(self, const double *image) except? -1 nogil:

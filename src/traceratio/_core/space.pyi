@@ -1,39 +1,60 @@
 from collections.abc import Sequence
 
 from .._linalg import Array
+from .csr import Csr
 from .projected import DenseProblem
 
+SOLVED: int
+INDEFINITE: int
+SINGULAR: int
+
 class Basis:
-    n_features: int
     capacity: int
     k: int
     size: int
     n_tracked: int
-    n_residuals: int
+    n_singular: int
     ritz: DenseProblem
     residual_norm: float
-    tall: Array
     residuals: Array
     residual_norms: Array
     operator_norms: Array
+    lengths: Array
+    right_vectors: Array
     def __init__(
         self,
         n_features: int,
         capacity: int,
         k: int,
         n_tracked: int,
-        pencil: bool,
-        has_metric: bool,
+        operators: Sequence[Csr | Array | None],
+        sign: int,
         threads: int,
         excluded: Array | None = ...,
+        n_singular: int = ...,
     ) -> None: ...
-    def projection(self, operator: int) -> Array: ...
     def clear(self) -> None: ...
-    def stage(self, block: Array) -> Array: ...
-    def commit(self, images: Sequence[Array]) -> int: ...
+    def expand(
+        self,
+        block: Array,
+        columns: Array | None = ...,
+        mixing: Array | None = ...,
+        divisors: tuple[Array, Array, Array] | None = ...,
+        n_kept: int = ...,
+        remembered: Array | None = ...,
+    ) -> Array: ...
+    def commit(self, images: Sequence[Array | None]) -> int: ...
+    def extract(
+        self,
+        images: Sequence[Array | None],
+        rho: float,
+        count: int,
+        tolerance: float,
+        max_steps: int,
+        columns: Array,
+        precision: float,
+    ) -> int: ...
     def is_semidefinite(self, precision: float) -> bool: ...
-    def extract(self, rho: float, count: int, tolerance: float, max_steps: int) -> bool: ...
-    def measure(self, count: int) -> None: ...
-    def singular_directions(self, count: int) -> Array: ...
-    def ritz_vectors(self, count: int, image: int = ...) -> Array: ...
-    def restart(self, count: int, remembered: Array) -> None: ...
+    def measure(self, columns: Array) -> None: ...
+    def combination(self, coordinates: Array, operator: int = ...) -> Array: ...
+    def next_krylov_block(self, count: int, rho: float) -> Array: ...

@@ -16,6 +16,8 @@ EPS = float(np.finfo(np.float64).eps)
 EPS32 = float(np.finfo(np.float32).eps)
 TINY = 1e-300
 """Stands in for zero where we divide or take a logarithm."""
+WIDE_VARIANCE_RATIO = 1e7
+"""Beyond this ratio of variances, rounding in the large features hides the small ones."""
 SLAB_ENTRIES = 1 << 22
 """How many entries of a large matrix are copied out at a time."""
 

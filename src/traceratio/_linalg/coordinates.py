@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 from scipy.linalg import lapack
 
 from .._core.linalg import mirror_lower
@@ -32,6 +34,56 @@ class Coordinates:
         small = np.asfortranarray(self.lower(self.lower(matrix).T))
         mirror_lower(small)
         return small
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """The matrix Z = I[:, rows] diag(units): some of `size` features, reordered and rescaled.
+
+    Without `rows` all features stay in their places, and without `units` in their units.
+    """
+
+    size: int
+    rows: Array | None = None
+    units: Array | None = None
+
+    @property
+    def count(self) -> int:
+        return self.size if self.rows is None else len(self.rows)
+
+    @property
+    def inverse(self) -> "Features":
+        """The transpose of Z's pseudo-inverse, whose `of_block` undoes `lift`."""
+        return Features(self.size, self.rows, None if self.units is None else 1 / self.units)
+
+    def lift(self, block: Array) -> Array:
+        """Returns Z times a block."""
+        block = block if self.units is None else self.units[:, None] * block
+        if self.rows is None:
+            return block
+        whole = np.zeros((self.size, block.shape[1]), order="F")
+        whole.T[:, self.rows] = block.T
+        return whole
+
+    def of_block(self, block: Array) -> Array:
+        """Returns Z' times a block."""
+        block = block if self.rows is None else block.T.take(self.rows, axis=1).T
+        return block if self.units is None else self.units[:, None] * block
+
+    def of_diagonal(self, diagonal: Array | float) -> Array | float:
+        """Returns the diagonal of Z' diag(diagonal) Z."""
+        if self.rows is not None and isinstance(diagonal, np.ndarray):
+            diagonal = diagonal[self.rows]
+        return diagonal if self.units is None else diagonal * self.units * self.units
+
+    def of_sparse(self, matrix: Any) -> Any:
+        """Returns Z' matrix Z in CSR form, with a symmetric matrix kept exactly so."""
+        matrix = matrix if self.rows is None else matrix[self.rows][:, self.rows]
+        if self.units is None:
+            return matrix
+        scales = np.repeat(self.units, np.diff(matrix.indptr)) * self.units[matrix.indices]
+        parts = matrix.data * scales, matrix.indices, matrix.indptr
+        return scipy.sparse.csr_array(parts, shape=matrix.shape)
 
 
 def scaling(units: Array) -> Coordinates:

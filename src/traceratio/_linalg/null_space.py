@@ -14,7 +14,7 @@ ITERATE_NOISE = 1e-10
 """The share of its features' variance that an iterate may keep, though it is a null direction."""
 
 # A direction that keeps this share of its features' variance is never taken for a null direction.
-_CLEAR_SHARE = 1e-6
+CLEAR_SHARE = 1e-6
 
 
 def null_levels(variances: Array, noise: Array | float = 0.0) -> Array:
@@ -26,12 +26,12 @@ def null_levels(variances: Array, noise: Array | float = 0.0) -> Array:
     # A constant feature has no units of its own.
     variances = np.where(variances > 0, variances, max(variances.max(), 0) or 1)
     rounding = rank_cut(len(variances)) * variances
-    return np.maximum(rounding, np.minimum(noise, _CLEAR_SHARE * variances))
+    return np.maximum(rounding, np.minimum(noise, CLEAR_SHARE * variances))
 
 
 def has_clear_pivots(factor: Array | None, variances: Array) -> bool:
     """Whether the Cholesky factor of a matrix with this diagonal rules out null directions."""
-    return factor is not None and (factor.diagonal() ** 2 / variances).min() > _CLEAR_SHARE
+    return factor is not None and (factor.diagonal() ** 2 / variances).min() > CLEAR_SHARE
 
 
 def is_clearly_definite(matrix: Array) -> bool:

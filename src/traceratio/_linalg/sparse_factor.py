@@ -1,21 +1,24 @@
-"""The factorisation P M P' = L D L' of a sparse symmetric matrix, and its size before it starts.
-
-SuperLU does the work, with its pivots kept on the diagonal so that its U is D L'. By Sylvester's
-law of inertia, M has as many negative eigenvalues as D has negative entries.
-"""
+"""Sums of sparse symmetric matrices, and their factors L D L', whose size is known beforehand."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import spilu, splu
+from scipy.sparse.linalg import spilu
 
-from .._core.fill import column_counts, widest_separator
+from .._core.csr import Csr
+from .._core.fill import elimination_tree, widest_separator
+from .._core.ldl import Factor, Supernodes
+from .._runtime import resources, threads
 from .._runtime.caching import cached_property
 from . import Array
 
-_SYMMETRIC = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+# SuperLU counts in 32 bits, which overflow beyond so many rows, and entries of the matrix.
+_MOST_ROWS, _MOST_ENTRIES = 11_000_000, 70_000_000
+# SuperLU's ordering takes up to so many bytes for each row, and for each entry.
+_ORDERING_BYTES = 400, 60
 
 
 class Fill(NamedTuple):
@@ -24,79 +27,99 @@ class Fill(NamedTuple):
     n_entries: float
     n_updates: float
     """The multiplications that find it: the sum of the squares of its columns' lengths."""
+    n_bytes: float
 
 
-class SparseFactor(NamedTuple):
-    """A factorised matrix."""
+class SparseSum:
+    """The linear combinations of some CSR matrices, as a diagonal and the values on one pattern."""
 
-    lu: Any
-    order: Array
-    n_negative: int
-    """The number of the matrix's negative eigenvalues."""
+    def __init__(self, matrices: Sequence[Any]) -> None:
+        self.size, self._diagonals = matrices[0].shape[0], [M.diagonal() for M in matrices]
+        parts = {
+            index: M - scipy.sparse.diags_array(diagonal, format="csr")
+            for index, (M, diagonal) in enumerate(zip(matrices, self._diagonals, strict=True))
+            if np.count_nonzero(M.data) > np.count_nonzero(diagonal)
+        }
+        self.pattern, *others = parts.values() or [scipy.sparse.csr_array(matrices[0].shape)]
+        """A CSR matrix with an entry wherever one of the matrices has one off its diagonal."""
+        if others:
+            self.pattern = sum(map(abs, others), abs(self.pattern))
+            for M in (self.pattern, *parts.values()):
+                M.sort_indices()
+            # SciPy drops the zeros of a sum, so an imaginary part holds their places.
+            parts = {index: (M + 1j * self.pattern).real for index, M in parts.items()}
+        self._values = {index: M.data for index, M in parts.items()}
 
-    def solve(self, block: Array) -> Array:
-        """Returns the matrix's inverse times the block."""
-        solution = np.empty(block.shape, order="F")
-        solution.T[:, self.order] = self.lu.solve(block.T.take(self.order, axis=1).T).T
-        return solution
+    def combination(self, weights: Sequence[float]) -> tuple[Array, Array]:
+        """Returns the values on the pattern, and the diagonal, of the sum with these weights."""
+        values = _weighted_sum([(weights[i], M) for i, M in self._values.items()] or [(0, [])])
+        return values, _weighted_sum(list(zip(weights, self._diagonals, strict=True)))
+
+
+def _weighted_sum(terms: list[tuple[float, Any]]) -> Array:
+    total = np.multiply(*terms[0])
+    for weight, term in terms[1:]:
+        total += weight * term
+    return total
 
 
 class Elimination:
-    """The order in which to eliminate the rows of any matrix within a pattern, and its fill."""
+    """The order in which to eliminate the rows of any matrix on a pattern, and its fill."""
 
     def __init__(self, pattern: Any) -> None:
-        """`pattern` is a symmetric CSR matrix with a whole diagonal. Its values do not matter."""
+        """`pattern` is a symmetric CSR matrix without a diagonal. Its values do not matter."""
         self.pattern, self.size = pattern, pattern.shape[0]
-        # Minimum degree takes quadratic time on such rows, so they go last, as they do in AMD.
-        self._is_dense = np.diff(pattern.indptr) > 10 * math.sqrt(self.size)
+        # Minimum degree takes quadratic time on hubs, so they go last, as they do in AMD.
+        longest = max(math.sqrt(self.size), 10 * pattern.nnz / self.size)
+        self._is_hub = np.diff(pattern.indptr) > longest
 
     @cached_property
     def guess(self) -> Fill:
         """A low estimate of `fill`, for a hundredth of its cost: a separator fills in wholly."""
-        width = widest_separator(self.pattern.indptr, self.pattern.indices, self._is_dense)
-        width += int(np.count_nonzero(self._is_dense))
-        return Fill(self.pattern.nnz / 2 + float(width) ** 2 / 2, float(width) ** 3 / 3)
+        width = widest_separator(self.pattern.indptr, self.pattern.indices, self._is_hub)
+        width += int(np.count_nonzero(self._is_hub))
+        n_entries = self.size + self.pattern.nnz / 2 + float(width) ** 2 / 2
+        return Fill(n_entries, float(width) ** 3 / 3, 8 * n_entries)
 
     @cached_property
     def fill(self) -> Fill:
-        """The exact size of the factor."""
-        ordered = self.pattern[self.order][:, self.order]
-        counts = column_counts(ordered.indptr, ordered.indices).astype(np.float64)
-        return Fill(counts.sum(), np.square(counts).sum())
+        """The exact size of the factor, which is infinite if the rows cannot be ordered."""
+        if (order := self._order()) is None:
+            return Fill(math.inf, math.inf, math.inf)
+        tree = elimination_tree(self.pattern.indptr, self.pattern.indices, order)
+        self._supernodes, counts = Supernodes(*tree), tree[2].astype(np.float64)
+        return Fill(counts.sum(), np.square(counts).sum(), self._supernodes.n_bytes)
 
-    @cached_property
-    def order(self) -> Array:
-        """The rows by multiple minimum degree (Liu, 1985), and then the dense rows.
+    def factorise(self, values: Array, diagonal: Array) -> Factor | None:
+        """Returns the factors of the matrix with these entries, or None if there are none."""
+        pattern = self.pattern
+        if self.fill.n_bytes == math.inf:
+            return None
+        matrix = Csr(
+            scipy.sparse.csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
+        )
+        factor = Factor(self._supernodes, matrix, matrix, diagonal, threads.count())
+        return factor if factor.is_regular else None
+
+    def _order(self) -> Array | None:
+        """Returns the rows by multiple minimum degree (Liu, 1985), and then the hubs.
 
         SciPy gives that ordering only with a factorisation, so we ask for one that drops all.
         """
-        rows = np.flatnonzero(~self._is_dense)
-        if len(rows):
-            triangle = scipy.sparse.triu(self.pattern[rows][:, rows], format="csr")
-            triangle.data = np.zeros(triangle.nnz)
-            triangle.setdiag(1)
-            settings = {"drop_tol": 1, "fill_factor": 1, "relax": 1, "panel_size": 1} | _SYMMETRIC
-            places = spilu(_for_superlu(triangle), permc_spec="MMD_AT_PLUS_A", **settings).perm_c
-            rows = rows[np.argsort(places)]
-        return np.concatenate([rows, np.flatnonzero(self._is_dense)])
-
-    def factorise(self, matrix: Any) -> SparseFactor | None:
-        """Returns the factors, or None if a pivot is zero or the memory runs out."""
+        size, n_entries = self.size, self.pattern.nnz + self.size
+        fits = resources.fits_in_memory(np.dot(_ORDERING_BYTES, (size, n_entries)))
+        if size > _MOST_ROWS or n_entries > _MOST_ENTRIES or not fits:
+            return None
+        rows = np.flatnonzero(~self._is_hub)
+        rest = self.pattern if len(rows) == size else self.pattern[rows][:, rows]
+        triangle = scipy.sparse.triu(rest, format="csr") + scipy.sparse.eye_array(len(rows))
+        entries = np.zeros(triangle.nnz), *map(np.intc, (triangle.indices, triangle.indptr))
+        identity = scipy.sparse.csc_array(entries, triangle.shape)
+        identity.setdiag(1)
+        settings = {"drop_tol": 1, "fill_factor": 1, "relax": 1, "panel_size": 1}
+        settings |= {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}  # type: ignore
         try:
-            ordered = _for_superlu(matrix[self.order][:, self.order])
-            # Relaxed supernodes would add to the fill that was counted.
-            lu = splu(ordered, permc_spec="NATURAL", relax=1, **_SYMMETRIC)
-            pivots = lu.U.diagonal()
-        except (RuntimeError, MemoryError):
+            places = spilu(identity, permc_spec="MMD_AT_PLUS_A", **settings).perm_c
+        except (MemoryError, RuntimeError, SystemError):  # its ways to run out of memory
             return None
-        for copy in (lu.L, lu.U):  # which SciPy made to show the pivots, and would keep
-            copy.data, copy.indices = np.empty(0), np.empty(0, np.intc)
-        if not (np.array_equal(lu.perm_r, lu.perm_c) and np.isfinite(pivots).all()):
-            return None
-        return SparseFactor(lu, self.order, int(np.count_nonzero(pivots < 0)))
-
-
-def _for_superlu(matrix: Any) -> Any:
-    """Returns the transpose of a CSR matrix, in CSC form with 32-bit indices."""
-    parts = matrix.data, matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
-    return scipy.sparse.csc_array(parts, shape=matrix.shape)
+        return np.concatenate([rows[np.argsort(places)], np.flatnonzero(self._is_hub)])

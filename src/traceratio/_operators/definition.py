@@ -20,12 +20,14 @@ from .._data import Rows, labelled_rows
 from .._data.rows import LocalRows
 from .._runtime import threads
 from .graph import GraphScatter
-from .operator import DenseMatrix, SymmetricMatrix
+from .operator import DenseMatrix, SymmetricMatrix, Zero
 from .within import WithinScatter
 
 
-def definition_of(matrix: SymmetricMatrix) -> dict[str, Any]:
+def definition_of(matrix: SymmetricMatrix) -> dict[str, Any] | None:
     """Returns the definition of a matrix from `scatter`, `covariance` or `graph_scatter`."""
+    if isinstance(matrix, Zero):
+        return None
     if isinstance(matrix, WithinScatter):
         return {"kind": "within", "rows": _inputs_of(matrix.rows), "may_form": matrix.may_form}
     if isinstance(matrix, GraphScatter):

@@ -12,7 +12,8 @@ from .._data.validation import as_real_array, is_dask
 from .._linalg import SLAB_ENTRIES, Array
 from .._runtime import threads
 from .._runtime.caching import cached_property
-from .operator import SPARSE_SLOWDOWN, SymmetricMatrix, rows_flops
+from .operator import SPARSE_SLOWDOWN, rows_flops
+from .row_scatter import RowScatter
 from .shrinkage import check_shrinkage, estimated_shrinkage, regularised, with_fixed_shrinkage
 from .user_input import symmetric_csr
 from .within import WithinScatter, pass_flops
@@ -87,10 +88,8 @@ def graph_scatter(
         return regularised(unshifted, estimated_shrinkage(spread), target)
 
 
-class GraphScatter(SymmetricMatrix):
+class GraphScatter(RowScatter):
     """X'LX / n for the Laplacian L of the edge weights W."""
-
-    has_rows = True
 
     def __init__(self, rows: LocalRows, statistics: ClassStatistics, W: Any) -> None:
         self.given_rows = rows

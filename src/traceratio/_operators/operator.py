@@ -8,10 +8,12 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
+from .._core.csr import Csr
 from .._core.linalg import mirror_lower, symmetric_matvec
-from .._linalg import EPS, Array, standardising_units
+from .._linalg import EPS, Array
 from .._runtime import threads
 from .._runtime.caching import cached_property
 from .._runtime.resources import require_matrix
@@ -24,10 +26,6 @@ SPARSE_SLOWDOWN = 3
 FLOAT32_SHARE = 0.55
 # A pass takes this many columns of the identity when a matrix is formed from products.
 FORMING_WIDTH = 64
-# Rows that are sampled to see how correlated the features are.
-_CORRELATION_ROWS = 64
-# Features count as uncorrelated if at most this many move with each one, itself included.
-_UNCORRELATED = 1.3
 # From this size, several threads multiply a vector faster than one that reads only a triangle.
 _THREADED_MATVEC_SIZE = 2000
 
@@ -50,8 +48,7 @@ class SymmetricMatrix(ABC):
     """Whether it is known to be positive semidefinite."""
     is_users = False
     """Whether it is the user's own code, which is trusted neither to be symmetric nor exact."""
-    has_rows = False
-    """Whether a product is a pass over rows of data."""
+    is_diagonal = False
     may_form = True
     """Whether a solver may form the p x p matrix."""
     precision = EPS
@@ -69,10 +66,6 @@ class SymmetricMatrix(ABC):
         """Returns the cost of `form`, which is zero for a matrix that is held as an array."""
         return self.product_flops(FORMING_WIDTH) * math.ceil(self.size / FORMING_WIDTH)
 
-    def float32_flops(self) -> float:
-        """Returns the cost of `in_float32`, or infinity where that saves nothing."""
-        return math.inf
-
     def rounding_variances(self) -> Array | float:
         """Returns a bound on what storing the data has added to each diagonal entry."""
         return 0.0
@@ -89,60 +82,6 @@ class SymmetricMatrix(ABC):
         """Returns the matrix in CSR form if it is stored so, or else None."""
         return None
 
-    def n_rows(self) -> int:
-        """Returns how many rows a Y with Y'Y equal to the matrix has, if `sample` is offered."""
-        return 0
-
-    def sample(self, count: int, draw: int = 0) -> Array:
-        """Returns sampled rows of a Y with Y'Y equal to the matrix, scaled to stand for all.
-
-        Different draws share no row.
-        """
-        raise NotImplementedError
-
-    @property
-    def solves_shifted(self) -> bool:
-        """Whether `solve_shifted` is offered."""
-        return False
-
-    def solve_shifted(
-        self,
-        block: Array,
-        added: Array | float,
-        shifts: Array,
-        tolerances: Array,
-        max_steps: int,
-        is_loose: bool,
-    ) -> tuple[Array, Array]:
-        """Solves (S + diag(added) + shifts[j] I) x = block[:, j] for each j, by an iteration.
-
-        Returns the solutions, and the passes that each took to bring its residual's norm down to
-        its tolerance. `is_loose` says that the tolerances are those of a preconditioner.
-        """
-        raise NotImplementedError
-
-    @cached_property
-    def correlation(self) -> float | None:
-        """How many features, in effect, move with each one: 1 if none do. None if unknown.
-
-        It is the mean squared norm of the correlation matrix's rows, from pairs of sampled rows.
-        """
-        diagonal = self.diagonal() if self.n_rows() > 1 else None
-        if diagonal is None:
-            return None
-        rows = self.sample(_CORRELATION_ROWS) * standardising_units(diagonal)
-        overlaps = threads.matmul(rows, rows.T)
-        np.fill_diagonal(overlaps, 0)
-        return max(1.0, float(np.square(overlaps).sum() / max(np.count_nonzero(diagonal), 1)))
-
-    @property
-    def is_correlated(self) -> bool | None:
-        """Whether the features are too correlated for the diagonal to precondition them well.
-
-        It is None where the rows cannot be sampled, as sparse ones cannot.
-        """
-        return None if self.correlation is None else self.correlation > _UNCORRELATED
-
     def form(self) -> Array:
         """Returns the matrix in column-major order."""
         matrix = np.empty((self.size, self.size), order="F")
@@ -156,11 +95,6 @@ class SymmetricMatrix(ABC):
         """The matrix. It is kept for later solves, which choose their route as if it were not."""
         require_matrix(self.size)
         return self._wrap_formed(self.form())
-
-    @cached_property
-    def in_float32(self) -> "DenseMatrix":
-        """The matrix, perhaps summed in float32, with such errors relative to its diagonal."""
-        return self.formed
 
     def _wrap_formed(self, matrix: Array) -> "DenseMatrix":
         """Returns the array as a `DenseMatrix` with this one's traits, made exactly symmetric."""
@@ -206,11 +140,35 @@ class DenseMatrix(SymmetricMatrix):
         return self
 
 
+class Zero(SymmetricMatrix):
+    """The matrix of an operator that has only a shift or a low-rank part."""
+
+    semidefinite = is_diagonal = True
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+    def apply(self, block: Array) -> Array:
+        return np.zeros(block.shape, order="F")
+
+    def product_flops(self, width: int) -> float:
+        return 0
+
+    def max_rank(self) -> int:
+        return 0
+
+    def diagonal(self) -> Array:
+        return np.zeros(self.size)
+
+    def as_sparse(self) -> Any:
+        return scipy.sparse.csr_array((self.size, self.size))
+
+
 class Operator(LinearOperator):
     """The symmetric matrix scale * unshifted + diag(shift) + factor factor'.
 
-    Any part may be absent. `scale` and `shift` are not negative, and `factor_rank` bounds the rank
-    of the factor.
+    Either `unshifted` or `factor` may be absent. `scale` and `shift` are not negative, and
+    `factor_rank` bounds the rank of the factor.
     """
 
     __module__ = "traceratio"
@@ -223,12 +181,9 @@ class Operator(LinearOperator):
         factor: Array | None = None,
         factor_rank: int = 0,
     ) -> None:
-        if unshifted is not None:
-            self.size = unshifted.size
-        elif factor is not None:
-            self.size = len(factor)
+        self.unshifted = unshifted or Zero(0 if factor is None else len(factor))
+        self.size, self.scale, self.shift = self.unshifted.size, scale, shift
         super().__init__(np.float64, (self.size, self.size))
-        self.unshifted, self.scale, self.shift = unshifted, scale, shift
         self.factor, self.factor_rank = factor, factor_rank
         self.min_shift = float(shift.min() if isinstance(shift, np.ndarray) else shift)
         """A lower bound on the eigenvalues, if the unshifted part is semidefinite."""
@@ -236,66 +191,75 @@ class Operator(LinearOperator):
 
     @property
     def semidefinite(self) -> bool:
-        return self.unshifted is None or self.unshifted.semidefinite
+        return self.unshifted.semidefinite
 
     @property
     def is_users(self) -> bool:
-        return self.unshifted is not None and self.unshifted.is_users
+        return self.unshifted.is_users
 
     @property
     def is_low_rank(self) -> bool:
         """Whether it is just factor factor'."""
-        return self.unshifted is None and not self.is_shifted
+        return isinstance(self.unshifted, Zero) and not self.is_shifted
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.unshifted.is_diagonal and self.factor is None
 
     @property
     def is_explicit(self) -> bool:
         """Whether all its parts are held as arrays."""
-        return self.unshifted is None or isinstance(self.unshifted, DenseMatrix)
+        return isinstance(self.unshifted, DenseMatrix | Zero)
 
     @property
     def precision(self) -> float:
-        return EPS if self.unshifted is None else self.unshifted.precision
+        return self.unshifted.precision
 
     def apply(self, block: Array) -> Array:
         """Returns the product with a float64 block, as a new array."""
-        result = None
-        if self.unshifted is not None and not self.scale:
-            result = np.zeros(block.shape, order="F")
-        elif self.unshifted is not None:
-            result = self.unshifted.apply(block)
-            if self.scale != 1:
-                result *= self.scale
-        if self.factor is not None:
-            term = threads.matmul(self.factor, threads.matmul(self.factor.T, block))
-            result = term if result is None else np.add(result, term, out=result)
-        assert result is not None
+        H = self.factor
+        term = None if H is None else threads.matmul(H, threads.matmul(H.T, block))
+        if term is not None and self.is_low_rank:
+            return term
+        result = (self.unshifted if self.scale else Zero(self.size)).apply(block)
+        if self.scale != 1:
+            result *= self.scale
+        if term is not None:
+            result += term
         if self.is_shifted:
             result += (self.shift * block.T).T
         return result
 
+    def product_flops(self, width: int) -> float:
+        """Returns the cost of `apply` for a block of this width."""
+        n_entries = 0 if self.factor is None else self.factor.size
+        return rows_flops(n_entries, width) + self.unshifted.product_flops(width)
+
     def max_rank(self) -> int:
         """Returns an upper bound on the rank."""
         shifted = np.count_nonzero(np.broadcast_to(self.shift, self.size)) if self.is_shifted else 0
-        unshifted = 0 if self.unshifted is None else self.unshifted.max_rank()
-        return min(self.size, unshifted + self.factor_rank + int(shifted))
+        return min(self.size, self.unshifted.max_rank() + self.factor_rank + int(shifted))
 
     def diagonal(self) -> Array | None:
         """Returns the diagonal, or None if that of the unshifted part is unknown."""
-        unshifted = np.zeros(self.size) if self.unshifted is None else self.unshifted.diagonal()
-        if unshifted is None:
+        if (unshifted := self.unshifted.diagonal()) is None:
             return None
         low_rank = 0 if self.factor is None else np.einsum("jc,jc->j", self.factor, self.factor)
         return self.scale * unshifted + self.shift + low_rank
 
     def noise(self, diagonal: Array) -> Array:
         """Returns how much of each entry of its diagonal may be errors from storing the data."""
-        stored = 0.0 if self.unshifted is None else self.unshifted.rounding_variances()
         # Data that were transformed in their own type, as by centring rows, have more errors.
-        return self.scale * stored + 8 * self.precision * np.abs(diagonal)
+        stored = self.scale * self.unshifted.rounding_variances()
+        return stored + 8 * self.precision * np.abs(diagonal)
+
+    def without_shift(self) -> "Operator":
+        """Returns the operator before regularisation."""
+        return Operator(self.unshifted, self.scale, 0.0, self.factor, self.factor_rank)
 
     def formed(self) -> "Operator":
         """Returns the same operator with its unshifted part explicit."""
-        if self.unshifted is None or self.is_explicit:
+        if self.is_explicit:
             return self
         return Operator(
             self.unshifted.formed, self.scale, self.shift, self.factor, self.factor_rank
@@ -303,7 +267,7 @@ class Operator(LinearOperator):
 
     def as_matrix(self, writable: bool = False) -> Array:
         """Returns the whole matrix in column-major order. Unless `writable`, it may be shared."""
-        if self.unshifted is None:
+        if isinstance(self.unshifted, Zero):
             matrix = np.zeros(self.shape, order="F")
         elif writable or self.scale != 1 or self.is_shifted or self.factor is not None:
             matrix = self.scale * self.unshifted.formed.matrix
@@ -315,9 +279,33 @@ class Operator(LinearOperator):
         return matrix
 
     def as_sparse(self) -> Any:
-        """Returns the whole matrix in CSR form, or None unless it is just a sparse matrix."""
-        is_plain = self.scale == 1 and not self.is_shifted and self.factor is None
-        return self.unshifted.as_sparse() if self.unshifted is not None and is_plain else None
+        """Returns the whole matrix in CSR form, or None unless it is sparse or diagonal."""
+        matrix = self.unshifted.as_sparse() if self.factor is None else None
+        if matrix is None or (self.scale == 1 and not self.is_shifted):
+            return matrix
+        shift = scipy.sparse.diags_array(np.full(self.size, self.shift), format="csr")
+        return self.scale * matrix + shift
+
+    def structure(self) -> Csr | Array | None:
+        """Returns what the core can multiply by itself: a sparse matrix or a diagonal. Or None."""
+        if self.is_diagonal:
+            return self.diagonal()
+        return None if (matrix := self.as_sparse()) is None else Csr(matrix)
+
+    def toarray(self) -> Array:
+        """Return the whole p x p matrix as a new array."""
+        require_matrix(self.size)
+        with threads.own_pool():
+            return self.as_matrix(writable=True)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        if copy is False:
+            raise ValueError("An operator becomes an array only as a copy. Use toarray().")
+        return self.toarray().astype(dtype, copy=False)
+
+    def _matvec(self, vectors: Any) -> Array:
+        """Returns the product with a vector, or with a stack of them along the last axis."""
+        return self._matmat(np.reshape(vectors, (-1, self.size)).T).T.reshape(np.shape(vectors))
 
     def _matmat(self, block: Any) -> Array:
         """Returns the product with any block that SciPy may pass, sparse or complex too."""
@@ -338,10 +326,8 @@ class Operator(LinearOperator):
     def __getstate__(self) -> dict[str, Any]:
         from .definition import definition_of
 
-        if "unshifted" not in vars(self):
-            definition = self._definition
-        else:
-            definition = None if self.unshifted is None else definition_of(self.unshifted)
+        is_loaded = "unshifted" in vars(self)
+        definition = definition_of(self.unshifted) if is_loaded else self._definition
         names = "size", "scale", "shift", "factor", "factor_rank"
         return {"format": 4, "definition": definition} | {n: getattr(self, n) for n in names}
 
@@ -349,17 +335,17 @@ class Operator(LinearOperator):
         from .._compat.operators import upgraded
 
         state = state if "format" in state else upgraded(state)
-        self.size, self._definition = state["size"], state["definition"]
+        self._definition = state["definition"]
         parts = {name: state[name] for name in ("scale", "shift", "factor", "factor_rank")}
-        Operator.__init__(self, **parts)
+        Operator.__init__(self, Zero(state["size"]), **parts)
         del self.unshifted
 
     @cached_property
-    def unshifted(self) -> SymmetricMatrix | None:
+    def unshifted(self) -> SymmetricMatrix:
         """The matrix of a loaded operator, which is rebuilt on first use.
 
         Loading itself must not read the rows, as a Dask worker cannot run tasks while it loads.
         """
         from .definition import matrix_from
 
-        return None if self._definition is None else matrix_from(self._definition)
+        return Zero(self.size) if self._definition is None else matrix_from(self._definition)

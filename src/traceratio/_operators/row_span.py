@@ -11,13 +11,15 @@ import numpy as np
 
 from .._linalg import Array, inner_products
 from .._linalg.span import Span, span_of
-from .operator import DenseMatrix, Operator, SymmetricMatrix
+from .operator import DenseMatrix, Operator, SymmetricMatrix, Zero
+from .row_scatter import RowScatter
 
 
 def n_spanning_rows(operators: Sequence[Operator], vectors: Array | None) -> int:
     """Returns how many rows `in_row_span` would take, or 0 if an operator lacks that form."""
-    if any(isinstance(operator.shift, np.ndarray) for operator in operators):
-        return 0
+    for operator in operators:
+        if np.ndim(operator.shift) or not isinstance(operator.unshifted, RowScatter | Zero):
+            return 0
     matrices, factors = _distinct_parts(operators, vectors)
     counts = [S.n_rows() for S in matrices] + [factor.shape[1] for factor in factors]
     return sum(counts) if all(counts) else 0
@@ -39,7 +41,9 @@ def in_row_span(
 
     def restricted(operator: Operator) -> Operator:
         S = operator.unshifted
-        small = S and DenseMatrix(inner_products(rows[id(S)]), True, S.max_rank())
+        small: SymmetricMatrix = Zero(padded.shape[1])
+        if id(S) in rows:
+            small = DenseMatrix(inner_products(rows[id(S)]), True, S.max_rank())
         factor = None if operator.factor is None else rows[id(operator.factor)].T
         return Operator(small, operator.scale, operator.shift, factor, operator.factor_rank)
 
@@ -48,8 +52,8 @@ def in_row_span(
 
 def _distinct_parts(
     operators: Sequence[Operator], vectors: Array | None
-) -> tuple[list[SymmetricMatrix], list[Array]]:
+) -> tuple[list[RowScatter], list[Array]]:
     """Returns the unshifted matrices, and the factors with the vectors. A shared one comes once."""
-    matrices = {id(S): S for op in operators if (S := op.unshifted) is not None}
+    matrices = {id(S): S for op in operators if isinstance(S := op.unshifted, RowScatter)}
     factors = {id(H): H for H in [*(op.factor for op in operators), vectors] if H is not None}
     return list(matrices.values()), list(factors.values())

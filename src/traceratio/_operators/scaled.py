@@ -1,34 +1,39 @@
-"""An operator in other units."""
-
-from typing import Any
+"""An operator on some of its features, in another order and in other units."""
 
 import numpy as np
-import scipy.sparse
 
 from .._linalg import Array
+from .._linalg.coordinates import Features
 from .._runtime.caching import cached_property
-from .operator import DenseMatrix, Operator, SymmetricMatrix
+from .operator import DenseMatrix, Operator, SymmetricMatrix, Zero
+from .row_scatter import RowScatter
+from .user_input import SparseMatrix
 
 
-def rescaled(operator: Operator, units: Array) -> Operator:
-    """Returns the operator D M D for M, where D = diag(units)."""
-    S = None if operator.unshifted is None else _Scaled(operator.unshifted, units)
-    factor = None if operator.factor is None else operator.factor * units[:, None]
-    shift = operator.shift * units**2 if operator.is_shifted else 0.0
-    result = Operator(S, operator.scale, shift, factor, operator.factor_rank)
+def rescaled(operator: Operator, features: Features) -> Operator:
+    """Returns the operator Z'MZ for M, where Z is the matrix of `features`."""
+    S, factor = operator.unshifted, operator.factor
+    if isinstance(S, Zero):
+        S = Zero(features.count)
+    elif isinstance(S, SparseMatrix):
+        S = SparseMatrix(features.of_sparse(S.matrix), S.precision)
+    else:
+        S = ScaledScatter(S, features) if isinstance(S, RowScatter) else Scaled(S, features)
+    factor = None if factor is None else features.of_block(factor)
+    shift = features.of_diagonal(operator.shift) if operator.is_shifted else 0.0
+    result = Operator(S, operator.scale, shift, factor, min(operator.factor_rank, S.size))
     return result.formed() if operator.is_explicit else result
 
 
-class _Scaled(SymmetricMatrix):
-    """D S D for the diagonal matrix D of `units`."""
+class Scaled(SymmetricMatrix):
+    """Z'SZ for the matrix Z of `features`."""
 
-    def __init__(self, S: SymmetricMatrix, units: Array) -> None:
-        self.S, self.units, self.size, self.precision = S, units, S.size, S.precision
-        self.semidefinite, self.is_users = S.semidefinite, S.is_users
-        self.has_rows, self.may_form = S.has_rows, S.may_form
+    def __init__(self, S: SymmetricMatrix, features: Features) -> None:
+        self.S, self.features, self.size, self.precision = S, features, features.count, S.precision
+        self.semidefinite, self.is_users, self.may_form = S.semidefinite, S.is_users, S.may_form
 
     def apply(self, block: Array) -> Array:
-        return self.units[:, None] * self.S.apply(self.units[:, None] * block)
+        return self.features.of_block(self.S.apply(self.features.lift(block)))
 
     def product_flops(self, width: int) -> float:
         return self.S.product_flops(width)
@@ -36,34 +41,42 @@ class _Scaled(SymmetricMatrix):
     def forming_flops(self) -> float:
         return self.S.forming_flops()
 
-    def float32_flops(self) -> float:
-        return self.S.float32_flops()
+    def rounding_variances(self) -> Array | float:
+        return self.features.of_diagonal(self.S.rounding_variances())
 
     def max_rank(self) -> int:
-        return self.S.max_rank()
+        return min(self.S.max_rank(), self.size)
 
     def diagonal(self) -> Array | None:
         diagonal = self.S.diagonal()
-        return None if diagonal is None else diagonal * self.units**2
-
-    def as_sparse(self) -> Any:
-        matrix, units = self.S.as_sparse(), scipy.sparse.diags_array(self.units, format="csr")
-        return None if matrix is None else units @ matrix @ units
-
-    def n_rows(self) -> int:
-        return self.S.n_rows()
-
-    def sample(self, count: int, draw: int = 0) -> Array:
-        return self.S.sample(count, draw) * self.units
+        return None if diagonal is None else np.asarray(self.features.of_diagonal(diagonal))
 
     def form(self) -> Array:
         return self._scaled(self.S.formed.matrix)
+
+    def _scaled(self, matrix: Array) -> Array:
+        """Returns Z' matrix Z as a new array."""
+        return np.asfortranarray(self.features.of_block(self.features.of_block(matrix).T).T)
+
+
+class ScaledScatter(Scaled, RowScatter):
+    """Z'SZ for a scatter matrix S, which is that of the rows times Z."""
+
+    S: RowScatter
+
+    def __init__(self, S: RowScatter, features: Features) -> None:
+        super().__init__(S, features)
+        self.has_rows = S.has_rows
+
+    def float32_flops(self) -> float:
+        return self.S.float32_flops()
 
     @cached_property
     def in_float32(self) -> DenseMatrix:
         return self._wrap_formed(self._scaled(self.S.in_float32.matrix))
 
-    def _scaled(self, matrix: Array) -> Array:
-        """Returns D matrix D as a new array."""
-        matrix = matrix * self.units
-        return np.multiply(matrix, self.units[:, None], out=matrix)
+    def n_rows(self) -> int:
+        return self.S.n_rows()
+
+    def sample(self, count: int, draw: int = 0) -> Array:
+        return self.features.of_block(self.S.sample(count, draw).T).T

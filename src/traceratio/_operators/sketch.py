@@ -15,7 +15,8 @@ from scipy.linalg import blas
 from .._linalg import Array
 from .._linalg.factorisations import JITTER
 from .._runtime import threads
-from .operator import FLOAT32_SHARE, SymmetricMatrix, rows_flops
+from .operator import FLOAT32_SHARE, rows_flops
+from .row_scatter import RowScatter
 
 # A sketch samples this many rows for each direction that it keeps, and keeps at most so many.
 _ROWS_PER_RANK, _MOST_RANK = 14, 400
@@ -23,7 +24,7 @@ _ROWS_PER_RANK, _MOST_RANK = 14, 400
 _LEAST_MISSED = 0.03
 
 
-def sketch(S: SymmetricMatrix, variances: Array) -> tuple[Array, Array]:
+def sketch(S: RowScatter, variances: Array) -> tuple[Array, Array]:
     """Returns L with L L' near S, and the share of each variance that it misses."""
     spread, rank = np.sqrt(variances), _rank(S)
     draws = (S.sample(rank, draw) for draw in range(_ROWS_PER_RANK))
@@ -33,13 +34,13 @@ def sketch(S: SymmetricMatrix, variances: Array) -> tuple[Array, Array]:
     return np.multiply(factor, spread[:, None], out=factor), missed
 
 
-def sketch_flops(S: SymmetricMatrix) -> float:
+def sketch_flops(S: RowScatter) -> float:
     """Returns the cost of `sketch`, or infinity if S has too few rows to sample."""
     rank = _rank(S)
     return FLOAT32_SHARE * rows_flops(_ROWS_PER_RANK * rank * S.size, rank) if rank else math.inf
 
 
-def _rank(S: SymmetricMatrix) -> int:
+def _rank(S: RowScatter) -> int:
     """Returns the rank of a sketch, which draws on a third of the rows at the most."""
     return min(_MOST_RANK, S.size // 4, S.n_rows() // (3 * _ROWS_PER_RANK))
 

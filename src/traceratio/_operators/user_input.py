@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
+from .._core.csr import Csr
 from .._core.linalg import asymmetry
 from .._data.validation import as_csr, as_real_array, precision_of, stored_precision
 from .._linalg import EPS, Array
 from .._runtime import threads
 from .operator import (
-    SPARSE_SLOWDOWN,
     DenseMatrix,
     Operator,
     SymmetricMatrix,
@@ -72,18 +72,23 @@ class SparseMatrix(SymmetricMatrix):
 
     def __init__(self, matrix: Any, precision: float = EPS) -> None:
         self.matrix, self.size, self.precision = matrix, matrix.shape[0], precision
+        self._diagonal = matrix.diagonal()
+        self.is_diagonal = np.count_nonzero(matrix.data) == np.count_nonzero(self._diagonal)
+        self.semidefinite = bool(self.is_diagonal and self._diagonal.min() >= 0)
 
     def apply(self, block: Array) -> Array:
-        return self.matrix @ block
+        if self.is_diagonal:
+            return (self._diagonal * block.T).T
+        return Csr(self.matrix).times(block, threads.count())
 
     def product_flops(self, width: int) -> float:
-        return SPARSE_SLOWDOWN * rows_flops(self.matrix.nnz + self.size, width)
+        return 0 if self.is_diagonal else rows_flops(self.matrix.nnz + self.size, width)
 
     def forming_flops(self) -> float:
         return matrix_flops(self.size, 1)
 
     def diagonal(self) -> Array:
-        return self.matrix.diagonal()
+        return self._diagonal
 
     def as_sparse(self) -> Any:
         return self.matrix

@@ -17,10 +17,10 @@ from .operator import (
     SPARSE_SLOWDOWN,
     DenseMatrix,
     Operator,
-    SymmetricMatrix,
     rows_flops,
 )
 from .ridge import ridge_solve
+from .row_scatter import RowScatter
 
 Precompute = bool | Literal["auto"]
 
@@ -58,10 +58,11 @@ def gram_flops(storage: Storage) -> float:
     return pass_flops(storage, 4) + n_pairs + storage.n_blocks * writing
 
 
-class WithinScatter(SymmetricMatrix):
+class WithinScatter(RowScatter):
     """S_W of some rows. Without `rows`, it must be given as `matrix`."""
 
     semidefinite = True
+    is_compressed = False
 
     def __init__(
         self,
@@ -146,6 +147,7 @@ class WithinScatter(SymmetricMatrix):
 
     @property
     def solves_shifted(self) -> bool:
+        """Whether `solve_shifted` and `compressed` are offered, as they are for sparse rows."""
         return self.has_rows and isinstance(self.rows, SparseRows)
 
     def solve_shifted(
@@ -157,10 +159,23 @@ class WithinScatter(SymmetricMatrix):
         max_steps: int,
         is_loose: bool,
     ) -> tuple[Array, Array]:
+        """Solves (S_W + diag(added) + shifts[j] I) x = block[:, j] for each j, by an iteration.
+
+        Returns the solutions, and the passes that each took to bring its residual's norm down to
+        its tolerance. `is_loose` says that the tolerances are those of a preconditioner.
+        """
         assert isinstance(self.rows, SparseRows)
         return ridge_solve(
             self.rows, self.statistics, block, added, shifts, tolerances, max_steps, is_loose
         )
+
+    def compressed(self, units: Array, may_merge: bool) -> tuple["WithinScatter", Any]:
+        """Returns M'S_W M, from fewer columns, and the M of `SparseRows.compressed`."""
+        assert isinstance(self.rows, SparseRows)
+        rows, basis = self.rows.compressed(units, may_merge)
+        smaller = WithinScatter(rows.statistics(), rows, self.may_form)
+        smaller.is_compressed = True
+        return smaller, basis
 
     def n_rows(self) -> int:
         copyable = self.rows is not None and self.rows.may_be_copied

@@ -17,8 +17,8 @@ from .status import Checkpoint, Status
 DEFAULT_RTOL = 1e-8
 # The rounding errors in a product or a residual, relative to the norms of the operators.
 ROUNDING = 8 * EPS
-# The default tolerance gives way to rounding only while B's errors are below this share of V'BV.
-_HARMLESS_SHARE = 1e-4
+# The default tolerance gives way to rounding only while that changes the answer by this share.
+HARMLESS_SHARE = 1e-4
 # Eigenvalues that differ by less than this share of the solution's scale count as equal.
 _TIED_SHARE = 1e-9
 
@@ -36,6 +36,8 @@ class Tolerance(NamedTuple):
     """Eigenvalues closer than this are numerically equal."""
     leeway: float
     """What a rounding error in rho adds to `acceptable`, for each unit of it."""
+    scale: float
+    """The size of V'AV and rho V'BV, to which `rtol` refers."""
 
     def admits(self, residual_norm: float, noise_in_rho: float = 0) -> bool:
         """Whether this residual norm counts as converged, once progress has stopped."""
@@ -67,17 +69,13 @@ def tolerance_of(
     rtol = DEFAULT_RTOL if options.rtol is None else options.rtol
     requested = max(options.atol, rtol * scale / max(longest, problem.max_vector_norm))
     rounding_level = ROUNDING * magnitude * longest
-    is_harmless = ROUNDING * norms[1] * longest**2 <= _HARMLESS_SHARE * denominator
+    is_harmless = ROUNDING * norms[1] * longest**2 <= HARMLESS_SHARE * denominator
+    is_harmless |= problem.inversion > 0  # where long vectors lie, B's entries are small too
     resolution = max(_TIED_SHARE * scale, rounding_level * longest if is_harmless else 0)
+    acceptable, leeway = requested, 0.0
     if options.rtol is None and is_harmless:
-        return Tolerance(
-            requested,
-            rounding_level,
-            max(requested, rounding_level),
-            resolution,
-            norms[1] * longest,
-        )
-    return Tolerance(requested, rounding_level, requested, resolution, 0)
+        acceptable, leeway = max(requested, rounding_level), norms[1] * longest
+    return Tolerance(requested, rounding_level, acceptable, resolution, leeway, scale)
 
 
 class Iterate(NamedTuple):
@@ -88,9 +86,10 @@ class Iterate(NamedTuple):
     eigenvalues: Array
     residual_norm: float
     eigengap: float = math.inf
-    tolerance: Tolerance = Tolerance(0, 0, 0, 0, 0)
+    tolerance: Tolerance = Tolerance(0, 0, 0, 0, 0, 0)
     status: Status = Status.CONVERGED
     checkpoint: Checkpoint | None = None
+    n_excluded: int = 0
 
     def unconverged(self, reason: Status | None) -> "Iterate":
         """Returns this answer with `reason` as its status, or else as stagnated."""

@@ -13,6 +13,8 @@ from .problem import Problem
 from .status import Checkpoint
 
 METHODS = ("auto", "accelerated", "dense", "subspace", "krylov-schur")
+# The iterations expected of a run: on uncorrelated data, on correlated data, and with n < p.
+SHORT_RUN, USUAL_RUN, LONG_RUN = 10, 30, 100
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,20 @@ class Options:
         if isinstance(self.seed, np.random.RandomState):
             return np.random.default_rng(self.seed.randint(np.iinfo(np.int32).max))
         return np.random.default_rng(0 if self.seed is None else self.seed)
+
+    @property
+    def has_preconditioner(self) -> bool:
+        """Whether the user gave one."""
+        return self.preconditioner not in (None, "auto")
+
+    def precondition(self, block: Array) -> Array:
+        """Returns the user's preconditioner times the block."""
+        if not np.isfinite(corrections := self.preconditioner.apply(block)).all():
+            raise ValueError(
+                "The preconditioner returned NaN or infinity. Fix it, or pass "
+                "preconditioner='auto'."
+            )
+        return corrections
 
     def check_against(self, problem: Problem) -> None:
         """Refuses what can never work. A `max_dim` or `block_size` above p is clipped later."""

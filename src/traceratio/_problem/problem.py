@@ -2,15 +2,15 @@
 
 import dataclasses
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
-import scipy.sparse
 
 from .._linalg import Array
 from .._linalg.factorisations import orthonormal_basis
-from .._operators.operator import Operator, SymmetricMatrix, rows_flops
+from .._operators.operator import Operator
 from .._runtime.caching import cached_property
 from .._runtime.threads import matmul
 
@@ -34,6 +34,10 @@ class Problem:
     orthogonal_to: Array | None = None
     singular_advice: str = ""
     """What an error recommends for a singular B that is the user's own."""
+    inversion: float = 0.0
+    """If positive, some eigenvalues lie far below the wanted ones, whose size is about this."""
+    n_finite: int | None = None
+    """The number of finite eigenvalues, if B is singular and the others are known to lie below."""
 
     @property
     def is_fisher(self) -> bool:
@@ -44,16 +48,17 @@ class Problem:
         """The order p of A and B. `dimension` allows for excluded directions."""
         return self.A.size
 
-    @property
+    @cached_property
     def excluded(self) -> Array | None:
         """An orthonormal basis of `orthogonal_to`, or None if that excludes nothing."""
-        return None if self.orthogonal_to is None or not self._basis.size else self._basis
+        basis = None if self.orthogonal_to is None else orthonormal_basis(self.orthogonal_to)
+        return basis if basis is not None and basis.size else None
 
     @cached_property
-    def _basis(self) -> Array:
-        """An orthonormal basis of `orthogonal_to`, which may have no columns."""
-        assert self.orthogonal_to is not None
-        return orthonormal_basis(self.orthogonal_to)
+    def is_free(self) -> Array:
+        """Which features lie mostly outside the excluded directions."""
+        Y = self.excluded
+        return np.ones(self.size, bool) if Y is None else np.einsum("jc,jc->j", Y, Y) < 0.49
 
     @property
     def dimension(self) -> int:
@@ -64,11 +69,6 @@ class Problem:
     def operators(self) -> tuple[Operator, ...]:
         """A and B, and then the metric C if there is one."""
         return (self.A, self.B) if self.C is None else (self.A, self.B, self.C)
-
-    @property
-    def unshifted(self) -> list[SymmetricMatrix]:
-        """The p x p parts of the operators that have one."""
-        return [op.unshifted for op in self.operators if op.unshifted is not None]
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -84,11 +84,6 @@ class Problem:
     def is_explicit(self) -> bool:
         """Whether every operator is held as arrays, so that there is nothing to form."""
         return all(operator.is_explicit for operator in self.operators)
-
-    @property
-    def may_form(self) -> bool:
-        """Whether every operator allows its p x p matrix to be formed."""
-        return all(S.may_form for S in self.unshifted)
 
     @property
     def low_rank_factor(self) -> Array | None:
@@ -115,31 +110,19 @@ class Problem:
         diagonal = self.operators[-1].diagonal() if self.has_metric else None
         if diagonal is None:
             return 0.0
-        if self.excluded is not None:
-            is_free = np.square(self.excluded).sum(axis=1) < 0.5
-            diagonal = diagonal[is_free & (diagonal > 0)]
-        return 1 / math.sqrt(diagonal.min(initial=math.inf))
+        if self.inversion and (numerators := self.A.diagonal()) is not None:
+            # A feature whose own ratio lies far below the wanted ones cannot hide a better vector.
+            diagonal = diagonal + (-self.sign * numerators).clip(0) / self.inversion
+        return 1 / math.sqrt(diagonal.min(initial=math.inf, where=self.is_free & (diagonal > 0)))
 
-    @cached_property
-    def sparse_matrices(self) -> list[Any]:
-        """The operators in CSR form if all are sparse matrices, or else an empty list."""
-        matrices = [operator.as_sparse() for operator in self.operators]
-        return [] if any(matrix is None for matrix in matrices) else matrices
-
-    def shifted_sparse(self, theta: float, rho: float) -> Any:
-        """Returns theta N - sign A + rho B as a new CSR matrix, if there are `sparse_matrices`.
-
-        N is the metric or the identity. For Fisher's problem, N is B and rho is 0.
-        """
-        A, B, *_ = matrices = self.sparse_matrices
-        N = matrices[-1] if self.has_metric else scipy.sparse.eye_array(self.size, format="csr")
-        rest = theta * N + rho * B if rho else theta * N
-        return rest - A if self.sign > 0 else rest + A
+    def with_operators(self, operators: Iterable[Operator], Y: Array | None) -> "Problem":
+        """Returns this kind of problem with other operators, and other directions to exclude."""
+        A, B, *C = operators
+        return dataclasses.replace(self, A=A, B=B, C=C[0] if C else None, orthogonal_to=Y)
 
     def formed(self) -> "Problem":
         """Returns the same problem with explicit matrices behind all operators."""
-        C = None if self.C is None else self.C.formed()
-        return dataclasses.replace(self, A=self.A.formed(), B=self.B.formed(), C=C)
+        return self.with_operators((M.formed() for M in self.operators), self.orthogonal_to)
 
     def images(self, block: Array) -> list[Array]:
         """Returns sign A, B and any C times the block, less their excluded parts."""
@@ -148,11 +131,6 @@ class Problem:
             np.negative(images[0], out=images[0])
         return images if self.excluded is None else [self.project(image) for image in images]
 
-    def product_flops(self, width: int) -> float:
-        """Returns the cost of `images` for a block of this width."""
-        entries = sum(op.factor.size for op in self.operators if op.factor is not None)
-        return rows_flops(entries, width) + sum(S.product_flops(width) for S in self.unshifted)
-
     def project(self, block: Array) -> Array:
         """Returns the block less its part along the excluded directions."""
         Q = self.excluded
@@ -160,6 +138,8 @@ class Problem:
 
     def next_eigenvalue_bound(self, rho: float) -> float:
         """Returns an upper bound on eigenvalue k + 1, which is finite if A has rank k or less."""
+        if self.k == self.n_finite:
+            return -math.inf
         is_known = self.low_rank_factor is not None and self.A.factor_rank <= self.k
         if not is_known or not self.B.semidefinite or rho < 0:
             return math.inf

@@ -100,8 +100,6 @@ def available_memory() -> float:
 _SMALL_BYTES = 1 << 26
 # A route that nobody asked for may take this share of the memory that is left.
 OPTIONAL_SHARE = 0.7
-# A preconditioner keeps at most this many Cholesky factors.
-_MOST_FACTORS = 5
 # Dask adds the blocks' results up in a tree, this many at a time.
 FAN_IN = 8
 # A Gram matrix of up to this size is cheap enough to form and to keep unasked.
@@ -136,11 +134,6 @@ def matrices_fit(count: int, size: int, share: float = OPTIONAL_SHARE) -> bool:
 def partial_grams_fit(size: int) -> bool:
     """Whether the Gram matrices that Dask holds, the inputs of two sums at once, fit in memory."""
     return matrices_fit(2 * FAN_IN, size)
-
-
-def most_factors(size: int) -> int:
-    """Returns how many Cholesky factors (5, 3 or 1) fit beside the matrix and a copy of it."""
-    return next((n for n in range(_MOST_FACTORS, 1, -2) if matrices_fit(n + 2, size)), 1)
 
 
 def require_matrix(size: int) -> None:

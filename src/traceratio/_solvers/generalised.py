@@ -13,10 +13,11 @@ from scipy.linalg import blas
 
 from .._core.canonical import fix_signs, pencil_residual
 from .._core.eigen import leading_eigenpairs
+from .._core.projected import DenseProblem
 from .._linalg import EPS, Array, frobenius
-from .._linalg.factorisations import cholesky, solve_triangular, standard_form
+from .._linalg.factorisations import solve_triangular, standard_form
 from .._operators.user_input import not_finite
-from .._problem.checks import metric_factor
+from .._problem.checks import check_matrices, metric_factor, vanishing
 from .._problem.iterate import Iterate, Tolerance, evaluate, longest_column, tolerance_of
 from .._problem.monitor import Monitor
 from .._problem.options import Options
@@ -27,20 +28,18 @@ from .rounding import is_exact_to_rounding
 
 # A Gram matrix gives ten digits of the eigenvalues down to this share of the largest.
 _LEAST_GRAM_EIGENVALUE = 1e-6
-# Each try at a shift above the eigenvalues goes this many times farther than the last.
-_SHIFT_GROWTH = 100
 
 
 def solve_generalised(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
     """Solves an explicit Fisher problem that excludes no direction."""
-    method = _low_rank_pencil if problem.is_low_rank_pencil else _full_pencil
-    return method(problem, options, monitor)
+    if problem.is_low_rank_pencil and (H := problem.low_rank_factor) is not None:
+        return _low_rank_pencil(problem, H, options, monitor)
+    return _full_pencil(problem, options, monitor)
 
 
-def _low_rank_pencil(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
+def _low_rank_pencil(problem: Problem, H: Array, options: Options, monitor: Monitor) -> Iterate:
     """Solves Fisher's problem for A = H H', by the singular pairs of L^-1 H, where B = L L'."""
-    H, B = problem.A.factor, problem.B.as_matrix(writable=True)
-    assert H is not None
+    B = problem.B.as_matrix(writable=True)
     norms = frobenius(H) ** 2, frobenius(B)
     factor = metric_factor(problem, B)
     with threads.blas_pool(problem.size):
@@ -50,37 +49,41 @@ def _low_rank_pencil(problem: Problem, options: Options, monitor: Monitor) -> It
 
 
 def _full_pencil(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
-    """Solves Fisher's problem by the eigenpairs of L^-1 A L^-T, where B = L L'.
-
-    If rounding spoils those, it tries again by shift-and-invert.
-    """
+    """Solves Fisher's problem in standard form, or by shift-and-invert if rounding spoils that."""
     k, count = problem.k, min(problem.k + 1, problem.size)
-    A, B = problem.A.as_matrix(), problem.B.as_matrix(writable=True)
+    A, B = problem.A.as_matrix(), problem.B.as_matrix()
     A, norms = A if problem.sign > 0 else -A, (frobenius(A), frobenius(B))
-    factor = metric_factor(problem, B)
-    values, vectors = _eigenpairs(A, factor, count)
+    if not problem.inversion:
+        values, vectors = _standard_pairs(problem, A, count)
+    else:
+        check_matrices(problem)
+        if not (pairs := _inverted_pairs(A, B, count, 0, problem.inversion)):
+            raise vanishing(problem, "B")
+        values, vectors = pairs
     first = _checked(problem, options, monitor, norms, vectors[:, :k], values)
     if first.status is not Status.STAGNATED:
         return first
-    values, vectors = inverted_pairs(A, problem.B.as_matrix(), values) or (values, vectors)
+    values, vectors = pairs_again(A, B, values) or (values, vectors)
     second = _checked(problem, options, monitor, norms, vectors[:, :k], values)
     is_better = second.status is Status.CONVERGED or second.residual_norm < first.residual_norm
     return second if is_better else first
 
 
-def inverted_pairs(M: Array, N: Array, estimates: Array) -> tuple[Array, Array] | None:
-    """Finds the leading eigenpairs of (M, N) again, where far larger eigenvalues blurred them.
-
-    They are the largest by far of the pencil (N, s N - M), where s lies just above them.
-    """
+def pairs_again(M: Array, N: Array, estimates: Array) -> tuple[Array, Array] | None:
+    """Finds the leading eigenpairs of (M, N) again, where far larger eigenvalues blurred them."""
     distance = max(estimates[0] - estimates[-1], EPS * frobenius(M) / frobenius(N))
-    for _ in range(math.ceil(math.log(1 / EPS, _SHIFT_GROWTH)) + 1):
-        shift = estimates[0] + distance
-        if (factor := cholesky(shift * N - M, overwrite=True)) is not None:
-            inverses, vectors = _eigenpairs(N, factor, len(estimates))
-            return (shift - 1 / inverses, vectors / np.sqrt(inverses)) if inverses[-1] > 0 else None
-        distance *= _SHIFT_GROWTH
-    return None
+    return _inverted_pairs(M, N, len(estimates), estimates[0], distance)
+
+
+def _inverted_pairs(
+    M: Array, N: Array, count: int, estimate: float, distance: float
+) -> tuple[Array, Array] | None:
+    """Returns the leading eigenpairs of (M, N) by `DenseProblem.invert_near`, or None."""
+    pencil = DenseProblem(len(M), count, count)
+    pencil.invert_near(estimate, distance)
+    with threads.blas_pool(len(M)):
+        is_solved = pencil.solve_pencil(np.asfortranarray(M), np.asfortranarray(N))
+    return (pencil.values, pencil.vectors) if is_solved else None
 
 
 def squared_singular_pairs(thin: Array, k: int) -> tuple[Array, Array]:
@@ -98,10 +101,11 @@ def squared_singular_pairs(thin: Array, k: int) -> tuple[Array, Array]:
     return np.append(values, 0) if k == width < size else values, vectors[:, :k]
 
 
-def _eigenpairs(matrix: Array, factor: Array, count: int) -> tuple[Array, Array]:
-    """Returns the leading eigenpairs of the pencil (matrix, L L')."""
-    standard = standard_form(matrix, factor)
-    with threads.blas_pool(len(matrix)):
+def _standard_pairs(problem: Problem, A: Array, count: int) -> tuple[Array, Array]:
+    """Returns the leading eigenpairs of the pencil (A, B), from those of L^-1 A L^-T."""
+    factor = metric_factor(problem, problem.B.as_matrix(writable=True))
+    standard = standard_form(A, factor)
+    with threads.blas_pool(len(A)):
         values, vectors = leading_eigenpairs(standard, count)
         return values, solve_triangular(factor, vectors, transpose=True)
 

@@ -4,11 +4,11 @@ import numpy as np
 
 from .._linalg import Array
 from .._problem.iterate import Iterate
-from .._problem.monitor import Monitor
 from .._problem.options import Options
 from .._problem.status import Status
 from .._runtime.threads import matmul
-from .._stages.route import Route
+from .davidson import Ladder
+from .ritz import Directions
 from .search_space import NEGLIGIBLE_SHARE, SearchSpace
 from .stopping import IDLE_AT_FLOOR, IDLE_TO_ACCEPT
 
@@ -21,9 +21,10 @@ _MOST_RESTARTS = 3000
 _LEAST_GAIN, _NEAR_FLOOR = 0.9, 1e3
 
 
-def newton_krylov_schur(route: Route, options: Options, monitor: Monitor) -> Iterate:
+def newton_krylov_schur(ladder: Ladder) -> Iterate:
     """Solves the trace ratio by Newton's method on rho. Line numbers are those of Algorithm 1."""
-    space = SearchSpace(route.problem, route.sizes, options, monitor)
+    options, monitor = ladder.options, ladder.monitor
+    space = SearchSpace(ladder.problem, ladder.sizes, options, monitor)
     rho = _first_rho(space, options)  # lines 1 to 4
     last: Iterate | None = None
     n_settled = 0
@@ -37,8 +38,9 @@ def newton_krylov_schur(route: Route, options: Options, monitor: Monitor) -> Ite
             tolerance = solution.tolerance
             reason = monitor.record(solution.rho, solution.residual_norm, tolerance.requested)
         except KeyboardInterrupt as interrupt:
-            monitor.defer(interrupt, has_iterate=last is not None)
-            assert last is not None
+            if last is None:
+                raise
+            monitor.defer(interrupt, has_iterate=True)
             return last.unconverged(Status.STOPPED)
         # Line 8 tests the residual, and the eigenvalues' sum, which is zero at the optimum.
         eigenvalue_sum = abs(solution.rho - rho) * space.ritz.denominator
@@ -56,7 +58,8 @@ def _first_rho(space: SearchSpace, options: Options) -> float:
     """Returns rho0, or else the ratio of v0 or of a random subspace."""
     if options.rho0 is not None:
         return options.rho0
-    space.expand(space.random(0) if options.v0 is None else options.v0, at_least=space.k)
+    start = space.random(space.k) if options.v0 is None else options.v0
+    space.expand(Directions(start), at_least=space.k)
     space.extract()
     return space.ritz.rho
 
@@ -70,14 +73,15 @@ def _start(space: SearchSpace, last: Iterate | None) -> Array:
     return known + _RANDOM_SHARE * np.linalg.norm(known) / np.linalg.norm(noise) * noise
 
 
-def _leading_eigenvectors(space: SearchSpace, rho: float, block: Array) -> bool:
+def _leading_eigenvectors(space: SearchSpace, rho: float, start: Array) -> bool:
     """Leaves the k leading eigenpairs of A - rho B in the space. Returns False if they stagnate."""
     space.clear()
-    sizes, best, idle = space.sizes, np.inf, 0
+    sizes, best, idle, block, first = space.sizes, np.inf, 0, Directions(start), 0
     for _ in range(_MOST_RESTARTS):
-        while (first := space.dimension) < sizes.max_dim and space.has_room(sizes.block):
-            space.expand(block, at_least=sizes.block)
-            block = space.shifted_images(first, rho)
+        space.expand(block, sizes.block, n_kept=first)
+        while space.dimension < sizes.max_dim and space.has_room(sizes.block):
+            first, block = space.dimension, space.next_krylov_block(space.dimension - first, rho)
+            space.expand(block, sizes.block)
         space.extract_at(rho)
         ritz, idle = space.ritz, idle + 1
         if ritz.residual_norm < _LEAST_GAIN * best:
@@ -87,9 +91,7 @@ def _leading_eigenvectors(space: SearchSpace, rho: float, block: Array) -> bool:
         if idle > IDLE_AT_FLOOR and best <= _NEAR_FLOOR * ritz.tolerance.rounding_level:
             return True
         # The next block must be orthogonal to all of the basis, also the part about to go.
-        for _ in range(2):
-            block = block - matmul(space.basis, matmul(space.basis.T, block))
-        space.restart(sizes.min_dim)
+        first, block = sizes.min_dim, space.next_krylov_block(space.dimension - first, rho)
     return False
 
 
@@ -101,8 +103,7 @@ def _gains_from(space: SearchSpace, rho: float, vectors: Array) -> bool:
     k, sizes = space.k, space.sizes
     before = space.ritz.theta[:k].sum()
     if not space.ritz.is_exact:
-        space.restart(max(k, min(sizes.min_dim, sizes.max_dim - k)))
-        space.expand(vectors, at_least=0)
+        space.expand(Directions(vectors), 0, n_kept=max(k, min(sizes.min_dim, sizes.max_dim - k)))
         space.extract_at(rho)
     # Mixing them in for a negligible gain would only raise the residual.
     gain, tolerance = space.ritz.theta[:k].sum() - before, space.ritz.tolerance

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from .._core.projected import DenseProblem
-from .._linalg import frobenius
+from .._linalg import WIDE_VARIANCE_RATIO, frobenius
 from .._linalg.factorisations import solve_triangular, standard_form
 from .._problem.checks import check_matrices, degenerate, metric_factor
 from .._problem.iterate import ROUNDING, Iterate, Tolerance, evaluate, longest_column, tolerance_of
@@ -19,8 +19,7 @@ from .._problem.options import Options
 from .._problem.problem import Problem
 from .._problem.status import Status
 from .._runtime import threads
-from .._stages.coordinates import WIDE_VARIANCE_RATIO
-from .generalised import inverted_pairs
+from .generalised import pairs_again
 from .rounding import is_exact_to_rounding, weighted_residual_norm
 from .search_space import best_ratio
 
@@ -162,7 +161,7 @@ class _Newton:
         if problem.C is None:
             return solution
         M = problem.sign * problem.A.as_matrix() - solution.rho * problem.B.as_matrix()
-        if not (pairs := inverted_pairs(M, problem.C.as_matrix(), self.ritz.values)):
+        if not (pairs := pairs_again(M, problem.C.as_matrix(), self.ritz.values)):
             return solution
         V = pairs[1][:, : problem.k]
         self.monitor.count_pass(problem.k)

@@ -40,6 +40,5 @@ def weighted_residual_norm(problem: Problem, residuals: Array, denominator: floa
 
     An error r in row j changes rho by about r^2 / B_jj.
     """
-    variances = problem.B.diagonal()
-    assert variances is not None
+    variances = problem.B.as_matrix().diagonal()
     return float(np.linalg.norm(residuals.T / np.sqrt(1 + variances / denominator)))

@@ -2,10 +2,10 @@
 
 import math
 
-from .._linalg import TINY
 from .._problem.iterate import Iterate
 from .._problem.monitor import Monitor
-from .search_space import DRIFT_SHARE, RitzPairs, SearchSpace
+from .ritz import RitzPairs
+from .search_space import SearchSpace
 
 # A guard has settled when its residual is at most this share of its distance to eigenvalue k.
 GUARD_SHARE = 0.2
@@ -29,7 +29,7 @@ class ConvergenceTest:
 
     def __init__(self, space: SearchSpace, monitor: Monitor, is_guarded: bool) -> None:
         self._space, self._problem, self._monitor = space, space.problem, monitor
-        self._is_guarded = is_guarded
+        self.is_guarded = is_guarded
         self.n_iter, self._rebuilds = 0, 0
         self.forget_progress()
 
@@ -46,7 +46,7 @@ class ConvergenceTest:
     def is_proved(self) -> bool:
         """Whether no better direction can exist: the space is whole, or A's rank rules it out.
 
-        Until the residual is small, this is a forecast.
+        Until the residual is small, this ignores the error in Ritz value k.
         """
         ritz = self._space.ritz
         margin = ritz.residual_norm * ritz.longest if self.is_stationary else 0
@@ -59,7 +59,7 @@ class ConvergenceTest:
         ritz = self._space.ritz
         if not self.is_stationary:
             return False
-        if not self._is_guarded or self.is_proved:
+        if not self.is_guarded or self.is_proved:
             return True
         return ritz.has_guard and bool(ritz.residual_norms[ritz.k] <= self._guard_target(ritz))
 
@@ -84,14 +84,6 @@ class ConvergenceTest:
         if reason or self._has_stagnated(ritz):
             return space.solution().unconverged(reason)
         return None
-
-    def excess(self) -> float:
-        """Returns the factor by which the residual that holds up the run has still to fall."""
-        ritz = self._space.ritz
-        residual, target = ritz.residual_norm, ritz.tolerance.requested
-        if self.is_stationary and ritz.has_guard:
-            residual, target = ritz.residual_norms[ritz.k], self._guard_target(ritz)
-        return float(residual / max(target, DRIFT_SHARE * ritz.tolerance.rounding_level, TINY))
 
     def _guard_target(self, ritz: RitzPairs) -> float:
         """Returns the residual norm at which the guard has settled, or has itself converged."""

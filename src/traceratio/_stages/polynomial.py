@@ -1,7 +1,7 @@
-"""Preconditions a problem of sparse matrices with a Chebyshev polynomial.
+"""The stage "polynomial": a Chebyshev polynomial preconditions a problem of sparse matrices.
 
 A product with a sparse matrix costs far less than the rest of a Davidson iteration, so each
-correction takes several. They go to M t = r, where M = theta_k N - A + rho B as in `Problem`.
+correction takes several. They go to M t = r, where M = theta_k N - A + rho B (see `sparse_sum.py`).
 
 Let D hold the sums of the rows of |M|, so that the eigenvalues x of D^-1 M lie in [-1, 1]. With
 g(x) = g0 - (g0 + 1) x for some g0 > 1, and Chebyshev's polynomials T_j, let
@@ -13,21 +13,65 @@ M^-1 r. Also q_m is positive, and largest for negative x, so it favours any bett
 follows from q_0 = 0, q_1 = 1 and q_{j+1} = 2 g q_j - q_{j-1} + 2 T_j(g0).
 """
 
+import math
+from typing import Any, Self
+
 import numpy as np
 
-from .._core.chebyshev import polynomial
+from .._core import chebyshev
+from .._core.csr import Csr
 from .._linalg import Array
-from .._problem.monitor import Monitor
-from .._problem.problem import Problem
-from .._solvers.search_space import RitzPairs
+from .._linalg.sparse_factor import SparseSum
+from .._runtime import threads
+from .._solvers.ritz import Directions, RitzPairs
+from .costs import step_flops
+from .sparse_sum import shifted, sparse_matrices
+from .stage import Run, Stage
+
+# A longer polynomial spares no more iterations than it costs, and a shorter one does not pay.
+_MOST_TERMS, _FEWEST_TERMS = 32, 4
+# An entry of the matrix times eight float32 vectors takes as long as this many flops.
+_ENTRY_FLOPS = 30
 
 
-def by_polynomial(
-    problem: Problem, m: int, monitor: Monitor, ritz: RitzPairs, columns: Array
-) -> Array:
-    """Returns q_m(D^-1 M) D^-1 times the residuals of these columns, in m - 1 products."""
-    if len(columns):
-        monitor.count_passes(np.full(len(columns), m - 1))
-    M = problem.shifted_sparse(float(ritz.theta[ritz.k - 1]), ritz.rho)
-    # With g0 = cosh(2 / m), x q_m(x) varies by a quarter either way.
-    return polynomial(M.indptr, M.indices, M.data, ritz.residuals[:, columns], m, 2 / m)
+class Polynomial(Stage):
+    """Takes so many terms that they cost about as much as the rest of two iterations."""
+
+    name = "polynomial"
+
+    def __init__(self, run: Run, matrices: list[Any]) -> None:
+        self.run, self._matrices, size = run, matrices, run.problem.size
+        self._n_entries = max(matrix.nnz for matrix in matrices)
+        term = _ENTRY_FLOPS * (self._n_entries + 2 * size) * math.ceil(run.sizes.block / 8)
+        step = step_flops(size, run.sizes.max_dim, run.sizes.block)
+        self._n_terms = min(_MOST_TERMS, int(2 * step / term))
+        self.flops = self._n_terms * term
+        """What it adds to the cost of an iteration."""
+
+    @classmethod
+    def offered(cls, run: Run) -> Self | None:
+        matrices = sparse_matrices(run.problem) if run.options.preconditions_itself else []
+        stage = cls(run, matrices) if matrices else None
+        return stage if stage and stage._n_terms >= _FEWEST_TERMS else None
+
+    def cost(self, budget: float = math.inf) -> float:
+        """Each term does about the work of an iteration, so this step always pays."""
+        n_bytes = 256 * self.run.problem.size + 48 * self._n_entries
+        is_open = self.run.stages[-1] == "matrix-free" and self.run.has_memory_for(n_bytes)
+        return 0 if is_open else math.inf
+
+    def enter(self) -> None:
+        problem, monitor, m = self.run.problem, self.run.monitor, self._n_terms
+        parts = SparseSum(self._matrices)
+        polynomial = chebyshev.Polynomial(Csr(parts.pattern), threads.count())
+
+        def corrections(ritz: RitzPairs, columns: Array) -> Directions:
+            if len(columns):
+                monitor.count_passes(np.full(len(columns), m - 1))
+            last = min(columns.max(initial=0), ritz.k - 1)
+            M = shifted(problem, parts, float(ritz.theta[last]), ritz.rho)
+            # With g0 = cosh(2 / m), x q_m(x) varies by a quarter either way.
+            return Directions(polynomial.times(*M, ritz.residuals, columns, m, 2 / m))
+
+        self.run.use(corrections, self.flops)
+        super().enter()

@@ -1,10 +1,9 @@
 """Chooses the sizes of a search space."""
 
-from typing import NamedTuple
-
 from .._problem.options import Options
 from .._problem.problem import Problem
-from .costs import step_flops
+from .._solvers.ritz import Sizes
+from .costs import product_flops, step_flops
 
 # The basis and its two images are kept below this size where k allows.
 _BASIS_BYTES = 1 << 30
@@ -12,16 +11,8 @@ _BASIS_BYTES = 1 << 30
 _FEWEST_BLOCKS, _MOST_BLOCKS, _FEWEST_VECTORS = 5, 24, 32
 # The share of an accelerated space that a restart keeps.
 _KEPT_SHARE = 0.3
-
-
-class Sizes(NamedTuple):
-    """The sizes of a search space. The first three are the paper's m1, m2 and m."""
-
-    min_dim: int
-    max_dim: int
-    block: int
-    tracked: int
-    """The Ritz vectors whose residuals are followed: the k wanted, then the guards."""
+# Many eigenpairs of sparse matrices are improved this many at a time.
+_NARROW_BLOCK = 16
 
 
 def search_sizes(problem: Problem, options: Options) -> Sizes:
@@ -30,6 +21,11 @@ def search_sizes(problem: Problem, options: Options) -> Sizes:
         return _published_sizes(problem.k, problem.dimension, options)
     k, size = problem.k, problem.dimension
     tracked = k + max(2, k // 8)
+    if tracked > 2 * _NARROW_BLOCK and _suits_narrow_blocks(problem, options):
+        max_dim = tracked + max(tracked // 2, 3 * _NARROW_BLOCK) + 2 * _NARROW_BLOCK
+        if max_dim < size:
+            block = _NARROW_BLOCK
+            return Sizes(tracked + block, max_dim, block, tracked, block + block // 2)
     least = (options.min_dim or 0) + 3 * tracked
     max_dim = options.max_dim or max(_affordable_dimension(problem, tracked), least)
     max_dim = min(max(max_dim, k + 2), size)  # room for a guard and its correction
@@ -37,7 +33,17 @@ def search_sizes(problem: Problem, options: Options) -> Sizes:
     min_dim = max(min(k + 1, size), min(min_dim, max_dim - 1))
     tracked = min(tracked, min_dim)
     block = max(1, min(options.block_size or tracked, max_dim - min_dim))
-    return Sizes(min_dim, max_dim, block, tracked)
+    return Sizes(min_dim, max_dim, block, tracked, tracked)
+
+
+def _suits_narrow_blocks(problem: Problem, options: Options) -> bool:
+    """Whether a wide block would gain nothing in the products, and converged pairs stay so.
+
+    Those of a trace ratio do not, since rho moves.
+    """
+    is_open = not (options.min_dim or options.max_dim or options.block_size)
+    is_sparse = all(operator.structure() is not None for operator in problem.operators)
+    return problem.is_fisher and is_open and is_sparse
 
 
 def _published_sizes(k: int, size: int, options: Options) -> Sizes:
@@ -47,7 +53,7 @@ def _published_sizes(k: int, size: int, options: Options) -> Sizes:
     max_dim = min(options.max_dim or max(min_dim, 2 * k) + room, size)
     min_dim = max(k, min(min_dim, max_dim - 1))
     block = max(1, min(block, max_dim - min_dim))
-    return Sizes(min_dim, max_dim, block, k)
+    return Sizes(min_dim, max_dim, block, k, k)
 
 
 def _affordable_dimension(problem: Problem, width: int) -> int:
@@ -55,7 +61,7 @@ def _affordable_dimension(problem: Problem, width: int) -> int:
 
     A larger space saves passes.
     """
-    size, budget = problem.size, problem.product_flops(width) / 3
+    size, budget = problem.size, product_flops(problem, width) / 3
     if any(operator.is_users for operator in problem.operators):  # it may be very slow
         budget = max(budget, step_flops(size, (_MOST_BLOCKS // 2 + 2) * width, width))
     most = min(_MOST_BLOCKS * width, size // 4, _BASIS_BYTES // (8 * 3 * size))

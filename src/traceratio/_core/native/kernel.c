@@ -8,6 +8,8 @@
 #include "moments.h"
 #include "narrow.h"
 #include "packing.h"
+#include "slabs.h"
+#include "sparse.h"
 
 #define JOINED(a, b) a##b
 #define KERNEL_CALLED(name) JOINED(tr_kernel_, name)
@@ -33,4 +35,11 @@ const tr_kernel KERNEL_CALLED(TR_KERNEL) = {
     .narrow_dots = narrow_dots,
     .narrow_update = narrow_update,
     .exponentials = exponentials,
+    .slab_combine = slab_combine,
+    .slab_overlaps = slab_overlaps,
+    .sum_of_squares = sum_of_squares,
+    .divide = divide,
+    .sparse_product = sparse_product,
+    .chebyshev_term = chebyshev_term,
+    .factor_solve = factor_solve,
 };

@@ -3,6 +3,7 @@
 #define TR_KERNEL_H
 
 #include <stddef.h>
+#include <stdint.h>
 
 /* The sweeps read the first three directly; `gather` reads them all. */
 enum { TR_F64, TR_F32, TR_U8, TR_I8, TR_U16, TR_I16, TR_U32, TR_I32, TR_U64, TR_I64 };
@@ -13,6 +14,7 @@ enum {
     TR_PAD = 16,              /* interleaved blocks are padded to a multiple of this many rows */
     TR_MAX_NARROW = 24,       /* vectors in a narrow product; BLAS is as fast for more */
     TR_STRIP = 8,             /* vectors that meet a sparse entry together: one cache line */
+    TR_SLAB_STEP = 24,        /* the rows of a slab are a multiple of this */
     TR_NARROW_BUFFER = 12288, /* numbers in the buffer of a narrow product */
     TR_LEAST_EXPONENT = -100, /* a term this far below the largest adds nothing to a softmax */
 };
@@ -85,6 +87,40 @@ enum {
     TR_UPDATE_DIRECTIONS /* direction' (diag(added) + shift I) direction */
 };
 
+/* Some rows of a tall matrix, column-major with no gaps. */
+typedef struct {
+    const double *entries;
+    ptrdiff_t n_rows, n_columns;
+    ptrdiff_t ahead; /* the numbers from it to a slab to fetch meanwhile, or 0 */
+} tr_slab;
+
+/* A square matrix in CSR form. */
+typedef struct {
+    const ptrdiff_t *indptr;
+    const int32_t *indices;
+    const double *values;
+} tr_sparse;
+
+/* One step of a recurrence: previous = (entries + diagonal) current + constant start - previous.
+ * The three blocks are row-major, and one or two strips wide. */
+typedef struct {
+    const ptrdiff_t *indptr;
+    const int32_t *indices;
+    const float *entries, *diagonal, *start, *current;
+    float *previous;
+    float constant;
+    int width;
+} tr_term;
+
+/* L D L' by supernodes: runs of columns with the same rows below their diagonal block. Each is a
+ * dense row-major array that starts with that block, whose diagonal holds D. */
+typedef struct {
+    ptrdiff_t n_supernodes;
+    const ptrdiff_t *columns, *row_starts, *value_starts; /* where each supernode begins */
+    const int32_t *rows;
+    const double *values;
+} tr_factor;
+
 typedef struct {
     const char *name;
     int step;         /* twice the numbers in a vector register */
@@ -121,6 +157,21 @@ typedef struct {
     void (*narrow_update)(const tr_narrow *, double *buffer);
     /* Replaces each value, from TR_LEAST_EXPONENT to 0, by its exponential. */
     void (*exponentials)(double *values, ptrdiff_t count);
+    /* out = X weights, or out += that. The weights are row-major, and `out` is a slab. */
+    void (*slab_combine)(const tr_slab *X, const double *weights, ptrdiff_t width, double *out,
+                         int adds);
+    /* sums += X' block, column-major, where each sum is spread over step / 2 numbers. */
+    void (*slab_overlaps)(const tr_slab *X, const double *block, ptrdiff_t width, double *sums);
+    /* The count is a multiple of TR_SLAB_STEP. */
+    double (*sum_of_squares)(const double *x, ptrdiff_t count);
+    /* x /= max(diagonal + shift, 0) + margin */
+    void (*divide)(double *x, ptrdiff_t count, const double *diagonal, double shift, double margin);
+    /* out = M[begin:end] in, for row-major blocks whose width is 1 or a multiple of TR_STRIP. */
+    void (*sparse_product)(const tr_sparse *M, ptrdiff_t begin, ptrdiff_t end, const double *in,
+                           ptrdiff_t width, double *out);
+    void (*chebyshev_term)(const tr_term *, ptrdiff_t begin, ptrdiff_t end);
+    /* x = (L D L')^-1 x, for one row-major strip. */
+    void (*factor_solve)(const tr_factor *, double *x);
 } tr_kernel;
 
 /* The kernels that this CPU can run, slowest first, then NULL. */

@@ -12,11 +12,10 @@ import numpy as np
 from ..._api.result import Result
 from ..._data import Rows
 from ..._data.rows import Fold
-from ..._linalg import Array
+from ..._linalg import WIDE_VARIANCE_RATIO, Array
 from ..._operators.within import WithinScatter
 from ..._problem.options import Options
 from ..._problem.problem import Criterion
-from ..._stages.coordinates import WIDE_VARIANCE_RATIO
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._data.sparse import SparseRows
 from ..._linalg import EPS, Array
 from ..._linalg.null_space import ITERATE_NOISE, null_directions
 from ..._operators.operator import Operator
@@ -49,16 +48,15 @@ class KrylovReduction(Reduction):
         self.within, self.target, self.varying = within, target.values, units > 0
         self._least_variance = within.statistics.least_variance
         self._lift: Callable[[Array], Array] = lambda vectors: vectors * (units > 0)[:, None]
-        if isinstance(within.rows, SparseRows):
-            self._compress(within.rows, target, units)
+        if within.solves_shifted:
+            self._compress(target, units)
         self.max_components = min(int(self.varying.sum()), within.statistics.n_rows - 1)
 
-    def _compress(self, rows: SparseRows, target: Target, units: Array) -> None:
+    def _compress(self, target: Target, units: Array) -> None:
         """Goes on with a copy of the sparse rows in fewer columns, and with the lift from it."""
         is_standardised = self.is_fisher and not target.is_flat
-        rows, basis = rows.compressed(units, may_merge=is_standardised or target.is_flat)
-        self.within = WithinScatter(rows.statistics(), rows, self.within.may_form)
-        self.varying, self._lift = np.ones(rows.n_features, bool), basis.dot
+        self.within, basis = self.within.compressed(units, is_standardised or target.is_flat)
+        self.varying, self._lift = np.ones(self.within.size, bool), basis.dot
         if not target.is_flat:
             self.target = 1.0 if is_standardised else basis.T @ target.values
 

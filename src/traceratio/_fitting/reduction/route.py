@@ -19,9 +19,10 @@ from ..._linalg import EPS, Array
 from ..._linalg.factorisations import Cholesky
 from ..._operators.operator import FLOAT32_SHARE
 from ..._operators.within import WithinScatter, gram_flops, is_wide, pass_flops
+from ..._problem.options import USUAL_RUN
 from ..._problem.problem import Criterion
 from ..._runtime import resources
-from ..._stages.costs import PYTHON_FLOPS, USUAL_RUN
+from ..._stages.costs import PYTHON_FLOPS
 from ..settings import Settings
 from ..target import Target
 from .base import Reduction

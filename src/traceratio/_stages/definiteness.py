@@ -1,0 +1,88 @@
+"""Tests a sparse B or metric for negative and zero eigenvalues, where that costs a run little."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from .._linalg import EPS, Array
+from .._operators.operator import Operator
+from .._problem.checks import indefinite, rounding_share
+from .._problem.options import LONG_RUN
+from .._runtime.threads import matmul
+from .shifts import positive
+from .sparse_factor import Inverse, Plan
+from .stage import Run
+
+# Inverse iteration looks for this many null directions at first, and at the most.
+_FIRST_WIDTH, _MOST_NULL = 8, 512
+_INVERSE_STEPS = 4
+# A direction is null if it keeps less of its diagonal than this many units of rounding.
+_NULL_EPSILONS = 16
+
+
+def sparse_null_space(run: Run, S: Operator, name: str) -> Array | None:
+    """Returns a basis of a sparse matrix's null space, or None if that is not found at a fair cost.
+
+    It raises if it finds that the matrix is indefinite. The tests go from cheap to dear: diagonal
+    dominance, conjugate gradients, and factors that cost no more than a long run.
+    """
+    matrix, diagonal, Y = S.as_sparse(), S.diagonal(), run.problem.excluded
+    if matrix is None or diagonal is None or S.is_diagonal:
+        return None
+    is_whole, loose = diagonal.min() > 0, rounding_share(S)
+    if is_whole:
+        is_dominant = (abs(matrix) @ np.ones(S.size) < (2 - loose) * diagonal).all()
+        curvature = math.inf if is_dominant else _least_curvature(S, diagonal)
+        if curvature > 0:
+            return np.empty((S.size, 0))
+        if curvature < -2 * loose * diagonal.max() and Y is None:
+            raise indefinite(name)
+    plan, budget = Plan([matrix]), LONG_RUN * run.iteration_flops()
+    if plan.flops(run, budget) > budget:
+        return None
+    factor = plan.lifted_factor(S)
+    if factor is None or factor.n_negative:
+        values = plan.parts.combination([1.0])[0]
+        factor = plan.elimination.factorise(values, diagonal + loose * np.abs(diagonal).max())
+        if factor and Inverse(factor, Y).n_negative:
+            raise indefinite(name)
+        return None
+    return _by_inverse_iteration(S, Inverse(factor, None), positive(diagonal)) if is_whole else None
+
+
+def _least_curvature(S: Operator, diagonal: Array) -> float:
+    """Returns a positive number if S is definite, x'Sx / x'x if that is not, or else zero.
+
+    While every x'Sx is positive, conjugate gradients cannot shrink the residual's part along an
+    eigenvector whose eigenvalue is not. So if they solve for a random vector, there is none.
+    """
+    residual = np.random.default_rng(0).standard_normal(S.size) * np.sqrt(diagonal)
+    direction = residual / diagonal
+    square, noise = residual @ direction, _NULL_EPSILONS * S.precision * diagonal
+    for _ in range(LONG_RUN):
+        image = S.apply(direction[:, None])[:, 0] - noise * direction
+        if not (curvature := direction @ image) > 0:
+            return curvature / (direction @ direction)
+        residual -= square / curvature * image
+        before, square = square, residual @ (scaled := residual / diagonal)
+        if square < math.sqrt(EPS):  # each eigenvector's part started at about one
+            return math.inf
+        direction = scaled + square / before * direction
+    return 0
+
+
+def _by_inverse_iteration(S: Operator, inverse: Inverse, diagonal: Array) -> Array | None:
+    """Returns the null directions of S, in a block that doubles until it holds another too."""
+    roots, width, rng = np.sqrt(diagonal)[:, None], _FIRST_WIDTH, np.random.default_rng(0)
+    while width <= _MOST_NULL:
+        width = min(width, S.size)
+        block = rng.standard_normal((width, S.size)).T
+        for _ in range(_INVERSE_STEPS):
+            solved = inverse.times(roots * block, np.arange(width, dtype=np.intp))
+            block = scipy.linalg.qr(roots * solved, mode="economic")[0]
+        values, axes = scipy.linalg.eigh(matmul(block.T, S.apply(block / roots) / roots))
+        if not (is_null := values <= _NULL_EPSILONS * S.precision).all() or width == S.size:
+            return matmul(block, axes[:, is_null]) / roots
+        width *= 2
+    return None

@@ -1,0 +1,114 @@
+"""Solves the user's problem where the answer itself spans many decades, which no units can mend.
+
+A tolerance is relative to the largest part of an answer. It is blind to eigenvalues far below the
+first, and to a subspace on which both A and B are far smaller than on the one found.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._linalg import WIDE_VARIANCE_RATIO, Array, frobenius
+from .._problem.checks import SingularError, check_ranks
+from .._problem.iterate import HARMLESS_SHARE, Iterate
+from .._problem.monitor import Monitor
+from .._problem.options import Options
+from .._problem.problem import Problem
+from .._problem.status import Status
+from .coordinates import measured, on_features, solve_in
+from .standardised import OUTLYING, has_free_units, is_graded, row_norms, solve_standardised
+
+
+def solve_graded(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
+    """Returns the solution, with each of its parts accurate on its own scale or else unconverged."""
+    check_ranks(problem)
+    if problem.is_fisher:
+        return _in_slices(problem, options, monitor)
+    c = None if problem.C is None or not has_free_units(options) else problem.C.diagonal()
+    if c is not None and is_graded(c):
+        monitor.enter(options.method, "standardised")
+        return solve_in(
+            on_features(problem, None, c**-0.5), problem, options, monitor, solve_graded
+        )
+    b = problem.B.diagonal()
+    if b is None or not is_graded(b[b > 0]):
+        return solve_standardised(problem, options, monitor)
+    if problem.k == 1 and has_free_units(options) and options.method != "krylov-schur":
+        return _as_pencil(problem, options, monitor)
+    solution = solve_standardised(problem, options, monitor)
+    if solution.status is Status.CONVERGED and options.needs_evidence:
+        denominator = np.square(solution.vectors).T @ b / np.square(solution.vectors).sum(axis=0)
+        is_light = problem.is_free & (WIDE_VARIANCE_RATIO * b < denominator.max())
+        if _may_do_better(problem, np.flatnonzero(is_light), solution.rho):
+            return solution.unconverged(None)
+    return solution
+
+
+def _in_slices(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
+    """Solves Fisher's problem, and again without any eigenvalues that huge entries of A cause."""
+    first = solve_standardised(problem, options, monitor)
+    values = first.eigenvalues
+    count = int(np.count_nonzero(OUTLYING * values > values[0]))
+    if not 0 < count < problem.k or first.status is not Status.CONVERGED or problem.A.is_low_rank:
+        return first
+    if not _has_graded_ratios(problem):
+        return first
+    V = first.vectors[:, :count]
+    # A V spans what B V does, but V's errors are far smaller beside it.
+    Y = [problem.A.apply(V)] + ([] if problem.orthogonal_to is None else [problem.orthogonal_to])
+    others = replace(
+        problem,
+        k=problem.k - count,
+        orthogonal_to=np.hstack(Y),
+        n_finite=problem.n_finite and problem.n_finite - count,
+    )
+    rest = _in_slices(others, replace(options, v0=None, checkpoint=None), monitor)
+    return rest._replace(
+        vectors=np.asfortranarray(np.hstack([V, rest.vectors])),
+        eigenvalues=np.append(values[:count], rest.eigenvalues),
+        residual_norm=max(first.residual_norm, rest.residual_norm),
+        checkpoint=None,
+    )
+
+
+def _has_graded_ratios(problem: Problem) -> bool:
+    """Whether the entries of A over those of B span many decades. Otherwise A has a low rank."""
+    a, b = problem.A.diagonal(), problem.B.diagonal()
+    if a is None or b is None:
+        least, largest = row_norms(problem.A)
+        return largest > WIDE_VARIANCE_RATIO * least
+    ratios = np.abs(a[is_finite := (a != 0) & (b > 0)]) / b[is_finite]
+    return bool(ratios.max(initial=0) > OUTLYING * ratios.min(initial=np.inf))
+
+
+def _as_pencil(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
+    """Solves a trace ratio with k = 1 as Fisher's problem, which is the same in any units."""
+    pencil = replace(problem, C=None, criterion="fisher")
+    found = solve_standardised(pencil, replace(options, rho0=None), monitor)
+    solution = measured(problem, found.vectors, monitor).in_place_of(found)
+    # The gaps of A - rho B are those of the pencil times V'BV.
+    weight = (frobenius(solution.vectors) / frobenius(found.vectors)) ** 2
+    tolerance = found.tolerance._replace(resolution=weight * found.tolerance.resolution)
+    return solution._replace(eigengap=weight * found.eigengap, tolerance=tolerance)
+
+
+def _may_do_better(problem: Problem, features: Array, rho: float) -> bool:
+    """Whether these features alone attain a better ratio than rho.
+
+    An excluded direction counts only if it lies mostly among them. The other features could meet
+    its condition at little cost.
+    """
+    if len(features) < problem.k:
+        return False
+    alone = on_features(replace(problem, orthogonal_to=None), features, None).problem
+    if problem.excluded is not None:
+        axes, lengths, _ = np.linalg.svd(problem.excluded[features], full_matrices=False)
+        alone = replace(alone, orthogonal_to=axes[:, lengths**2 > 0.5])
+    if alone.dimension < alone.k:
+        return False
+    options = Options("auto")
+    try:
+        best = solve_graded(alone, options, Monitor(options, problem.sign))
+    except SingularError:
+        return True
+    return best.rho > rho + HARMLESS_SHARE * abs(rho)

@@ -1,0 +1,172 @@
+"""The stage "factorised" for sparse matrices: their factors L D L' are the preconditioner.
+
+Davidson's correction solves (theta N - A + rho B) t = r; see `sparse_sum.py`. With one fixed sigma
+in place of theta, the corrections span the Krylov space of the shift-and-invert method, which
+converges fast if sigma lies just above the eigenvalues that are sought. Two matrices are tried:
+
+1. The operator to precondition, alone. It is right wherever the optimum lies at the bottom of a
+   semidefinite matrix, as on a graph or a mesh, and the other operators may have any form.
+2. The whole matrix, with sigma above the first unconverged Ritz value by its residual. It needs all
+   operators sparse, and is tried again, nearer, whenever the run is still slow.
+
+A sigma below some eigenvalue that has not been found would draw the search away from it. The
+factors count the eigenvalues above sigma, and are discarded if there are too many.
+"""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import blas
+
+from .._core.ldl import Factor
+from .._linalg import EPS, Array
+from .._linalg.sparse_factor import Elimination, Fill, SparseSum
+from .._operators.operator import Operator
+from .._problem.options import SHORT_RUN
+from .._runtime import threads
+from .._runtime.threads import matmul
+from .._solvers.ritz import Directions, RitzPairs
+from .shifts import positive
+from .sparse_sum import shifted, sparse_matrices
+from .stage import Run, Stage
+
+# This share of its diagonal exceeds the rounding errors in the pivots of a semidefinite matrix.
+_LIFT = 64 * EPS
+# The flops that take as long as ordering an entry of the matrix; as finding an entry of the factor,
+# beside its multiplications; as one of those; and as solving with an entry for eight vectors.
+_ORDERING_FLOPS, _ENTRY_FLOPS, _UPDATE_FLOPS, _SOLVING_FLOPS = 8000, 600, 2, 150
+
+
+class SparseFactor(Stage):
+    """The sparse factorisations that a run may step up to, one after another."""
+
+    name = "factorised"
+
+    def __init__(self, run: Run, alone: Any, matrices: list[Any]) -> None:
+        self.run, self._alone, self._matrices = run, alone, matrices
+        self._plan: Plan | None = None
+        self._n_shifts = self._n_too_low = 0
+
+    @classmethod
+    def offered(cls, run: Run) -> Self | None:
+        if not run.options.preconditions_itself:
+            return None
+        S, matrices = run.problem.to_precondition, sparse_matrices(run.problem)
+        alone = None if S.is_diagonal else S.as_sparse()
+        alone = alone if alone is not None and alone.diagonal().min() >= 0 else None
+        return cls(run, alone, matrices) if matrices or alone is not None else None
+
+    def cost(self, budget: float = math.inf) -> float:
+        """It doubles with each sigma tried, which bounds the waste where none helps."""
+        run, factor = self.run, 2**self._n_shifts
+        matrices = self._matrices if self._alone is None else [self._alone]
+        if not matrices:
+            return math.inf
+        short_run = SHORT_RUN * run.iteration_flops()
+        least = factor * (short_run + _ORDERING_FLOPS * max(matrix.nnz for matrix in matrices))
+        if least > budget or (run.ritz is None and self._alone is None):
+            return max(least, math.nextafter(budget, math.inf)) if run.ritz else math.inf
+        self._plan = self._plan or Plan(matrices)
+        return factor * (short_run + self._plan.flops(run, budget / factor - short_run))
+
+    def enter(self) -> None:
+        """If the factorisation fails, the run goes on as it was."""
+        run, plan, ritz, problem = self.run, self._plan, self.run.ritz, self.run.problem
+        run.spent, n_above, factor = 0, 0, None
+        if plan and self._alone is not None:
+            factor = plan.lifted_factor(problem.to_precondition)
+            self._alone, self._plan = None, plan.widened(self._matrices)
+        elif plan and ritz:
+            sigma = self._sigma(ritz)
+            n_above = int(np.count_nonzero(ritz.theta > sigma))
+            factor = plan.elimination.factorise(*shifted(problem, plan.parts, sigma, ritz.rho))
+            self._n_shifts += 1
+        if plan is None or factor is None:
+            return
+        inverse = Inverse(factor, problem.excluded)
+        if inverse.n_negative > n_above:
+            self._n_too_low += self._n_shifts > 0
+            return
+        flops = _solving_flops(plan.elimination.fill, run.sizes.block)
+        run.use(lambda ritz, columns: Directions(inverse.times(ritz.residuals, columns)), flops)
+        if self.name not in run.stages:
+            super().enter()
+
+    def _sigma(self, ritz: RitzPairs) -> float:
+        """Returns a value above the first unconverged Ritz value, and farther after a failure."""
+        is_open = ritz.residual_norms > ritz.tolerance.acceptable / math.sqrt(ritz.k)
+        first = int(is_open.argmax())
+        error = max(ritz.residual_norms[first], ritz.tolerance.rounding_level) * ritz.lengths[first]
+        return float(ritz.theta[first] + 10**self._n_too_low * error)
+
+
+class Plan:
+    """The pattern of a sum of sparse matrices, and the order in which to eliminate its rows."""
+
+    def __init__(self, matrices: list[Any]) -> None:
+        self.parts = SparseSum(matrices)
+        self.elimination = Elimination(self.parts.pattern)
+
+    def widened(self, matrices: list[Any]) -> "Plan | None":
+        """Returns the plan for more matrices, which keeps this order if they add no entries."""
+        wider = Plan(matrices) if matrices else None
+        if wider and np.array_equal(wider.parts.pattern.indices, self.parts.pattern.indices):
+            wider.elimination = self.elimination
+        return wider
+
+    def flops(self, run: Run, budget: float) -> float:
+        """Returns the cost of a factor and of a short run's solves, or infinity if it does not fit.
+
+        The rows are ordered only if a guess at that cost is within the budget.
+        """
+        ordering = _ORDERING_FLOPS * self.parts.pattern.nnz
+        for estimate in ("guess", "fill"):
+            fill: Fill = getattr(self.elimination, estimate)
+            flops = _ENTRY_FLOPS * fill.n_entries + _UPDATE_FLOPS * fill.n_updates
+            flops += SHORT_RUN * _solving_flops(fill, run.sizes.block)
+            flops += ordering if estimate == "guess" else 0
+            if flops > budget:
+                break
+            if not run.has_memory_for(fill.n_bytes + 24 * self.parts.pattern.nnz):
+                return math.inf
+        return flops
+
+    def lifted_factor(self, S: Operator, share: float = _LIFT) -> Factor | None:
+        """Returns the factors of the plan's one matrix, whose diagonal is raised beyond rounding.
+
+        Each entry is raised by a share of itself, so a few huge entries do not swamp the others.
+        """
+        values, diagonal = self.parts.combination([1.0])
+        share = max(share, 8 * S.precision)
+        return self.elimination.factorise(values, diagonal + share * positive(diagonal))
+
+
+class Inverse:
+    """The inverse of a factorised M among the vectors orthogonal to Y.
+
+    With W = M^-1 Y, it is M^-1 - W (Y'W)^-1 W'. It has as many negative eigenvalues as M has, less
+    those of Y'W.
+    """
+
+    def __init__(self, factor: Factor, Y: Array | None) -> None:
+        self._factor, self._Y, self.n_negative = factor, Y, factor.n_negative
+        if Y is not None:
+            W = factor.solve(Y, np.arange(Y.shape[1], dtype=np.intp), threads.count())
+            values, axes = scipy.linalg.eigh(matmul(Y.T, W))
+            self._weights = matmul(W, (axes / np.where(values != 0, values, np.inf)) @ axes.T)
+            self.n_negative -= int(np.count_nonzero(values < 0))
+
+    def times(self, block: Array, columns: Array) -> Array:
+        """Returns its product with these columns of the block."""
+        solution = self._factor.solve(block, columns, threads.count())
+        if self._Y is None or not len(columns):
+            return solution
+        overlaps = matmul(self._Y.T, solution)
+        return blas.dgemm(-1.0, self._weights, overlaps, 1.0, solution, overwrite_c=True)
+
+
+def _solving_flops(fill: Fill, width: int) -> float:
+    """Returns the cost of solving for a block of this width."""
+    return _SOLVING_FLOPS * fill.n_entries * math.ceil(width / 8)

@@ -1,0 +1,186 @@
+"""The stage "standardised": features that span many decades are brought to one scale.
+
+A problem is the same in any units, but its rounding errors are not. Those of a product are relative
+to the largest entries of the matrix, and can swamp an answer that lies among the small ones.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .._linalg import WIDE_VARIANCE_RATIO, Array, frobenius
+from .._linalg.factorisations import orthonormalised
+from .._operators.operator import Operator
+from .._problem.checks import SingularError
+from .._problem.iterate import HARMLESS_SHARE, ROUNDING, Iterate, longest_column
+from .._problem.monitor import Monitor
+from .._problem.options import Options
+from .._problem.problem import Problem
+from .._problem.status import Status
+from .coordinates import measured, on_features, solve_in, solve_other
+from .ladder import Ladder
+from .locality import solve_locally
+
+# An entry this many times beyond the others is an outlier.
+OUTLYING = 1e4
+
+# A change this small in the squared lengths of V changes rho by about its square.
+_HARMLESS_LENGTH = 1e-5
+
+
+def solve_standardised(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
+    """Solves in units in which rounding leaves the answer its digits, or else does not converge."""
+    if not problem.is_fisher:
+        return _trace_ratio(problem, options, monitor)
+    typical, least = _eigenvalue_scales(problem)
+    solution = _pencil(problem, options, monitor, typical)
+    if solution.status is not Status.STAGNATED or typical <= OUTLYING * least:
+        return solution
+    try:
+        again = _pencil(problem, replace(options, checkpoint=None), monitor, least)
+    except SingularError:  # A is singular, and in these units B is lost beside it
+        return solution
+    return solution if again.status is Status.STAGNATED else again
+
+
+def _eigenvalue_scales(problem: Problem) -> tuple[float, float]:
+    """Returns two guesses at the size of the wanted eigenvalues, from the ratios A_ii / B_ii.
+
+    The median is safe where a few ratios are outliers. Where most are, only the least will do, but
+    those mislead if A is singular. Both are zero where no eigenvalue can lie far below.
+    """
+    is_bounded = problem.A.is_low_rank or (problem.A.semidefinite and problem.excluded is None)
+    a = None if problem.sign > 0 and is_bounded else problem.A.diagonal()
+    if (
+        a is None
+        or (b := problem.B.diagonal()) is None
+        or not (is_finite := (a != 0) & (b > 0)).any()
+    ):
+        return 0, 0
+    ratios = problem.sign * a[is_finite] / b[is_finite]
+    leading = ratios.max(initial=0, where=problem.is_free[is_finite])
+    places = [min(problem.k, len(ratios)) - 1, (len(ratios) - 1) // 2]
+    least, typical = np.partition(np.abs(ratios), places)[places]
+    return max(typical, least, leading), max(least, leading)
+
+
+def _pencil(problem: Problem, options: Options, monitor: Monitor, scale: float) -> Iterate:
+    """Solves Fisher's problem, whose wanted eigenvalues are at most about `scale` in size.
+
+    If some A_ii / B_ii are far larger, it scales B + |A| / scale to a unit diagonal, and the pencil
+    is solved by shift-and-invert. Otherwise it scales B alone if that is graded, unless the user
+    has a tolerance or a preconditioner for the given units.
+    """
+    is_open = scale and (not options.atol or problem.n_finite)
+    a, b = problem.A.diagonal() if is_open else None, problem.B.diagonal()
+    if b is None or b.min() < 0:
+        return _checked(problem, options, monitor)
+    if a is not None and (is_far := np.abs(a) > OUTLYING * scale * b).any():
+        problem, b = replace(problem, inversion=scale), b + np.abs(a) / scale
+    elif not (has_free_units(options) and is_graded(b)):
+        return _checked(problem, options, monitor)
+    monitor.enter(options.method, "standardised")
+    units = np.where(b > 0, b, b.max()) ** -0.5
+    solution = solve_in(on_features(problem, None, units), problem, options, monitor, _checked)
+    if a is None or not problem.inversion or problem.excluded is not None:
+        return solution
+    # On a huge row, a negligible error still leaves a large residual. A Jacobi step removes it.
+    V, (AV, BV) = solution.vectors, problem.images(solution.vectors)
+    steps = np.divide(problem.sign, a, where=is_far, out=np.zeros(len(a)))[:, None]
+    polished = measured(problem, V - steps * (AV - BV * solution.eigenvalues), monitor)
+    return min(solution, polished.in_place_of(solution), key=lambda one: one.residual_norm)
+
+
+def _trace_ratio(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
+    """Solves with any wide gap in the diagonals capped, or as given if that changes the answer."""
+    if (units := _capped_units(problem, options)) is not None:
+        monitor.enter(options.method, "standardised")
+        capped = on_features(problem, None, units)
+        found = solve_other(capped, options, monitor, _checked)
+        V = capped.coordinates.lift(found.vectors)
+        is_cut_short = found.status in (Status.STOPPED, Status.MAX_ITER)
+        if is_cut_short or problem.k - np.square(V).sum() < _HARMLESS_LENGTH:
+            return measured(problem, orthonormalised(V), monitor).in_place_of(found)
+    return _checked(problem, options, monitor)
+
+
+def _capped_units(problem: Problem, options: Options) -> Array | None:
+    """Returns units that scale down the features beyond a wide gap, or None if there is no need.
+
+    Those are features of huge variance, such as Unix times, or of a hugely negative sign A_ii. A
+    solution among the others has entries on them that add nothing to its length, and they still
+    add nothing once the gap is narrower. Then the answer is the same, which the caller checks.
+    The dense method needs no cap on the variances, since it sorts them.
+    """
+    if problem.has_metric or options.atol:
+        return None
+    if problem.sign > 0 and not problem.is_explicit and has_free_units(options):
+        variances = problem.B.diagonal()
+        if variances is not None and is_graded(variances) and _iterates(problem, options):
+            return _closing_gaps(variances, WIDE_VARIANCE_RATIO, WIDE_VARIANCE_RATIO)
+    a = None if problem.sign > 0 and problem.A.semidefinite else problem.A.diagonal()
+    if a is None or not a.any():
+        return None
+    least = np.sort(np.abs(a[a != 0]))[: problem.k + 1][-1]
+    return _closing_gaps((-problem.sign * a).clip(least), WIDE_VARIANCE_RATIO, 1)
+
+
+def _closing_gaps(levels: Array, widest: float, left: float) -> Array | None:
+    """Returns units that narrow to `left` each gap beyond `widest` in the levels, or None."""
+    if levels.max() <= widest * levels.min():
+        return None
+    distinct = np.unique(levels)
+    gaps = distinct[1:] / distinct[:-1]
+    excess = np.append(1, np.where(gaps > widest, gaps / left, 1)).cumprod()
+    return None if excess[-1] == 1 else excess[distinct.searchsorted(levels)] ** -0.5
+
+
+def _iterates(problem: Problem, options: Options) -> bool:
+    """Whether a run would start with an iteration that has our own preconditioner."""
+    stage = Ladder(problem, options, Monitor(options, problem.sign)).first_stage()
+    return options.preconditions_itself and stage.name not in ("dense", "row span")
+
+
+def has_free_units(options: Options) -> bool:
+    """Whether neither a tolerance, a preconditioner nor the paper ties a run to the given units."""
+    is_ours = (options.loose or options.rtol is None) and not options.atol
+    return is_ours and options.method != "subspace" and not options.has_preconditioner
+
+
+def is_graded(diagonal: Array) -> bool:
+    """Whether its entries are positive, and the least are lost in rounding beside the largest."""
+    return bool(0 < WIDE_VARIANCE_RATIO * diagonal.min(initial=math.inf) < diagonal.max(initial=0))
+
+
+def _checked(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
+    """Solves in these units. An answer that their rounding errors swamp has not converged."""
+    solution = solve_locally(problem, options, monitor)
+    if solution.status is not Status.CONVERGED or options.rtol is not None or options.atol:
+        return solution
+    return solution.unconverged(None) if _is_swamped(problem, solution) else solution
+
+
+def _is_swamped(problem: Problem, solution: Iterate) -> bool:
+    """Whether the rounding that the default tolerance allows for is more than the answer can bear.
+
+    An optimum of zero has no digits to lose, and is known only to the rounding of the entries of A
+    that it meets. Those show in A times the vectors with random signs, where nothing cancels.
+    """
+    V, A, harmless = solution.vectors, problem.A, HARMLESS_SHARE * solution.tolerance.scale
+    if problem.sign > 0 and A.semidefinite and problem.excluded is None:
+        return False
+    longest = longest_column(V)
+    if solution.tolerance.rounding_level * longest <= harmless:
+        return False
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (problem.size, 1))
+    least, largest = row_norms(A)
+    met = max(frobenius(A.apply(signs * V)) / longest, least)
+    return ROUNDING * largest * longest**2 > harmless and largest > OUTLYING * met
+
+
+def row_norms(A: Operator) -> tuple[float, float]:
+    """Returns estimates of the least nonzero norm of a row and of the largest, from one product."""
+    images = A.apply(np.random.default_rng(0).standard_normal((A.size, 4)))
+    norms = np.abs(images).mean(axis=1)
+    return float(norms.min(initial=math.inf, where=norms > 0)), float(norms.max())
