@@ -96,3 +96,23 @@ def test_ten_times_the_rows(race: Race) -> None:
     race.run(jobs, 3)
     small, large = (race.seconds[key] / race.answers[key].result_.n_passes for key in jobs)
     race.report(each_pass=round(large / small, 1))
+
+
+@pytest.mark.parametrize("name", ["movies", "R8", "banking77"])
+@pytest.mark.parametrize(
+    ("solver", "Estimator"), [(tr.fisher, tr.FisherLDA), (tr.trace_ratio, tr.TraceRatioLDA)]
+)
+def test_public_solvers(race: Race, name: str, solver: Any, Estimator: Any) -> None:
+    """They solve the problem that an estimator does at the same shrinkage."""
+    X, y, *_ = datasets.texts(name)
+    k = min(len(set(y)) - 1, 7)
+
+    def solve() -> tr.Result:
+        S = tr.scatter(X, y, shrinkage=SHRINKAGE)
+        return solver(S.between, S.within, k)
+
+    race.run({"fit": lambda: Estimator(k, shrinkage=SHRINKAGE).fit(X, y), "solve": solve}, 5)
+    assert_allclose(
+        race.answers["solve"].eigenvalues, race.answers["fit"].result_.eigenvalues, 1e-6, 1e-12
+    )
+    race.report(over_the_fit=race.ratio("solve", "fit"))

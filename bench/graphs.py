@@ -60,3 +60,33 @@ def with_hub(W: Any) -> Any:
     """Adds a node that is joined to all others."""
     spokes = scipy.sparse.csr_array(np.ones((1, W.shape[0])))
     return scipy.sparse.csr_array(scipy.sparse.block_array([[W, spokes.T], [spokes, None]]))
+
+
+def hubs(size: int, count: int) -> Any:
+    """A path whose first nodes are each joined to a stretch of the others."""
+    nodes, rest = np.arange(1, size), np.arange(count, size)
+    return from_edges(np.r_[nodes, rest], np.r_[nodes - 1, rest * count // size], size)
+
+
+def finite_elements(side: int, n_slivers: int = 0, seed: int = 0) -> tuple[Any, Any]:
+    """The stiffness and mass matrices of linear triangles on a shaken grid of side x side nodes.
+
+    In each sliver, a vertex lies within 1e-11 of the opposite edge's midpoint.
+    """
+    rng = np.random.default_rng(seed)
+    points = np.indices((side, side)).reshape(2, -1).T + rng.uniform(-0.2, 0.2, (side**2, 2))
+    first = np.arange(side**2).reshape(side, side)[:-1, :-1].reshape(-1, 1)
+    corners = np.vstack([first + np.array([0, side, 1]), first + np.array([side + 1, 1, side])])
+    for tip, *edge in corners[np.linspace(side + 1, len(first) - 3 * side, n_slivers).astype(int)]:
+        middle = points[edge].mean(axis=0)
+        points[tip] = middle + 1e-11 * (points[tip] - middle)
+    edges = points[corners[:, [2, 0, 1]]] - points[corners[:, [1, 2, 0]]]
+    areas = np.abs(edges[:, 0, 0] * edges[:, 1, 1] - edges[:, 0, 1] * edges[:, 1, 0]) / 2
+    stiffness = edges @ edges.transpose(0, 2, 1) / (4 * areas[:, None, None])
+    mass = (1 + np.eye(3)) / 12 * areas[:, None, None]
+    places = (
+        np.repeat(corners, 3, axis=1).ravel().astype("i4"),
+        np.tile(corners, 3).ravel().astype("i4"),
+    )
+    K, M = (scipy.sparse.csr_array((local.ravel(), places)) for local in (stiffness, mass))
+    return (K + K.T) / 2, M

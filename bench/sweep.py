@@ -140,8 +140,14 @@ def make_rows_case(seed: int) -> Case:
     return Case(description, solver, (S.between, S.within, k), {}, optimum, V, optimum, norm, B)
 
 
+def reweighted(W: Any, rng: np.random.Generator) -> Any:
+    upper = scipy.sparse.triu(W, format="csr")
+    upper.data = 10 ** rng.uniform(-5, 5, upper.nnz)
+    return upper + upper.T
+
+
 def random_laplacian(rng: np.random.Generator, size: int) -> tuple[Any, str]:
-    """The graph may have weights of very different sizes, or be in pieces."""
+    """The graph may have weights of very different sizes, or be in pieces. Or it is W itself."""
     side, seed = round(size**0.5), int(rng.integers(2**31))
     kinds = {
         "line": lambda: graphs.grid(size),
@@ -152,8 +158,14 @@ def random_laplacian(rng: np.random.Generator, size: int) -> tuple[Any, str]:
         "neighbours": lambda: graphs.neighbours(size, rng.integers(2, 6), 6, seed=seed),
         "weak links": lambda: graphs.neighbours(size, 2, 8, rng.uniform(0.5, 2) / side, seed),
         "pieces": lambda: scipy.sparse.block_diag([graphs.grid(size // 3)] * 3, "csr"),
+        "hubs": lambda: graphs.hubs(size, int(rng.integers(2, 12))),
+        "ten decades": lambda: reweighted(graphs.triangles(size, seed), rng),
     }
-    kind = rng.choice(list(kinds))
+    kind = rng.choice([*kinds, "slivers", "adjacency"])
+    if kind == "slivers":
+        return graphs.finite_elements(side, 3, seed)[0], kind
+    if kind == "adjacency":
+        return scipy.sparse.csr_array(kinds[rng.choice(["tree", "mesh", "hubs"])]()), kind
     return graphs.laplacian(scipy.sparse.csr_array(kinds[kind]())), kind
 
 
@@ -164,7 +176,7 @@ def make_graph_case(seed: int) -> Case:
     size, k = L.shape[0], int(rng.integers(1, 7))
     B, C = (scipy.sparse.diags_array(rng.choice([1, 3]) ** rng.random(size)) for _ in range(2))
     A = L - rng.choice([0, 0, 0.1]) * B
-    B = B + rng.choice([0, 0, 0.3]) * L
+    B = B + rng.choice([0, 0, 0.3]) * (kind not in ("adjacency", "slivers", "ten decades")) * L
     largest, pencil, has_metric, is_constrained = (rng.random(4) < [0.3, 0.5, 0.2, 0.6]).tolist()
     keywords: dict[str, Any] = {"largest": largest}
     Q = np.eye(size)

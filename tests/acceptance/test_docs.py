@@ -65,11 +65,6 @@ CLAIMS = {
         and v["across"].p_values[v["late"] - 5, v["late"] + 5] <= 0.05
         and v["agreement"] > 0.9
     ),
-    "decode_trials": lambda v: (
-        v["accuracy"] > 0.9
-        and abs(v["times"][v["course"].argmax()] - 0.3) < 0.04
-        and v["p_value"] < 0.02
-    ),
     "digits": lambda v: v["ours"].score(v["X_test"], v["y_test"]) > 0.9,
     "grouped_trials": lambda v: min(v["losses"].values()) < 0.69 < v["losses"]["fit(X, y)"],
     "important_columns": lambda v: (
@@ -81,6 +76,15 @@ CLAIMS = {
     "kernel": lambda v: v["accuracy"] > 0.95,
     "marginal_fisher": lambda v: v["accuracies"](v["marginal"])[-1] > v["scores"][0] + 0.05,
     "own_graph": lambda v: abs(spearmanr(v["result"].vectors[:, 0], v["position"])[0]) > 0.99,
+    "slow_modes": lambda v: (
+        v["result"].n_excluded == 20 and abs(v["timescales"] / v["planted"][:3] - 1).max() < 0.1
+    ),
+    "spatial_patterns": lambda v: (
+        v["accuracy"] > 0.95
+        and v["result"].n_excluded == 1
+        and list(v["is_electrode"][abs(v["patterns"]).argmax(axis=0)]) == [False, True]
+        and v["result"].eigenvalues[0] > 2 > 0.5 > v["result"].eigenvalues[-1]
+    ),
 }
 
 

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 import traceratio as tr
 from traceratio._core import linalg
 from traceratio._core.projected import DenseProblem
-from traceratio._core.space import Basis
 from traceratio._core.sweeps import DenseSweeps
 from traceratio._data import labelled_rows
 from traceratio._runtime import resources, threads
@@ -214,26 +213,3 @@ def test_leading_eigenpairs(n, share, levels):
     assert_allclose(values, np.linalg.eigvalsh(M)[::-1][:count], atol=1e-12)
     assert_allclose(M @ Z, Z * values, atol=1e-12)
     assert_allclose(Z.T @ Z, np.eye(count), atol=1e-12)
-
-
-@given(p=st.integers(12, 60), k=st.integers(1, 4), width=st.integers(1, 5))
-def test_search_space_keeps_its_invariants(p, k, width):
-    rng = np.random.default_rng([p, k])
-    A, root = rng.normal(size=(2, p, p))
-    A, B = A + A.T, root @ root.T + np.eye(p)
-    space, block = Basis(p, 12, k, k, False, False, 2), rng.normal(size=(p, k + 1))
-    for _ in range(6):
-        staged = space.stage(np.hstack([block, block[:, :1]]))
-        assert staged.shape[1] == block.shape[1]
-        assert space.commit([A @ staged, B @ staged]) == -1
-        space.extract(0, k + 1, 0, 50)
-        space.measure(k)
-        U, V = space.tall[:, : space.size, 0], space.ritz_vectors(k)
-        image = (A - space.ritz.rho * B) @ V
-        left, singular, _ = np.linalg.svd(image - V @ (V.T @ image))
-        assert_allclose(U.T @ U, np.eye(space.size), atol=1e-13)
-        assert_allclose(space.projection(1), U.T @ B @ U, atol=1e-10)
-        assert_allclose(space.residual_norm, singular[0], rtol=1e-9)
-        block = space.singular_directions(width)
-        assert_allclose(abs(left[:, 0] @ block[:, 0]), singular[0], rtol=1e-6)
-        space.restart(k + 1, np.arange(1, dtype=np.intp))

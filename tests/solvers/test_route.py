@@ -2,14 +2,16 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 from numpy.testing import assert_array_equal
 
 import datasets
 import graphs
 import traceratio as tr
-from support import both_solvers, classes, ill_conditioned, pair
+from support import both_solvers, classes, expected, ill_conditioned, optimum, pair, true_residual
 from traceratio._api.solve import solve
+from traceratio._core.space import Basis
 from traceratio._data.rows import Storage
 from traceratio._operators.operator import Operator
 from traceratio._operators.row_scatter import RowScatter
@@ -18,6 +20,7 @@ from traceratio._problem.monitor import Monitor
 from traceratio._problem.options import Options
 from traceratio._problem.problem import Problem
 from traceratio._runtime import resources
+from traceratio._solvers import search_space
 from traceratio._stages.ladder import Ladder
 from traceratio._stages.refined import Refined
 
@@ -138,7 +141,9 @@ def test_published_methods_may_form_the_matrix_but_stay_themselves(method):
 
 def test_quick_run_does_not_step_up():
     S = tr.scatter(*classes(6000, 1000, 3))
-    assert tr.trace_ratio(S.between, S.within, 1).route == "matrix-free"
+    result = tr.trace_ratio(S.between, S.within, 1)
+    assert (result.route, result.converged) == ("matrix-free", True)
+    assert result.rho == pytest.approx(tr.trace_ratio(S.between, S.within, 1, method="dense").rho)
 
 
 def test_slow_run_steps_up_and_keeps_its_progress(rng):
@@ -148,7 +153,8 @@ def test_slow_run_steps_up_and_keeps_its_progress(rng):
     S = tr.scatter(X / X.std(axis=0).clip(1) @ rotation, y)
     first, second = (tr.trace_ratio(S.between, S.within, 2) for _ in range(2))
     assert first.route == "matrix-free, precomputed, factorised"
-    assert first.n_passes <= 40
+    # Forming costs as much as 20 passes, and the factors then finish in about as many.
+    assert first.n_passes <= 20 + 25
     assert np.diff(first.history.rho).min() >= -1e-9 * first.rho
     assert first.rho == pytest.approx(tr.trace_ratio(S.between, S.within, 2, method="dense").rho)
     assert_array_equal(first.vectors, second.vectors)
@@ -161,28 +167,38 @@ def test_wide_data_are_solved_in_the_span_of_the_rows(solver, method, n_excluded
     S, Y = tr.scatter(*classes(30, 400), alpha=0.3), rng.normal(size=(400, n_excluded))
     result = solver(S.between, S.within, 2, method=method, orthogonal_to=Y)
     assert result.route.startswith("row span")
+    Q = scipy.linalg.null_space(Y.T) if n_excluded else np.eye(400)
+    A, B = (Q.T @ (M @ Q) for M in (S.between, S.within))
+    assert optimum(result) == pytest.approx(expected(solver, A, B, 2)[0], rel=1e-9)
 
 
 @pytest.mark.parametrize("method", ["dense", "accelerated"])
 def test_pencil_in_very_different_units_is_standardised(method):
     units = np.logspace(-4, 4, 70)[:, None]
     A, B = (units * M * units.T for M in pair(70))
-    assert tr.fisher(A, B, 3, method=method).route.startswith("standardised")
+    result = tr.fisher(A, B, 3, method=method)
+    assert result.route.startswith("standardised")
+    assert optimum(result) == pytest.approx(expected(tr.fisher, *pair(70), 3)[0], rel=1e-10)
 
 
 @both_solvers
 @pytest.mark.parametrize("shrinkage", [0.3, "auto"])
 def test_sparse_rows_take_conjugate_gradients_unless_as_published(solver, shrinkage):
     S = tr.scatter(*datasets.sparse_counts(500, 400, 12, 6), shrinkage=shrinkage, precompute=False)
-    assert solver(S.between, S.within, 2).route.endswith("conjugate gradients")
-    assert "conjugate" not in solver(S.between, S.within, 1, method="subspace").route
+    ours, published = (solver(S.between, S.within, 1, method=m) for m in ("auto", "subspace"))
+    assert ours.route.endswith("conjugate gradients")
+    assert "conjugate" not in published.route
+    assert optimum(ours) == pytest.approx(optimum(published), rel=1e-9)
 
 
 @pytest.mark.parametrize(("condition", "route"), [(1e2, "refined"), (1e8, "refined, dense")])
 def test_refinement_gives_way_only_beyond_single_precision(condition, route):
     S = tr.scatter(*ill_conditioned(condition, 200))
     pencil = Problem(S.between, S.within, 3, criterion="fisher")
-    assert solve(pencil, Options(refines=True))[0].route == route
+    result = solve(pencil, Options(refines=True))[0]
+    assert result.route == route
+    wanted = expected(tr.fisher, S.between.toarray(), S.within.toarray(), 3)[0]
+    assert optimum(result) == pytest.approx(wanted, rel=1e-7)
 
 
 def laplacian_route(solver, W):
@@ -206,5 +222,50 @@ def test_graph_whose_factor_would_fill_in_is_not_factorised(solver):
 
 @both_solvers
 def test_nothing_is_factorised_when_memory_is_short(solver, monkeypatch):
-    monkeypatch.setattr(resources, "available_memory", lambda: 8e7)  # enough to iterate
-    assert "factorised" not in laplacian_route(solver, graphs.grid(230, 170))
+    L, settings = graphs.laplacian(graphs.grid(400, 300)), {"callback": lambda now: now.n_iter > 1}
+    assert "factorised" in solver(L, None, 3, largest=False, **settings).route
+    monkeypatch.setattr(resources, "available_memory", lambda: 1.3e8)  # enough to iterate
+    assert "factorised" not in solver(L, None, 3, largest=False, **settings).route
+
+
+@both_solvers
+@pytest.mark.parametrize("shrinkage", [0.8, "auto"])
+@pytest.mark.parametrize("k", [2, 5, 7])
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_wide_sparse_rows_are_compressed_to_the_same_answer(solver, shrinkage, k, monkeypatch):
+    X, y = datasets.sparse_counts(60, 400, 12, 6)
+    S, sizes = tr.scatter(X, y, shrinkage=shrinkage, precompute=False), []
+    start = Ladder._start
+    monkeypatch.setattr(Ladder, "_start", lambda run: sizes.append(run.problem.size) or start(run))
+    result = solver(S.between, S.within, k)
+    assert (sizes[0] < 400) == (k <= 5)  # beyond A's rank, the answer lies outside the rows
+    A, B = S.between.toarray(), S.within.toarray()
+    assert optimum(result) == pytest.approx(expected(solver, A, B, k)[0], rel=1e-9)
+    assert result.residual_norm == pytest.approx(true_residual(A, B, result), rel=1e-2, abs=1e-13)
+
+
+def test_numerator_from_other_rows_is_not_compressed():
+    A = tr.scatter(*datasets.sparse_counts(60, 400, 12, 6, seed=1)).between
+    B = tr.scatter(*datasets.sparse_counts(60, 400, 12, 6), shrinkage=0.8, precompute=False).within
+    wanted = expected(tr.trace_ratio, A.toarray(), B.toarray(), 3)[0]
+    assert tr.trace_ratio(A, B, 3).rho == pytest.approx(wanted, rel=1e-9)
+
+
+@both_solvers
+@pytest.mark.parametrize("method", ["accelerated", "subspace"])
+def test_iteration_calls_the_core_twice(solver, method, monkeypatch):
+    class Counted:
+        def __init__(self, *arguments):
+            self.basis = Basis(*arguments)
+
+        def __getattr__(self, name):
+            if callable(attribute := getattr(self.basis, name)):
+                calls.append(name)
+            return attribute
+
+    calls, counts = [], []
+    monkeypatch.setattr(search_space, "Basis", Counted)
+    settings = {"method": method, "max_dim": 14, "preconditioner": None}
+    solver(*pair(200), 2, callback=lambda _: counts.append(len(calls)), **settings)
+    assert len(counts) > 20  # which takes several restarts
+    assert calls[counts[0] : counts[-1]] == ["expand", "extract"] * (len(counts) - 1)

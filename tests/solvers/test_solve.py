@@ -96,8 +96,12 @@ def edge_cases():
 def test_edges(solver, method, name):
     A, B, k = edge_cases()[name]
     if name == "semidefinite B" and solver is tr.fisher:
-        with pytest.raises(ValueError, match="singular"):
-            solver(A, B, k, method=method)
+        # A is negative on B's null space, so the least eigenvalues are the infinite ones.
+        values = scipy.linalg.eigvals(A, B).real
+        wanted = np.sort(values[abs(values) < 1e6])[: -k - 1 : -1]
+        assert_allclose(solver(A, B, k, method=method).eigenvalues, wanted, rtol=1e-9)
+        with pytest.raises(tr.SingularError, match="singular"):
+            solver(A, B, k, method=method, largest=False)
         return
     result = solver(A, B, k, method=method)
     assert result.converged
@@ -236,14 +240,12 @@ def test_silent_but_for_the_log_and_the_bar(capsys, caplog):
 
 
 @pytest.mark.parametrize("is_informative", [False, True])
-@pytest.mark.filterwarnings("ignore::traceratio.ConvergenceWarning")
 def test_matrix_free_ratio_beside_a_huge_column(is_informative, rng):
-    """Where the solution needs that column, the tolerance may be out of reach."""
     X, y = classes(300, 90, 3)
     X[:, 5] = 1e6 * (rng.normal(size=300) + 50 * is_informative * y)
     free, formed = (tr.scatter(X, y, alpha=0.1, precompute=p) for p in (False, True))
     result = tr.trace_ratio(free.between, free.within, 1 if is_informative else 2)
     wanted = tr.trace_ratio(formed.between, formed.within, result.vectors.shape[1], method="dense")
-    assert result.converged or is_informative
+    assert result.converged
     assert result.rho == pytest.approx(wanted.rho, 1e-9)
     assert sine(result.vectors, wanted.vectors) < 1e-5

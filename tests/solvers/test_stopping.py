@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import LinearOperator
 from sklearn.datasets import load_breast_cancer, load_digits, load_iris
 
+import pairs
 import reference
 import sweep
 import traceratio as tr
@@ -35,6 +36,13 @@ def test_slice_of_the_sweep():
 
 def test_slice_of_the_sweep_on_graphs():
     assert sweep.sweep_graphs(range(16)) == {(sweep.ON_GRAPHS, "right"): 32}
+
+
+def test_slice_of_the_sweep_on_semidefinite_and_graded_pairs():
+    tally = pairs.sweep(range(2, 62))
+    assert tally["fisher", "false"] == tally["trace_ratio", "false"] == 0
+    assert tally["fisher", "refused"] == 0
+    assert tally["fisher", "right"] + tally["trace_ratio", "right"] >= 170
 
 
 def test_slice_of_the_sweep_on_rows():

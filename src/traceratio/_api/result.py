@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._compat.results import upgraded
 from .._linalg import Array
 from .._problem.status import Checkpoint, Status
 
@@ -103,10 +104,9 @@ class Result:
         return state | {"format": 2, "status": self.status.value, "history": history}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {"n_excluded": 0} | state
+        state = upgraded(state)
         vars(self).update({field.name: state[field.name] for field in fields(self)})
-        if state["format"] > 1:
-            vars(self).update(status=Status(state["status"]), history=_as_records(state["history"]))
+        vars(self).update(status=Status(state["status"]), history=_as_records(state["history"]))
         if "checkpoint" in state:
             attach_checkpoint(self, Checkpoint(*state["checkpoint"].values()))
         if "earlier" in state:

@@ -70,14 +70,16 @@ def elimination_tree(const index[::1] indptr, const index[::1] indices,
                         parents[node] = row
                         sizes[row] += sizes[node]
                     node = following
-        for node in range(size - 1, -1, -1):  # each subtree takes the end of what its parent has left
+        # Each subtree takes the end of the places that its parent has left.
+        for node in range(size - 1, -1, -1):
             if parents[node] == UNSEEN:
                 ends[node], place = place - 1, place - sizes[node]
             else:
                 ends[node] = ends[parents[node]] - 1
                 ends[parents[node]] -= sizes[node]
             renumbered[node], new_order[ends[node]] = ends[node], order[node]
-            new_parents[ends[node]] = UNSEEN if parents[node] == UNSEEN else renumbered[parents[node]]
+            following = parents[node]
+            new_parents[ends[node]] = UNSEEN if following == UNSEEN else renumbered[following]
     return postorder, tree, column_counts(indptr, indices, new_order, new_parents)
 
 

@@ -17,7 +17,7 @@ cdef Py_ssize_t gram_schmidt(double *overlaps, Py_ssize_t m, Py_ssize_t n, doubl
     Dependent columns are dropped, and the number of the others is returned. `growth` is the most
     that the weights magnify a rounding error, and is infinite if a column awaits another pass.
     """
-    cdef Py_ssize_t ld = m + n, kept = 0, i, j, l
+    cdef Py_ssize_t ld = m + n, kept = 0, i, j, c
     cdef double *G = overlaps + m
     cdef double *S = work
     cdef double *lengths = work + n * n
@@ -32,12 +32,12 @@ cdef Py_ssize_t gram_schmidt(double *overlaps, Py_ssize_t m, Py_ssize_t n, doubl
         s = S + kept * n
         memset(s, 0, n * sizeof(double))
         s[j], left = 1, G[j * ld + j]
-        for l in range(kept):
+        for c in range(kept):
             overlap = 0
-            for i in range(j if is_resolved[l] else 0):
-                overlap += S[l * n + i] * G[j * ld + i]
+            for i in range(j if is_resolved[c] else 0):
+                overlap += S[c * n + i] * G[j * ld + i]
             for i in range(j):
-                s[i] -= overlap * S[l * n + i]
+                s[i] -= overlap * S[c * n + i]
             left -= overlap * overlap
         left = sqrt(max(left, 0.0))
         is_resolved[kept] = left > UNRESOLVED * lengths[j]
@@ -52,8 +52,8 @@ cdef Py_ssize_t gram_schmidt(double *overlaps, Py_ssize_t m, Py_ssize_t n, doubl
         kept += 1
     gemm(b'T', b'T', kept, m, n, -1, S, n, overlaps, ld, 0, weights, kept, 1)
     for i in range(n):
-        for l in range(kept):
-            weights[(m + i) * kept + l] = S[l * n + i]
+        for c in range(kept):
+            weights[(m + i) * kept + c] = S[c * n + i]
     return kept
 
 

@@ -174,7 +174,8 @@ cdef class Factor:
         cdef Py_ssize_t first = self.shape.columns[s], width = self.shape.columns[s + 1] - first
         cdef Py_ssize_t depth = self.shape.columns[source + 1] - self.shape.columns[source]
         cdef const int32_t *rows = &self.rows[self.shape.row_starts[source] + begin]
-        cdef Py_ssize_t m = self.shape.row_starts[source + 1] - self.shape.row_starts[source] - begin
+        cdef Py_ssize_t height = self.shape.row_starts[source + 1] - self.shape.row_starts[source]
+        cdef Py_ssize_t m = height - begin
         cdef const double *D = &self.values[self.shape.value_starts[source]]
         cdef const double *L = D + begin * depth
         cdef double *scaled = &self.update[0]

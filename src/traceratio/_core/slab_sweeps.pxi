@@ -134,7 +134,8 @@ cdef void take_images(const Arrays *a, const Sweep *s, Py_ssize_t slab, double *
         add_overlaps(slab_of(a.U, slab, 0, m, fetches), image, n, sums + which * per_operand)
         fetches = False
         for j in range(n):
-            norms[which * n + j] = hypot(norms[which * n + j], length_of(image + j * height, height))
+            i = which * n + j
+            norms[i] = hypot(norms[i], length_of(image + j * height, height))
 
 
 cdef void combine_images(const Arrays *a, const Sweep *s, Py_ssize_t slab, double *scratch,

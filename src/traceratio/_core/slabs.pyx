@@ -1,6 +1,6 @@
 """Arithmetic on one slab of rows, while it is in the cache.
 
-BLAS does the wide products. It would spend most of a narrow one on packing, so our kernels do those.
+BLAS does the wide products. It would spend most of a narrow one on packing, so we do those.
 """
 
 from libc.math cimport sqrt
@@ -28,8 +28,8 @@ cdef Strided strided(const double[:, :] matrix) noexcept:
 cdef void copy_block(Strided source, Strided to, Py_ssize_t n_rows,
                      Py_ssize_t width) noexcept nogil:
     """Copies a block that fits in the cache from one layout to another."""
-    cdef Py_ssize_t i, j
-    for j in range(width):
+    cdef Py_ssize_t i, _
+    for _ in range(width):
         if source.per_row == to.per_row == 1:
             memcpy(to.entries, source.entries, n_rows * sizeof(double))
         else:

@@ -65,7 +65,7 @@ cdef class Basis:
     With two `operators` it poses sign A v = lambda B v. With three it poses the trace ratio of
     sign A and B, in the third as the metric. Each is a `Csr`, the array of a diagonal, or None if
     the caller will multiply. Residuals are kept for `n_tracked` Ritz vectors. The basis stays
-    orthogonal to the columns of `excluded`, which are orthonormal, and the residuals leave them out.
+    orthogonal to the columns of `excluded`, which are orthonormal, and so do the residuals.
     """
 
     cdef readonly Py_ssize_t capacity, k, n_tracked, n_singular
@@ -112,7 +112,8 @@ cdef class Basis:
         self.largest_images = self.operator_norms = np.zeros(a.n_operands)
         self.projections = np.zeros((e + capacity, capacity, a.n_operands), order="F")
         self.previous = np.zeros((capacity, n_tracked), order="F")
-        self.singular = self.right_vectors = np.zeros((k, max(self.n_wanted_singular, 1)), order="F")
+        self.right_vectors = np.zeros((k, max(self.n_wanted_singular, 1)), order="F")
+        self.singular = self.right_vectors
         self.weights = aligned((e + 4 * capacity) * capacity, self.owners)
         self.rotation = aligned(capacity * capacity, self.owners)
         self.work = aligned(capacity * (2 * capacity + 66), self.owners)

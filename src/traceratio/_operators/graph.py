@@ -12,7 +12,8 @@ from .._data.validation import as_real_array, is_dask
 from .._linalg import SLAB_ENTRIES, Array
 from .._runtime import threads
 from .._runtime.caching import cached_property
-from .operator import SPARSE_SLOWDOWN, rows_flops
+from .definition import inputs_of, rows_from
+from .operator import BUILDERS, SPARSE_SLOWDOWN, rows_flops
 from .row_scatter import RowScatter
 from .shrinkage import check_shrinkage, estimated_shrinkage, regularised, with_fixed_shrinkage
 from .user_input import symmetric_csr
@@ -125,6 +126,9 @@ class GraphScatter(RowScatter):
             matrix[:, columns] = self._finish(self._centred(columns))
         return matrix
 
+    def definition(self) -> dict[str, Any]:
+        return {"kind": "graph", "rows": inputs_of(self.given_rows), "W": self.W}
+
     @cached_property
     def _diagonal(self) -> Array:
         """The diagonal of X'LX / n."""
@@ -158,3 +162,11 @@ class GraphScatter(RowScatter):
         """Returns these columns of X less their centre, as a dense array."""
         slab = self.rows.X[:, columns]
         return (slab.toarray() if scipy.sparse.issparse(slab) else slab) - self.centre[columns]
+
+
+def _from_definition(rows: dict[str, Any], W: Any) -> GraphScatter:
+    labelled: Any = rows_from(**rows)
+    return GraphScatter(labelled, labelled.statistics(), W)
+
+
+BUILDERS["graph"] = _from_definition

@@ -5,12 +5,14 @@ Costs are given as the flops of a large matrix product that would take as long.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
+from .._compat.operators import upgraded
 from .._core.csr import Csr
 from .._core.linalg import mirror_lower, symmetric_matvec
 from .._linalg import EPS, Array
@@ -82,6 +84,10 @@ class SymmetricMatrix(ABC):
         """Returns the matrix in CSR form if it is stored so, or else None."""
         return None
 
+    def definition(self) -> dict[str, Any] | None:
+        """Returns what a pickle holds of it, as `definition.py` describes."""
+        raise NotImplementedError
+
     def form(self) -> Array:
         """Returns the matrix in column-major order."""
         matrix = np.empty((self.size, self.size), order="F")
@@ -135,9 +141,23 @@ class DenseMatrix(SymmetricMatrix):
     def diagonal(self) -> Array:
         return self.matrix.diagonal()
 
+    def definition(self) -> dict[str, Any]:
+        return {
+            "kind": "formed",
+            "matrix": self.matrix,
+            "semidefinite": self.semidefinite,
+            "max_rank": self._max_rank,
+            "precision": self.precision,
+            "rounding_variances": self._rounding_variances,
+        }
+
     @property
     def formed(self) -> "DenseMatrix":
         return self
+
+
+BUILDERS: dict[str, Callable[..., SymmetricMatrix]] = {"formed": DenseMatrix}
+"""What makes a matrix of each kind from the entries of its definition. Other modules add theirs."""
 
 
 class Zero(SymmetricMatrix):
@@ -162,6 +182,9 @@ class Zero(SymmetricMatrix):
 
     def as_sparse(self) -> Any:
         return scipy.sparse.csr_array((self.size, self.size))
+
+    def definition(self) -> None:
+        return None
 
 
 class Operator(LinearOperator):
@@ -324,16 +347,12 @@ class Operator(LinearOperator):
     _transpose = _adjoint
 
     def __getstate__(self) -> dict[str, Any]:
-        from .definition import definition_of
-
         is_loaded = "unshifted" in vars(self)
-        definition = definition_of(self.unshifted) if is_loaded else self._definition
+        definition = self.unshifted.definition() if is_loaded else self._definition
         names = "size", "scale", "shift", "factor", "factor_rank"
         return {"format": 4, "definition": definition} | {n: getattr(self, n) for n in names}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        from .._compat.operators import upgraded
-
         state = state if "format" in state else upgraded(state)
         self._definition = state["definition"]
         parts = {name: state[name] for name in ("scale", "shift", "factor", "factor_rank")}
@@ -346,6 +365,8 @@ class Operator(LinearOperator):
 
         Loading itself must not read the rows, as a Dask worker cannot run tasks while it loads.
         """
-        from .definition import matrix_from
-
-        return Zero(self.size) if self._definition is None else matrix_from(self._definition)
+        if self._definition is None:
+            return Zero(self.size)
+        entries = dict(self._definition)
+        with threads.own_pool():
+            return BUILDERS[entries.pop("kind")](**entries)

@@ -11,7 +11,9 @@ from .._data.sparse import SparseRows
 from .._linalg import Array
 from .._runtime.caching import cached_property
 from .._runtime.resources import partial_grams_fit, require_matrix
+from .definition import inputs_of, rows_from
 from .operator import (
+    BUILDERS,
     FLOAT32_SHARE,
     READ_FLOPS,
     SPARSE_SLOWDOWN,
@@ -187,11 +189,22 @@ class WithinScatter(RowScatter):
         matrix /= self.statistics.total_weight
         return matrix
 
+    def definition(self) -> dict[str, Any]:
+        return {"kind": "within", "rows": inputs_of(self.rows), "may_form": self.may_form}
+
     def fourth_moment(self, scale: Array) -> float | None:
         """Returns the mean over the rows of what `Rows.fourth_moment` sums, if they are at hand."""
         if self.rows is None:
             return None
         return self.rows.fourth_moment(scale, self.statistics) / self.statistics.total_weight
+
+
+def _from_definition(rows: dict[str, Any], may_form: bool) -> WithinScatter:
+    labelled = rows_from(**rows)
+    return WithinScatter(labelled.statistics(), labelled, may_form)
+
+
+BUILDERS["within"] = _from_definition
 
 
 def between_operator(statistics: ClassStatistics, columns: Array | None = None) -> Operator:

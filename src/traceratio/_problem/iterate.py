@@ -19,6 +19,8 @@ DEFAULT_RTOL = 1e-8
 ROUNDING = 8 * EPS
 # The default tolerance gives way to rounding only while that changes the answer by this share.
 HARMLESS_SHARE = 1e-4
+# If rounding may change the answer by more than this share, it does not mean much.
+MEANINGLESS_SHARE = 0.02
 # Eigenvalues that differ by less than this share of the solution's scale count as equal.
 _TIED_SHARE = 1e-9
 
@@ -60,7 +62,7 @@ def tolerance_of(
     """
     if problem.is_fisher:
         scale, denominator = numerator, 1.0
-        magnitude = norms[0] + scale * norms[1]
+        magnitude = norms[0] + (scale + problem.inversion) * norms[1]
     else:
         scale = numerator + abs(rho) * denominator
         magnitude = norms[0] + abs(rho) * norms[1]
@@ -72,6 +74,9 @@ def tolerance_of(
     is_harmless = ROUNDING * norms[1] * longest**2 <= HARMLESS_SHARE * denominator
     is_harmless |= problem.inversion > 0  # where long vectors lie, B's entries are small too
     resolution = max(_TIED_SHARE * scale, rounding_level * longest if is_harmless else 0)
+    if problem.inversion:
+        # A vector is long where huge entries of A cancel, and their errors reach the other rows.
+        rounding_level *= max(longest, 1)
     acceptable, leeway = requested, 0.0
     if options.rtol is None and is_harmless:
         acceptable, leeway = max(requested, rounding_level), norms[1] * longest

@@ -3,14 +3,12 @@
 import numpy as np
 
 from .._linalg import EPS, Array
-from .._problem.iterate import Iterate
+from .._problem.iterate import MEANINGLESS_SHARE, Iterate
 from .._problem.problem import Problem
 from .._runtime.threads import matmul
 
 # The errors of a stable method, relative to the sizes of the terms that make up a residual.
 _STABLE_ERROR = 32 * EPS
-# If rounding may change V'BV by more than this share, no answer means much.
-_MEANINGLESS_SHARE = 0.02
 
 
 def is_exact_to_rounding(problem: Problem, solution: Iterate, noise_in_rho: float = 0) -> bool:
@@ -23,7 +21,7 @@ def is_exact_to_rounding(problem: Problem, solution: Iterate, noise_in_rho: floa
     sizes = [matmul(np.abs(operator.as_matrix()), np.abs(V)) for operator in problem.operators]
     NV, normal_size = (images[-1], sizes[-1]) if problem.has_metric else (V, np.abs(V))
     denominator = np.vdot(V, images[1])
-    if EPS * np.vdot(np.abs(V), sizes[1]) > _MEANINGLESS_SHARE * denominator:
+    if EPS * np.vdot(np.abs(V), sizes[1]) > MEANINGLESS_SHARE * denominator:
         return False
     terms = sizes[0] + abs(rho) * sizes[1] + normal_size * np.abs(theta)
     noise_in_theta = 2 * EPS * matmul(np.abs(V).T, terms)

@@ -214,6 +214,9 @@ class SearchSpace:
             sizes.block if self._options.method == "subspace" else 0,
         )
         self._basis.ritz.invert_near(0, problem.inversion)
+        # Products alone may never show the largest entries, which still bring rounding errors.
+        if (diagonal := problem.A.diagonal()) is not None:
+            self._basis.operator_norms[0] = np.abs(diagonal).max(initial=0, where=problem.is_free)
         self.sizes, self._tracked = sizes, np.arange(sizes.tracked, dtype=np.intp)
 
     def _cached_images(self, coordinates: Array) -> list[Array]:

@@ -79,7 +79,7 @@ class ConjugateGradients(Stage):
 
 
 class RidgeRegression(ConjugateGradients, DirectStage):
-    """Finds all of Fisher's eigenpairs from B^-1 H, where A = H H', by conjugate gradients alone."""
+    """Finds all of Fisher's eigenpairs from B^-1 H, where A = H H', with no search space."""
 
     @classmethod
     def offered(cls, run: Run) -> Self | None:

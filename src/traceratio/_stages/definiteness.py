@@ -63,7 +63,7 @@ def _least_curvature(S: Operator, diagonal: Array) -> float:
     for _ in range(LONG_RUN):
         image = S.apply(direction[:, None])[:, 0] - noise * direction
         if not (curvature := direction @ image) > 0:
-            return curvature / (direction @ direction)
+            return float(curvature / (direction @ direction))
         residual -= square / curvature * image
         before, square = square, residual @ (scaled := residual / diagonal)
         if square < math.sqrt(EPS):  # each eigenvector's part started at about one

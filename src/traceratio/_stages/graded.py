@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._linalg import WIDE_VARIANCE_RATIO, Array, frobenius
+from .._linalg import TINY, WIDE_VARIANCE_RATIO, Array, frobenius
 from .._problem.checks import SingularError, check_ranks
 from .._problem.iterate import HARMLESS_SHARE, Iterate
 from .._problem.monitor import Monitor
@@ -20,7 +20,7 @@ from .standardised import OUTLYING, has_free_units, is_graded, row_norms, solve_
 
 
 def solve_graded(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
-    """Returns the solution, with each of its parts accurate on its own scale or else unconverged."""
+    """Returns the solution. It has converged only if each part is accurate on its own scale."""
     check_ranks(problem)
     if problem.is_fisher:
         return _in_slices(problem, options, monitor)
@@ -39,7 +39,7 @@ def solve_graded(problem: Problem, options: Options, monitor: Monitor) -> Iterat
     if solution.status is Status.CONVERGED and options.needs_evidence:
         denominator = np.square(solution.vectors).T @ b / np.square(solution.vectors).sum(axis=0)
         is_light = problem.is_free & (WIDE_VARIANCE_RATIO * b < denominator.max())
-        if _may_do_better(problem, np.flatnonzero(is_light), solution.rho):
+        if _may_do_better(problem, np.flatnonzero(is_light), solution):
             return solution.unconverged(None)
     return solution
 
@@ -49,9 +49,11 @@ def _in_slices(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
     first = solve_standardised(problem, options, monitor)
     values = first.eigenvalues
     count = int(np.count_nonzero(OUTLYING * values > values[0]))
-    if not 0 < count < problem.k or first.status is not Status.CONVERGED or problem.A.is_low_rank:
+    # The first values must dominate the others, and be more than rounding errors.
+    is_leading = values[0] > max(-values[-1], OUTLYING * first.tolerance.resolution)
+    if not (is_leading and count < problem.k and first.status is Status.CONVERGED):
         return first
-    if not _has_graded_ratios(problem):
+    if problem.A.is_low_rank or not _has_graded_ratios(problem):
         return first
     V = first.vectors[:, :count]
     # A V spans what B V does, but V's errors are far smaller beside it.
@@ -75,8 +77,7 @@ def _has_graded_ratios(problem: Problem) -> bool:
     """Whether the entries of A over those of B span many decades. Otherwise A has a low rank."""
     a, b = problem.A.diagonal(), problem.B.diagonal()
     if a is None or b is None:
-        least, largest = row_norms(problem.A)
-        return largest > WIDE_VARIANCE_RATIO * least
+        return is_graded(row_norms(problem.A))
     ratios = np.abs(a[is_finite := (a != 0) & (b > 0)]) / b[is_finite]
     return bool(ratios.max(initial=0) > OUTLYING * ratios.min(initial=np.inf))
 
@@ -92,8 +93,8 @@ def _as_pencil(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
     return solution._replace(eigengap=weight * found.eigengap, tolerance=tolerance)
 
 
-def _may_do_better(problem: Problem, features: Array, rho: float) -> bool:
-    """Whether these features alone attain a better ratio than rho.
+def _may_do_better(problem: Problem, features: Array, solution: Iterate) -> bool:
+    """Whether these features alone attain a better ratio than the solution.
 
     An excluded direction counts only if it lies mostly among them. The other features could meet
     its condition at little cost.
@@ -111,4 +112,11 @@ def _may_do_better(problem: Problem, features: Array, rho: float) -> bool:
         best = solve_graded(alone, options, Monitor(options, problem.sign))
     except SingularError:
         return True
-    return best.rho > rho + HARMLESS_SHARE * abs(rho)
+    return best.rho - _error_in_rho(best) > solution.rho + _error_in_rho(solution)
+
+
+def _error_in_rho(solution: Iterate) -> float:
+    tolerance = solution.tolerance
+    return abs(solution.rho) * (
+        HARMLESS_SHARE + 2 * tolerance.resolution / (tolerance.scale + TINY)
+    )

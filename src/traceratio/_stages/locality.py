@@ -15,22 +15,29 @@ from .._problem.problem import Problem
 from .._problem.status import Status
 from .._runtime.resources import CACHED_BYTES
 from .conjugate_gradients import sparse_scatter
-from .coordinates import Equivalent, on_features, solve_in
+from .coordinates import Equivalent, Solver, on_features, solve_in
 from .ladder import Ladder
 
 
-def solve_locally(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
-    """Solves with sparse matrices renumbered, or sparse rows compressed, where that pays."""
+def solve_renumbered(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
+    """Climbs the ladder, with the rows of large sparse matrices renumbered."""
     if other := _renumbered(problem, options):
         return solve_in(other, problem, options, monitor, _climb)
+    return _climb(problem, options, monitor)
+
+
+def solve_compressed(
+    problem: Problem, options: Options, monitor: Monitor, solve: Solver
+) -> Iterate:
+    """Solves on a compressed copy of wide sparse rows, unless the answer may lie outside them."""
     if other := _compressed(problem, options):
-        solution = solve_in(other, problem, options, monitor, _climb)
+        solution = solve_in(other, problem, options, monitor, solve)
         # No direction that was left out has a larger eigenvalue than this.
         ceiling = -solution.rho * problem.B.min_shift
         gap = float(solution.eigenvalues[-1] - ceiling)
         if gap > solution.tolerance.resolution or solution.status is not Status.CONVERGED:
             return solution._replace(eigengap=min(solution.eigengap, max(gap, 0.0)))
-    return _climb(problem, options, monitor)
+    return solve(problem, options, monitor)
 
 
 def _climb(problem: Problem, options: Options, monitor: Monitor) -> Iterate:

@@ -20,7 +20,7 @@ import numpy as np
 
 from .._core import chebyshev
 from .._core.csr import Csr
-from .._linalg import Array
+from .._linalg import TINY, Array
 from .._linalg.sparse_factor import SparseSum
 from .._runtime import threads
 from .._solvers.ritz import Directions, RitzPairs
@@ -30,12 +30,14 @@ from .stage import Run, Stage
 
 # A longer polynomial spares no more iterations than it costs, and a shorter one does not pay.
 _MOST_TERMS, _FEWEST_TERMS = 32, 4
+# The terms are this many over the root of the wanted eigenvalues' spread, relative to the diagonal.
+_REACH = 2
 # An entry of the matrix times eight float32 vectors takes as long as this many flops.
 _ENTRY_FLOPS = 30
 
 
 class Polynomial(Stage):
-    """Takes so many terms that they cost about as much as the rest of two iterations."""
+    """Its terms may cost as much as the rest of two iterations, and usually cost half of that."""
 
     name = "polynomial"
 
@@ -44,15 +46,15 @@ class Polynomial(Stage):
         self._n_entries = max(matrix.nnz for matrix in matrices)
         term = _ENTRY_FLOPS * (self._n_entries + 2 * size) * math.ceil(run.sizes.block / 8)
         step = step_flops(size, run.sizes.max_dim, run.sizes.block)
-        self._n_terms = min(_MOST_TERMS, int(2 * step / term))
-        self.flops = self._n_terms * term
+        self._most_terms = min(_MOST_TERMS, int(2 * step / term))
+        self.flops = self._most_terms * term / 2
         """What it adds to the cost of an iteration."""
 
     @classmethod
     def offered(cls, run: Run) -> Self | None:
         matrices = sparse_matrices(run.problem) if run.options.preconditions_itself else []
         stage = cls(run, matrices) if matrices else None
-        return stage if stage and stage._n_terms >= _FEWEST_TERMS else None
+        return stage if stage and stage._most_terms >= _FEWEST_TERMS else None
 
     def cost(self, budget: float = math.inf) -> float:
         """Each term does about the work of an iteration, so this step always pays."""
@@ -61,17 +63,27 @@ class Polynomial(Stage):
         return 0 if is_open else math.inf
 
     def enter(self) -> None:
-        problem, monitor, m = self.run.problem, self.run.monitor, self._n_terms
-        parts = SparseSum(self._matrices)
-        polynomial = chebyshev.Polynomial(Csr(parts.pattern), threads.count())
-
-        def corrections(ritz: RitzPairs, columns: Array) -> Directions:
-            if len(columns):
-                monitor.count_passes(np.full(len(columns), m - 1))
-            last = min(columns.max(initial=0), ritz.k - 1)
-            M = shifted(problem, parts, float(ritz.theta[last]), ritz.rho)
-            # With g0 = cosh(2 / m), x q_m(x) varies by a quarter either way.
-            return Directions(polynomial.times(*M, ritz.residuals, columns, m, 2 / m))
-
-        self.run.use(corrections, self.flops)
+        self._parts = SparseSum(self._matrices)
+        self._polynomial = chebyshev.Polynomial(Csr(self._parts.pattern), threads.count())
+        self.run.use(self._corrections, self.flops)
         super().enter()
+
+    def _corrections(self, ritz: RitzPairs, columns: Array) -> Directions:
+        """Returns q_m(D^-1 M) D^-1 times the residuals of these columns, in m - 1 products.
+
+        Eigenvalues x that are within 1 / m^2 of zero are amplified alike. More terms than cover
+        the wanted ones would amplify the first of them alone.
+        """
+        if not len(columns):
+            return Directions(ritz.residuals, columns)
+        theta, last = ritz.theta, int(columns[-1])
+        shift = theta[min(last, ritz.k - 1)]
+        values, diagonal = shifted(self.run.problem, self._parts, shift, ritz.rho)
+        spread = max((theta[0] - theta[last]) / ritz.longest**2, TINY)
+        covering = _REACH * math.sqrt(np.abs(diagonal).mean()) / math.sqrt(spread)
+        m = int(np.clip(covering, _FEWEST_TERMS, self._most_terms))
+        self.run.monitor.count_passes(np.full(len(columns), m - 1))
+        # With g0 = cosh(2 / m), x q_m(x) varies by a quarter either way.
+        return Directions(
+            self._polynomial.times(values, diagonal, ritz.residuals, columns, m, 2 / m)
+        )

@@ -35,7 +35,7 @@ class RowSpan(DirectStage):
         return cls(run, n_rows) if is_wide and may_form(problem, run.options) else None
 
     def cost(self, budget: float = math.inf) -> float:
-        """It needs a copy of the rows, their Gram matrix and its factor. QR may need three copies."""
+        """It takes a copy of the rows, their Gram matrix and its factor. QR takes three copies."""
         problem, count = self.run.problem, self._n_rows
         small = count + problem.k + 1
         flops = count * problem.size * (8 * READ_FLOPS + count) + 4 * cholesky_flops(count)
@@ -48,7 +48,7 @@ class RowSpan(DirectStage):
         self.run.note(self.name, self.run.options.method)
 
     def solve(self) -> Iterate:
-        """A Gram matrix can cost digits, so the user's tolerance is checked on the problem given."""
+        """A Gram matrix can cost digits, so the user's tolerance is checked again at the end."""
         run, problem = self.run, self.run.problem
         solution = solve_in(
             in_span(problem),

@@ -38,7 +38,7 @@ _DATA_ERRORS = 100
 
 @dataclass(frozen=True)
 class Semidefinite:
-    """A solver that leaves out the null space that A and B share, for Fisher's problem or if asked."""
+    """A solver that leaves out A's and B's shared null space, for Fisher's problem or if asked."""
 
     is_asked: bool = False
     """Whether the user has asked for that space to be found."""
@@ -238,7 +238,7 @@ def _without_empty_rows(problem: Problem) -> Equivalent | None:
         return None
     probe = np.random.default_rng(0).standard_normal((problem.size, 1))
     is_empty = (b == 0) & (problem.A.apply(probe)[:, 0] == 0) & (problem.B.apply(probe)[:, 0] == 0)
-    Y, n_empty = problem.excluded, np.count_nonzero(is_empty)
+    Y, n_empty = problem.excluded, int(np.count_nonzero(is_empty))
     if n_empty <= (0 if Y is None or not n_empty else _directions(Y[is_empty]).shape[1]):
         return None
     _require_rank(problem.k, problem.size - n_empty)

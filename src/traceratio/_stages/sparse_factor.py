@@ -36,7 +36,7 @@ from .stage import Run, Stage
 _LIFT = 64 * EPS
 # The flops that take as long as ordering an entry of the matrix; as finding an entry of the factor,
 # beside its multiplications; as one of those; and as solving with an entry for eight vectors.
-_ORDERING_FLOPS, _ENTRY_FLOPS, _UPDATE_FLOPS, _SOLVING_FLOPS = 8000, 600, 2, 150
+_ORDERING_FLOPS, _ENTRY_FLOPS, _UPDATE_FLOPS, _SOLVING_FLOPS = 10_000, 1200, 1.5, 150
 
 
 class SparseFactor(Stage):
@@ -47,7 +47,8 @@ class SparseFactor(Stage):
     def __init__(self, run: Run, alone: Any, matrices: list[Any]) -> None:
         self.run, self._alone, self._matrices = run, alone, matrices
         self._plan: Plan | None = None
-        self._n_shifts = self._n_too_low = 0
+        self._earlier: Plan | None = None
+        self._n_tries = self._n_too_low = 0
 
     @classmethod
     def offered(cls, run: Run) -> Self | None:
@@ -59,35 +60,35 @@ class SparseFactor(Stage):
         return cls(run, alone, matrices) if matrices or alone is not None else None
 
     def cost(self, budget: float = math.inf) -> float:
-        """It doubles with each sigma tried, which bounds the waste where none helps."""
-        run, factor = self.run, 2**self._n_shifts
+        """It doubles with each factorisation, which bounds the waste where none helps."""
+        run, factor = self.run, 2**self._n_tries
         matrices = self._matrices if self._alone is None else [self._alone]
         if not matrices:
             return math.inf
-        short_run = SHORT_RUN * run.iteration_flops()
+        short_run = SHORT_RUN * run.n_rounds * run.iteration_flops()
         least = factor * (short_run + _ORDERING_FLOPS * max(matrix.nnz for matrix in matrices))
         if least > budget or (run.ritz is None and self._alone is None):
             return max(least, math.nextafter(budget, math.inf)) if run.ritz else math.inf
-        self._plan = self._plan or Plan(matrices)
+        self._plan = self._plan or Plan(matrices, self._earlier)
         return factor * (short_run + self._plan.flops(run, budget / factor - short_run))
 
     def enter(self) -> None:
         """If the factorisation fails, the run goes on as it was."""
         run, plan, ritz, problem = self.run, self._plan, self.run.ritz, self.run.problem
-        run.spent, n_above, factor = 0, 0, None
+        run.spent, n_above, factor, is_shifted = 0, 0, None, self._alone is None
+        self._n_tries += 1
         if plan and self._alone is not None:
             factor = plan.lifted_factor(problem.to_precondition)
-            self._alone, self._plan = None, plan.widened(self._matrices)
+            self._alone, self._plan, self._earlier = None, None, plan
         elif plan and ritz:
             sigma = self._sigma(ritz)
             n_above = int(np.count_nonzero(ritz.theta > sigma))
             factor = plan.elimination.factorise(*shifted(problem, plan.parts, sigma, ritz.rho))
-            self._n_shifts += 1
         if plan is None or factor is None:
             return
         inverse = Inverse(factor, problem.excluded)
         if inverse.n_negative > n_above:
-            self._n_too_low += self._n_shifts > 0
+            self._n_too_low += is_shifted
             return
         flops = _solving_flops(plan.elimination.fill, run.sizes.block)
         run.use(lambda ritz, columns: Directions(inverse.times(ritz.residuals, columns)), flops)
@@ -105,16 +106,12 @@ class SparseFactor(Stage):
 class Plan:
     """The pattern of a sum of sparse matrices, and the order in which to eliminate its rows."""
 
-    def __init__(self, matrices: list[Any]) -> None:
+    def __init__(self, matrices: list[Any], earlier: "Plan | None" = None) -> None:
+        """It keeps the order of an `earlier` plan with the same pattern."""
         self.parts = SparseSum(matrices)
-        self.elimination = Elimination(self.parts.pattern)
-
-    def widened(self, matrices: list[Any]) -> "Plan | None":
-        """Returns the plan for more matrices, which keeps this order if they add no entries."""
-        wider = Plan(matrices) if matrices else None
-        if wider and np.array_equal(wider.parts.pattern.indices, self.parts.pattern.indices):
-            wider.elimination = self.elimination
-        return wider
+        self.elimination: Elimination = Elimination(self.parts.pattern)
+        if earlier and np.array_equal(earlier.parts.pattern.indices, self.parts.pattern.indices):
+            self.elimination = earlier.elimination
 
     def flops(self, run: Run, budget: float) -> float:
         """Returns the cost of a factor and of a short run's solves, or infinity if it does not fit.
@@ -125,7 +122,7 @@ class Plan:
         for estimate in ("guess", "fill"):
             fill: Fill = getattr(self.elimination, estimate)
             flops = _ENTRY_FLOPS * fill.n_entries + _UPDATE_FLOPS * fill.n_updates
-            flops += SHORT_RUN * _solving_flops(fill, run.sizes.block)
+            flops += SHORT_RUN * run.n_rounds * _solving_flops(fill, run.sizes.block)
             flops += ordering if estimate == "guess" else 0
             if flops > budget:
                 break

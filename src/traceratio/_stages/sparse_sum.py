@@ -12,7 +12,7 @@ from .._problem.problem import Problem
 
 
 def sparse_matrices(problem: Problem) -> list[Any]:
-    """Returns the operators in CSR form, or nothing unless all are sparse and one is no diagonal."""
+    """Returns the operators in CSR form, or nothing if one is not sparse or all are diagonal."""
     if all(operator.is_diagonal for operator in problem.operators):
         return []
     matrices = [operator.as_sparse() for operator in problem.operators]

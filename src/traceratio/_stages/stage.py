@@ -62,7 +62,12 @@ class Run(ABC):
         if is_wide or (problem.is_low_rank_pencil and problem.B.is_explicit):
             return LONG_RUN
         # Rows that cannot be sampled, such as sparse ones, are presumed to be uncorrelated.
-        return USUAL_RUN if S is None or S.is_correlated else SHORT_RUN
+        return self.n_rounds * (USUAL_RUN if S is None or S.is_correlated else SHORT_RUN)
+
+    @property
+    def n_rounds(self) -> float:
+        """How many times longer a run is, since it improves only some of its vectors at a time."""
+        return self.sizes.tracked / self.sizes.measured
 
     def iteration_flops(self, formed: bool = False) -> float:
         """Returns the cost of one iteration apart from `inner_flops`, now or once `formed`."""

@@ -13,14 +13,21 @@ from .._linalg import WIDE_VARIANCE_RATIO, Array, frobenius
 from .._linalg.factorisations import orthonormalised
 from .._operators.operator import Operator
 from .._problem.checks import SingularError
-from .._problem.iterate import HARMLESS_SHARE, ROUNDING, Iterate, longest_column
+from .._problem.iterate import (
+    DEFAULT_RTOL,
+    HARMLESS_SHARE,
+    MEANINGLESS_SHARE,
+    ROUNDING,
+    Iterate,
+    longest_column,
+)
 from .._problem.monitor import Monitor
 from .._problem.options import Options
 from .._problem.problem import Problem
 from .._problem.status import Status
 from .coordinates import measured, on_features, solve_in, solve_other
 from .ladder import Ladder
-from .locality import solve_locally
+from .locality import solve_compressed, solve_renumbered
 
 # An entry this many times beyond the others is an outlier.
 OUTLYING = 1e4
@@ -31,8 +38,13 @@ _HARMLESS_LENGTH = 1e-5
 
 def solve_standardised(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
     """Solves in units in which rounding leaves the answer its digits, or else does not converge."""
-    if not problem.is_fisher:
-        return _trace_ratio(problem, options, monitor)
+    return solve_compressed(
+        problem, options, monitor, _fisher if problem.is_fisher else _trace_ratio
+    )
+
+
+def _fisher(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
+    """Solves in units for eigenvalues of a typical size, and if that stagnates, of the least."""
     typical, least = _eigenvalue_scales(problem)
     solution = _pencil(problem, options, monitor, typical)
     if solution.status is not Status.STAGNATED or typical <= OUTLYING * least:
@@ -155,7 +167,7 @@ def is_graded(diagonal: Array) -> bool:
 
 def _checked(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
     """Solves in these units. An answer that their rounding errors swamp has not converged."""
-    solution = solve_locally(problem, options, monitor)
+    solution = solve_renumbered(problem, options, monitor)
     if solution.status is not Status.CONVERGED or options.rtol is not None or options.atol:
         return solution
     return solution.unconverged(None) if _is_swamped(problem, solution) else solution
@@ -164,23 +176,28 @@ def _checked(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
 def _is_swamped(problem: Problem, solution: Iterate) -> bool:
     """Whether the rounding that the default tolerance allows for is more than the answer can bear.
 
-    An optimum of zero has no digits to lose, and is known only to the rounding of the entries of A
-    that it meets. Those show in A times the vectors with random signs, where nothing cancels.
+    The tolerance allows for errors in the largest rows of A. That is too much if the vectors do not
+    meet those rows, as A times the vectors with random signs shows. If they do, the errors are
+    real. An optimum of zero has no digits to lose, if it is zero on the scale of the other rows.
     """
-    V, A, harmless = solution.vectors, problem.A, HARMLESS_SHARE * solution.tolerance.scale
+    V, A, scale = solution.vectors, problem.A, solution.tolerance.scale
     if problem.sign > 0 and A.semidefinite and problem.excluded is None:
         return False
     longest = longest_column(V)
-    if solution.tolerance.rounding_level * longest <= harmless:
+    if solution.tolerance.rounding_level * longest <= HARMLESS_SHARE * scale:
         return False
+    # These are the rounding errors in V'AV that each row of A would bring, and those that V meets.
+    errors = ROUNDING * row_norms(A) * longest**2
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (problem.size, 1))
-    least, largest = row_norms(A)
-    met = max(frobenius(A.apply(signs * V)) / longest, least)
-    return ROUNDING * largest * longest**2 > harmless and largest > OUTLYING * met
+    met = max(ROUNDING * frobenius(A.apply(signs * V)) * longest, errors.min())
+    if errors.max() > OUTLYING * met:
+        is_used = solution.residual_norm * longest > max(DEFAULT_RTOL * scale, OUTLYING * met)
+        return bool(is_used and OUTLYING * errors.min() < scale < errors.max() / HARMLESS_SHARE)
+    typical = ROUNDING * problem.inversion or np.median(errors)
+    return bool(met > max(MEANINGLESS_SHARE * scale, WIDE_VARIANCE_RATIO * typical))
 
 
-def row_norms(A: Operator) -> tuple[float, float]:
-    """Returns estimates of the least nonzero norm of a row and of the largest, from one product."""
-    images = A.apply(np.random.default_rng(0).standard_normal((A.size, 4)))
-    norms = np.abs(images).mean(axis=1)
-    return float(norms.min(initial=math.inf, where=norms > 0)), float(norms.max())
+def row_norms(A: Operator) -> Array:
+    """Returns estimates of the norms of the rows that are not zero, from one product."""
+    norms = np.abs(A.apply(np.random.default_rng(0).standard_normal((A.size, 4)))).mean(axis=1)
+    return norms[norms > 0] if norms.any() else norms

@@ -26,45 +26,58 @@ enum { DEPTH = 3, LINE_BYTES = 64 };
             WIDE_CASES(call)                                                            \
         }
 
-/* Fetches as many bytes as one step of a tile reads. The address may lie past the array. */
-INLINE uintptr_t fetch_on(uintptr_t address, ptrdiff_t step) {
-    UNROLL for (int at = 0; at < DEPTH * LANES * 8; at += LINE_BYTES) PREFETCH_FAR(address + at);
-    return address + step;
+/* Where the next slab is being fetched. The address may lie past the array. */
+typedef struct {
+    uintptr_t address;
+    ptrdiff_t step;
+} fetcher;
+
+/* Spreads the next slab evenly over the steps of all tiles, so that arithmetic hides the wait. */
+INLINE fetcher fetcher_for(const tr_slab *X, ptrdiff_t width) {
+    const ptrdiff_t n_tiles = (width + TILE - 1) / TILE, bytes = DEPTH * LANES * 8;
+    return (fetcher){(uintptr_t)X->entries + 8 * X->ahead,
+                     X->ahead && width ? (bytes + n_tiles - 1) / n_tiles : 0};
 }
 
-INLINE void combine_tile(const tr_slab *X, const double *weights, ptrdiff_t width, double *out,
-                         int adds, int fetches, const int n) {
-    const ptrdiff_t rows = X->n_rows, step = fetches && X->ahead ? DEPTH * LANES * 8 : 0;
-    uintptr_t ahead = (uintptr_t)X->entries + 8 * (step ? X->ahead : 0);
-    for (ptrdiff_t i = 0; i < rows; i += DEPTH * LANES) {
-        vec sum[TILE][DEPTH];
-        const double *column = X->entries + i, *weight = weights;
+INLINE void fetch_on(fetcher *next) {
+    PREFETCH_FAR(next->address);
+    UNROLL for (int at = LINE_BYTES; at < DEPTH * LANES * 8; at += LINE_BYTES)
+        if (at < next->step) PREFETCH_FAR(next->address + at);
+    next->address += next->step;
+}
+
+/* DEPTH registers of rows, from `column` on in X and from `out` on in the result. */
+INLINE void combine_tile(const tr_slab *X, const double *column, const double *weight,
+                         ptrdiff_t width, double *out, int adds, fetcher *next, const int n) {
+    const ptrdiff_t rows = X->n_rows;
+    vec sum[TILE][DEPTH];
+    UNROLL for (int j = 0; j < n; j++)
+        UNROLL for (int d = 0; d < DEPTH; d++)
+            sum[j][d] = adds ? load(out + j * rows + d * LANES) : splat(0);
+    for (ptrdiff_t left = X->n_columns; left; left--, column += rows, weight += width) {
+        vec x[DEPTH];
+        fetch_on(next);
+        UNROLL for (int d = 0; d < DEPTH; d++) x[d] = load_once(column + d * LANES);
         UNROLL for (int j = 0; j < n; j++)
-            UNROLL for (int d = 0; d < DEPTH; d++)
-                sum[j][d] = adds ? load(out + j * rows + i + d * LANES) : splat(0);
-        for (ptrdiff_t l = 0; l < X->n_columns; l++, column += rows, weight += width) {
-            vec x[DEPTH];
-            ahead = fetch_on(ahead, step);
-            UNROLL for (int d = 0; d < DEPTH; d++) x[d] = load_once(column + d * LANES);
-            UNROLL for (int j = 0; j < n; j++)
-                UNROLL for (int d = 0; d < DEPTH; d++) sum[j][d] += x[d] * splat(weight[j]);
-        }
-        UNROLL for (int j = 0; j < n; j++)
-            UNROLL for (int d = 0; d < DEPTH; d++) store(out + j * rows + i + d * LANES, sum[j][d]);
+            UNROLL for (int d = 0; d < DEPTH; d++) sum[j][d] += x[d] * splat(weight[j]);
     }
+    UNROLL for (int j = 0; j < n; j++)
+        UNROLL for (int d = 0; d < DEPTH; d++) store(out + j * rows + d * LANES, sum[j][d]);
 }
 
 static void slab_combine(const tr_slab *X, const double *weights, ptrdiff_t width, double *out,
                          int adds) {
-    FOR_EACH_TILE(j, width, combine_tile(X, weights + j, width, out + j * X->n_rows, adds, !j, N))
+    fetcher next = fetcher_for(X, width);
+    for (ptrdiff_t i = 0; i < X->n_rows; i += DEPTH * LANES)
+        FOR_EACH_TILE(j, width,
+                      combine_tile(X, X->entries + i, weights + j, width, out + j * X->n_rows + i,
+                                   adds, &next, N))
 }
 
 /* Columns [first, first + DEPTH) of X. A short group repeats its last column. */
 INLINE void overlap_tile(const tr_slab *X, ptrdiff_t first, const double *block, double *sums,
-                         int fetches, const int n) {
+                         fetcher *next, const int n) {
     const ptrdiff_t rows = X->n_rows, count = least(DEPTH, X->n_columns - first);
-    const ptrdiff_t step = fetches && X->ahead ? count * LANES * 8 : 0;
-    uintptr_t ahead = (uintptr_t)(X->entries + first * rows) + 8 * (step ? X->ahead : 0);
     const double *columns[DEPTH];
     vec sum[TILE][DEPTH];
     UNROLL for (int d = 0; d < DEPTH; d++) {
@@ -73,7 +86,7 @@ INLINE void overlap_tile(const tr_slab *X, ptrdiff_t first, const double *block,
     }
     for (ptrdiff_t i = 0; i < rows; i += LANES) {
         vec x[DEPTH];
-        ahead = fetch_on(ahead, step);
+        fetch_on(next);
         UNROLL for (int d = 0; d < DEPTH; d++) x[d] = load_once(columns[d] + i);
         UNROLL for (int j = 0; j < n; j++) {
             const vec w = load_once(block + j * rows + i);
@@ -89,10 +102,11 @@ INLINE void overlap_tile(const tr_slab *X, ptrdiff_t first, const double *block,
 }
 
 static void slab_overlaps(const tr_slab *X, const double *block, ptrdiff_t width, double *sums) {
-    FOR_EACH_TILE(j, width,
-                  for (ptrdiff_t first = 0; first < X->n_columns; first += DEPTH)
-                      overlap_tile(X, first, block + j * X->n_rows,
-                                   sums + j * X->n_columns * LANES, !j, N))
+    fetcher next = fetcher_for(X, width);
+    for (ptrdiff_t first = 0; first < X->n_columns; first += DEPTH)
+        FOR_EACH_TILE(j, width,
+                      overlap_tile(X, first, block + j * X->n_rows, sums + j * X->n_columns * LANES,
+                                   &next, N))
 }
 
 static double sum_of_squares(const double *x, ptrdiff_t count) {
