@@ -56,7 +56,7 @@ print(f"accuracy from the power of two filters: {accuracy:.2f}")
 # channel's spread, the first lies on the magnetometers and the last on the electrodes. To see
 # *when* two conditions differ, use `decode`.
 
-patterns = B @ filters / np.sqrt(B.diagonal())[:, None]
+patterns = B @ filters / np.sqrt(np.diag(B.toarray()))[:, None]
 
 _, (left, right) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
 left.semilogy(result.eigenvalues, "o")

@@ -99,11 +99,12 @@ def trace_ratio(
         An estimate of the optimal ratio. If `v0` is a `Result`, the default is its ratio.
     preconditioner : "auto", None, matrix, LinearOperator, callable or factors, default "auto"
         A positive definite approximation to an inverse: of B for a maximum, and of A for a
-        minimum (``largest=False``). Add a small multiple of the identity first if that matrix is
-        singular, as a graph Laplacian is. A callable receives one residual, of shape (p,), and
-        returns the approximate inverse times it. So does the `solve` method of factors, such as
-        `splu` returns. "auto" builds one from the diagonal, the data or a factorisation, except
-        for "subspace", and None uses none. "dense" and "krylov-schur" ignore it.
+        minimum (``largest=False``). If that is singular, as a graph Laplacian is, invert it plus a
+        small multiple of the identity, which does not change the answer. A callable receives one
+        residual, of shape (p,), and returns the approximate inverse times it. So does the `solve`
+        method of factors, such as `splu` returns. "auto" builds one from the diagonal, the data or
+        a factorisation, except for "subspace", and None uses none.
+        "dense" and "krylov-schur" ignore it.
     max_iter : int, optional
         The most iterations. The default is 100,000 for "subspace" and 10,000 otherwise.
     callback : callable, optional
@@ -234,7 +235,7 @@ def fisher(
         is from 5 to 24 blocks, more where products are dear, or 5 k for the methods as published.
     block_size : int, optional
         The most vectors that one iteration adds: the paper's m. The default is
-        k + max(2, k // 8), or 1 for the methods as published.
+        k + max(2, k // 8), or 16 for many eigenpairs of sparse matrices, or 1 as published.
     v0 : array of shape (p,) or (p, j), or Result, optional
         Vectors to start from, of any number and rank. The `Result` of an unfinished run on the
         same problem resumes that run where it stopped.
@@ -244,11 +245,12 @@ def fisher(
         residual is small. That suits a series of nearby problems.
     preconditioner : "auto", None, matrix, LinearOperator, callable or factors, default "auto"
         A positive definite approximation to an inverse: of B for a maximum, and of A for a
-        minimum (``largest=False``). Add a small multiple of the identity first if that matrix is
-        singular, as a graph Laplacian is. A callable receives one residual, of shape (p,), and
-        returns the approximate inverse times it. So does the `solve` method of factors, such as
-        `splu` returns. "auto" builds one from the diagonal, the data or a factorisation, except
-        for "subspace", and None uses none. "dense" ignores it.
+        minimum (``largest=False``). If that is singular, as a graph Laplacian is, invert it plus a
+        small multiple of the identity, which does not change the answer. A callable receives one
+        residual, of shape (p,), and returns the approximate inverse times it. So does the `solve`
+        method of factors, such as `splu` returns. "auto" builds one from the diagonal, the data or
+        a factorisation, except for "subspace", and None uses none.
+        "dense" ignores it.
     max_iter : int, optional
         The most iterations. The default is 100,000 for "subspace" and 10,000 otherwise.
     callback : callable, optional

@@ -103,6 +103,8 @@ def warn_if_units_differ(statistics: ClassStatistics, shift: float) -> None:
 
     A column counts by the share of its variance that lies between the classes, beyond chance.
     """
+    if shift <= _LOST_COLUMN * statistics.total_variances.min():
+        return
     varies = statistics.total_variances > 0
     within, total = statistics.within_variances[varies], statistics.total_variances[varies]
     chance = _CHANCE_MARGIN * statistics.n_classes / statistics.n_cases

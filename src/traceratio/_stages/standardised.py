@@ -64,16 +64,16 @@ def _eigenvalue_scales(problem: Problem) -> tuple[float, float]:
     """
     is_bounded = problem.A.is_low_rank or (problem.A.semidefinite and problem.excluded is None)
     a = None if problem.sign > 0 and is_bounded else problem.A.diagonal()
-    if (
-        a is None
-        or (b := problem.B.diagonal()) is None
-        or not (is_finite := (a != 0) & (b > 0)).any()
-    ):
+    b = None if a is None else problem.B.diagonal()
+    if a is None or b is None or not (is_finite := (a != 0) & (b > 0)).any():
         return 0, 0
     ratios = problem.sign * a[is_finite] / b[is_finite]
+    sizes = np.abs(ratios)
+    if len(sizes) == problem.size and sizes.max() < OUTLYING * sizes.min():
+        return 0, 0
     leading = ratios.max(initial=0, where=problem.is_free[is_finite])
     places = [min(problem.k, len(ratios)) - 1, (len(ratios) - 1) // 2]
-    least, typical = np.partition(np.abs(ratios), places)[places]
+    least, typical = np.partition(sizes, places)[places]
     return max(typical, least, leading), max(least, leading)
 
 
