@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import traceratio as tr
 from traceratio._core import linalg
-from traceratio._core.projected import DenseProblem
-from traceratio._core.sweeps import DenseSweeps
+from traceratio._core.products.sweeps import DenseSweeps
+from traceratio._core.subspace.projected import DenseProblem
 from traceratio._data import labelled_rows
 from traceratio._runtime import resources, threads
 

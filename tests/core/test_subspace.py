@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import graphs
-from traceratio._core.chebyshev import Polynomial
-from traceratio._core.csr import Csr
-from traceratio._core.space import SOLVED, Basis
+from traceratio._core.sparse.chebyshev import Polynomial
+from traceratio._core.sparse.csr import Csr
+from traceratio._core.subspace.space import SOLVED, Basis
 from traceratio._linalg.sparse_factor import Elimination, SparseSum
 from traceratio._runtime import threads
 

@@ -15,7 +15,7 @@ from sklearn.model_selection import LeaveOneOut
 from threadpoolctl import threadpool_info
 
 import traceratio as tr
-from traceratio._core import stacks
+from traceratio._core.scoring import stacks
 from traceratio._decoding import analysis
 from traceratio._runtime import threads
 

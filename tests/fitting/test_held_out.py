@@ -12,9 +12,9 @@ from sklearn.model_selection import KFold, TimeSeriesSplit
 import reference
 import traceratio as tr
 from support import classes, every_estimator
-from traceratio._core.calibration import fit_rule
-from traceratio._core.margins import Margins, calibrate
-from traceratio._core.ratio_path import RatioPath
+from traceratio._core.scoring.calibration import fit_rule
+from traceratio._core.scoring.margins import Margins, calibrate
+from traceratio._core.scoring.ratio_path import RatioPath
 from traceratio._data import labelled_rows
 from traceratio._data.rows import Fold
 from traceratio._fitting.reduction.route import reduction_of

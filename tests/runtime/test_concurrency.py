@@ -88,7 +88,7 @@ IMPORT_ALL = """
 import importlib, pkgutil, sys
 from traceratio import _core
 
-for module in pkgutil.iter_modules(_core.__path__, "traceratio._core."):
+for module in pkgutil.walk_packages(_core.__path__, "traceratio._core."):
     importlib.import_module(module.name)
 print(sys._is_gil_enabled())
 """

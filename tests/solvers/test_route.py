@@ -11,7 +11,7 @@ import graphs
 import traceratio as tr
 from support import both_solvers, classes, expected, ill_conditioned, optimum, pair, true_residual
 from traceratio._api.solve import solve
-from traceratio._core.space import Basis
+from traceratio._core.subspace.space import Basis
 from traceratio._data.rows import Storage
 from traceratio._operators.operator import Operator
 from traceratio._operators.row_scatter import RowScatter

@@ -37,22 +37,29 @@ utility = custom_target(
 )
 py.extension_module('_cyutility', utility, kwargs: extension)
 
-modules = ['kernels', 'linalg', 'eigen', 'projected', 'space', 'canonical', 'sweeps']
-modules += ['symmetric', 'margins', 'calibration', 'left_out', 'ratio_path', 'conjugate_gradients']
-modules += ['override', 'slabs', 'csr', 'chebyshev', 'fill', 'ldl', 'stacks']
-foreach name : modules
-  py.extension_module(
-    name,
-    name + '.pyx',
-    cython_args: [
-      directives,
-      '-I' + meson.current_build_dir(),
-      '--shared=traceratio._core._cyutility',
-    ],
-    link_with: native,
-    dependencies: dependency('threads'),
-    kwargs: extension,
-  )
-  py.install_sources(name + '.pyi', subdir: 'traceratio/_core')
+modules = {
+  '.': ['kernels', 'linalg', 'slabs', 'override'],
+  'products': ['sweeps', 'symmetric', 'conjugate_gradients'],
+  'subspace': ['space', 'projected', 'eigen', 'canonical'],
+  'sparse': ['csr', 'chebyshev', 'fill', 'ldl'],
+  'scoring': ['margins', 'calibration', 'left_out', 'ratio_path', 'stacks'],
+}
+foreach folder, names : modules
+  subdir = folder == '.' ? 'traceratio/_core' : 'traceratio/_core' / folder
+  foreach name : names
+    py.extension_module(
+      name,
+      folder / name + '.pyx',
+      cython_args: [
+        directives,
+        '-I' + meson.current_build_dir(),
+        '--shared=traceratio._core._cyutility',
+      ],
+      link_with: native,
+      dependencies: dependency('threads'),
+      kwargs: extension + {'subdir': subdir},
+    )
+    py.install_sources(folder / name + '.pyi', subdir: subdir)
+  endforeach
+  py.install_sources(folder / '__init__.py', subdir: subdir)
 endforeach
-py.install_sources('__init__.py', subdir: 'traceratio/_core')

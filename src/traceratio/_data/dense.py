@@ -13,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from .._core.sweeps import DenseSweeps, census, move_to_means, subtract_symmetrised
+from .._core.products.sweeps import DenseSweeps, census, move_to_means, subtract_symmetrised
 from .._linalg import Array
 from .._runtime import threads
 from .._runtime.caching import cached_property

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 
 from .._core.linalg import mirror_lower
-from .._core.sweeps import census, every_nth
+from .._core.products.sweeps import census, every_nth
 from .._linalg import EPS, Array
 from .._runtime import threads
 from .._runtime.caching import cached_property

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
-from .._core.sweeps import SparseSweeps
+from .._core.products.sweeps import SparseSweeps
 from .._linalg import Array
 from .._runtime import threads
 from .._runtime.resources import require_memory

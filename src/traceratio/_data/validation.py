@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._core.sweeps import DTYPES
+from .._core.products.sweeps import DTYPES
 from .._linalg import EPS, Array
 from .._runtime import threads
 from .frames import column_dtypes, column_names, is_masked, values_of

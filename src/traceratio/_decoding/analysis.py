@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.stacks import standardised
+from .._core.scoring.stacks import standardised
 from .._linalg import SLAB_ENTRIES, Array
 from .design import Design
 from .permutations import Permutations

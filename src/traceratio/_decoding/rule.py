@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.stacks import factorise, solve_triangular
+from .._core.scoring.stacks import factorise, solve_triangular
 from .._linalg import Array, rank_cut
 from .._linalg.factorisations import JITTER
 

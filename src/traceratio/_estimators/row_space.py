@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.canonical import fix_signs
+from .._core.subspace.canonical import fix_signs
 from .._data import labelled_rows
 from .._data.basis import RowBasis
 from .._linalg import Array

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import blas
 
-from .._core import symmetric
+from .._core.products import symmetric
 from .._runtime import threads
 
 Array: TypeAlias = NDArray[Any]

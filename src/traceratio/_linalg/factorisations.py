@@ -6,8 +6,8 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import blas, lapack
 
-from .._core import symmetric
 from .._core.linalg import mirror_lower
+from .._core.products import symmetric
 from .._runtime import threads
 from . import TINY, Array, rank_cut
 

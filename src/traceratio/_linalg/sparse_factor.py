@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import spilu
 
-from .._core.csr import Csr
-from .._core.fill import elimination_tree, widest_separator
-from .._core.ldl import Factor, Supernodes
+from .._core.sparse.csr import Csr
+from .._core.sparse.fill import elimination_tree, widest_separator
+from .._core.sparse.ldl import Factor, Supernodes
 from .._runtime import resources, threads
 from .._runtime.caching import cached_property
 from . import Array

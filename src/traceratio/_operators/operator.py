@@ -13,8 +13,8 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from .._compat.operators import upgraded
-from .._core.csr import Csr
 from .._core.linalg import mirror_lower, symmetric_matvec
+from .._core.sparse.csr import Csr
 from .._linalg import EPS, Array
 from .._runtime import threads
 from .._runtime.caching import cached_property

@@ -5,8 +5,8 @@ They are solved on the smaller side: for x itself, or for the coefficients of th
 
 import numpy as np
 
-from .._core import conjugate_gradients
-from .._core.sweeps import SparseSweeps
+from .._core.products import conjugate_gradients
+from .._core.products.sweeps import SparseSweeps
 from .._data.sparse import SparseRows
 from .._data.statistics import ClassStatistics
 from .._linalg import Array

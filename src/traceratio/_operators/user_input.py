@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
-from .._core.csr import Csr
 from .._core.linalg import asymmetry
+from .._core.sparse.csr import Csr
 from .._data.validation import as_csr, as_real_array, precision_of, stored_precision
 from .._linalg import EPS, Array
 from .._runtime import threads

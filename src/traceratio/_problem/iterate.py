@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.canonical import canonical_form
+from .._core.subspace.canonical import canonical_form
 from .._linalg import EPS, Array
 from .._operators.user_input import not_finite
 from .._runtime import threads

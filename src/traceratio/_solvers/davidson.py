@@ -3,7 +3,8 @@
 Algorithm 2 finds the trace ratio and Algorithm 3 Fisher's eigenpairs. They differ only in the
 projected problem of line 3, and in Algorithm 3's extra line 9, after which its lines count one
 higher. Line numbers here are those of Algorithm 2. The arithmetic of each line is in
-`_core/space.pyx`. Line 6 runs before line 5 here, which spares the last SVD and changes nothing.
+`_core/subspace/space.pyx`. Line 6 runs before line 5 here, which spares the last SVD and changes
+nothing.
 
 The accelerated method departs from the paper in five places, which are marked below:
 

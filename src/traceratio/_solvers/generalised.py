@@ -11,9 +11,9 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import blas
 
-from .._core.canonical import fix_signs, pencil_residual
-from .._core.eigen import leading_eigenpairs
-from .._core.projected import DenseProblem
+from .._core.subspace.canonical import fix_signs, pencil_residual
+from .._core.subspace.eigen import leading_eigenpairs
+from .._core.subspace.projected import DenseProblem
 from .._linalg import EPS, Array, frobenius
 from .._linalg.factorisations import solve_triangular, standard_form
 from .._operators.user_input import not_finite

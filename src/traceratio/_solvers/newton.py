@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from .._core.projected import DenseProblem
+from .._core.subspace.projected import DenseProblem
 from .._linalg import WIDE_VARIANCE_RATIO, frobenius
 from .._linalg.factorisations import solve_triangular, standard_form
 from .._problem.checks import check_matrices, degenerate, metric_factor
@@ -67,7 +67,7 @@ class _Newton:
     def run(self, guess: float | None) -> Iterate:
         """Returns the solution by Algorithm 1, from `guess` at rho if there is one.
 
-        The arithmetic of its lines 6 and 7 is in `_core/projected.pyx`.
+        The arithmetic of its lines 6 and 7 is in `_core/subspace/projected.pyx`.
         """
         # Lines 1 to 4, with the whole space for the random one. Its ratio is a lower bound.
         bound = float(self.H.trace() / self.K.trace())

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from .._core.space import Basis
+from .._core.subspace.space import Basis
 from .._linalg import Array
 from .._problem.iterate import ROUNDING, Tolerance, at_zero_optimum, tolerance_of
 from .._problem.options import Options

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._core.space import INDEFINITE, SINGULAR, Basis
+from .._core.subspace.space import INDEFINITE, SINGULAR, Basis
 from .._linalg import EPS, EPS32, Array, frobenius, rank_cut
 from .._linalg.null_space import ITERATE_NOISE, null_levels
 from .._operators.user_input import not_finite, require_symmetric

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._core.canonical import fix_signs
+from .._core.subspace.canonical import fix_signs
 from .._linalg import Array
 from .._linalg.coordinates import Coordinates, Features
 from .._operators.scaled import Scaled, rescaled

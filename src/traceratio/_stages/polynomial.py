@@ -18,8 +18,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._core import chebyshev
-from .._core.csr import Csr
+from .._core.sparse import chebyshev
+from .._core.sparse.csr import Csr
 from .._linalg import TINY, Array
 from .._linalg.sparse_factor import SparseSum
 from .._runtime import threads

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from .._core.canonical import pencil_residual
+from .._core.subspace.canonical import pencil_residual
 from .._linalg import Array, frobenius
 from .._problem.iterate import DEFAULT_RTOL, Iterate, evaluate, longest_column, tolerance_of
 from .._runtime import threads

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from .._core.canonical import fix_signs
+from .._core.subspace.canonical import fix_signs
 from .._linalg import EPS, Array, rank_cut
 from .._linalg.factorisations import orthonormalised
 from .._linalg.null_space import CLEAR_SHARE, null_levels, null_space

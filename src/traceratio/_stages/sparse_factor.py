@@ -20,7 +20,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import blas
 
-from .._core.ldl import Factor
+from .._core.sparse.ldl import Factor
 from .._linalg import EPS, Array
 from .._linalg.sparse_factor import Elimination, Fill, SparseSum
 from .._operators.operator import Operator

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._api.solve import solve
-from ..._core.canonical import fix_signs
+from ..._core.subspace.canonical import fix_signs
 from ..._linalg import Array, inner_products
 from ..._operators.operator import Operator
 from ..._operators.within import WithinScatter, between_operator

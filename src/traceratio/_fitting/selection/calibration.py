@@ -2,7 +2,8 @@
 
 Let G be the Gaussian rule's log likelihoods, and S the predictions of a ridge regression on the
 class indicators. S is a linear function of the components that means the same in every fold. The
-calibrated rule scores f G + S M + b, which is linear too. `_core/calibration.pyx` states the fit.
+calibrated rule scores f G + S M + b, which is linear too. `_core/scoring/calibration.pyx` states
+the fit.
 """
 
 from dataclasses import replace
@@ -10,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.calibration import fit_rule
+from ..._core.scoring.calibration import fit_rule
 from ..._data import ClassStatistics
 from ..._linalg import TINY, Array
 from ..._runtime import threads

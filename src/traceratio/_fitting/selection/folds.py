@@ -2,8 +2,8 @@
 
 Each fold's S_W is diagonalised once. If the target is a multiple of I, B is then diagonal at every
 shrinkage, so Fisher's rule needs only a division. The trace ratio's A - rho B is diagonal plus low
-rank, which `_core/ratio_path.pyx` solves along the whole grid. With another target, the trace ratio
-takes an eigendecomposition of B at each shrinkage.
+rank, which `_core/scoring/ratio_path.pyx` solves along the whole grid. With another target, the
+trace ratio takes an eigendecomposition of B at each shrinkage.
 """
 
 import itertools
@@ -13,8 +13,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from ..._core import margins as compiled
-from ..._core.ratio_path import RatioPath
+from ..._core.scoring import margins as compiled
+from ..._core.scoring.ratio_path import RatioPath
 from ..._data.rows import Fold
 from ..._linalg import Array, rank_cut
 from ..._operators.within import is_wide

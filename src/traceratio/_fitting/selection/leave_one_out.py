@@ -1,14 +1,14 @@
 """Exact leave-one-out for Fisher's rule, in a Gram reduction.
 
 Leaving a row out changes S_W by a matrix of rank one, so Sherman and Morrison's formula gives its
-scores without refitting; `_core/left_out.pyx` has it. The target still includes the row.
+scores without refitting; `_core/scoring/left_out.pyx` has it. The target still includes the row.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.left_out import LeftOut, Tridiagonal
+from ..._core.scoring.left_out import LeftOut, Tridiagonal
 from ..._data.rows import Fold
 from ..._linalg import EPS, EPS32, TINY, Array, inner_products
 from ..._linalg.factorisations import cholesky, whitened_rows

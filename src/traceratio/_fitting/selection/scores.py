@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..._core import margins as compiled
+from ..._core.scoring import margins as compiled
 from ..._linalg import TINY, Array
 
 # Log losses within this factor are equal, and the larger shrinkage is the safer.
@@ -40,7 +40,7 @@ class Labels(NamedTuple):
 
 
 class Margins(NamedTuple):
-    """By how much rows prefer their rival classes at each shrinkage, as in `_core.margins`."""
+    """By how much rows prefer their rival classes at each shrinkage, as in `margins.pyx`."""
 
     margins: Array
     rivals: Array

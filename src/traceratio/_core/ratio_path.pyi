@@ -1,9 +1,0 @@
-from .._linalg import Array
-from .margins import Margins
-
-class RatioPath:
-    vectors: Array
-    rho: float
-    def __init__(self, variances: Array, factor: Array, k: int) -> None: ...
-    def solve(self, scale: float, shift: float) -> None: ...
-    def score(self, margins: Margins, rows: Array, means: Array, shrinkages: Array) -> Array: ...

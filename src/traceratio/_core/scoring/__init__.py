@@ -1,0 +1,1 @@
+"""The scores of held-out rows, for tuning, calibrating and decoding."""

@@ -1,0 +1,1 @@
+"""The user's sparse matrices: products, a polynomial and factors."""

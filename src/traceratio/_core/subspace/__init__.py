@@ -1,0 +1,1 @@
+"""The step of an iteration, and the small eigenproblems inside it."""

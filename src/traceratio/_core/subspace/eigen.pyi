@@ -1,0 +1,6 @@
+from ..._linalg import Array
+
+def leading_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]: ...
+
+class Eigensolver:
+    def __init__(self, capacity: int, graded: bool = ...) -> None: ...
