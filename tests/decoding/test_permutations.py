@@ -119,6 +119,12 @@ def test_permutations_that_cannot_be_scored_are_left_out():
             ms.StratifiedGroupKFold(2),
             "their size",
         ),
+        (
+            np.arange(20).repeat([2, 5] * 10) % 2,
+            np.arange(20).repeat([2, 5] * 10),
+            5,
+            "more trials",
+        ),
     ],
 )
 def test_refusals(rng, y, groups, cv, message):
@@ -134,7 +140,8 @@ def test_refusals(rng, y, groups, cv, message):
 )
 def test_warnings(rng, groups, message):
     with pytest.warns(UserWarning, match=message):
-        tr.decode(noise(groups, groups, rng, 1), groups % 2, groups=groups, n_permutations=9)
+        X = noise(groups, groups, rng, 1)
+        tr.decode(X, groups % 2, groups=groups, scoring="balanced_accuracy", n_permutations=9)
 
 
 @pytest.mark.parametrize("cv", [ms.GroupKFold(), ms.LeaveOneGroupOut()])

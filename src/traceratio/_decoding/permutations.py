@@ -19,6 +19,8 @@ from .design import Design, is_count
 _LABEL_FREE = "RepeatedKFold ShuffleSplit LeavePOut GroupKFold GroupShuffleSplit LeavePGroupsOut"
 SIGNIFICANCE = 0.05
 """The level at which a p-value is plotted as significant, and to which the warnings refer."""
+# A difference that chance gives less often than this is taken to be real.
+_CLEAR = 1e-3
 # At least one in this many permutations must be usable.
 _MOST_DRAWS = 100
 
@@ -73,7 +75,7 @@ def permutations_of(design: Design, cv: Any, rng: np.random.Generator) -> Permut
         keys = np.column_stack([blocks, sizes, *roles.reshape(-1, len(labels))])
         blocks = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
     _check_blocks(blocks, labels)
-    _check_sizes(np.bincount(units), labels)
+    _check_sizes(np.bincount(units), labels, design.scoring)
     return Permutations(design, units, labels, blocks, is_label_free, rng)
 
 
@@ -117,14 +119,21 @@ def _check_blocks(blocks: Array, labels: Array) -> None:
         )
 
 
-def _check_sizes(sizes: Array, labels: Array) -> None:
-    """Warns if the units' sizes tell their classes apart, by a one-way analysis of variance."""
+def _check_sizes(sizes: Array, labels: Array, scoring: str) -> None:
+    """Warns if the units' sizes tell their classes apart, by a one-way analysis of variance.
+
+    If they clearly do, plain accuracy is refused, since the priors alone would be significant.
+    """
     counts = np.bincount(labels)
     residuals = sizes - (np.bincount(labels, sizes) / counts)[labels]
     degrees = (len(sizes) - len(counts)) / 2, (len(counts) - 1) / 2
-    if np.ptp(sizes) and betainc(*degrees, min(residuals.var() / sizes.var(), 1)) < SIGNIFICANCE:
-        warn_user(
-            "The groups of one class have more trials than those of another. Permuting their "
-            "labels then changes the priors, and the p-values may be too small even for noise. "
-            "Keep the same number of trials in each group."
-        )
+    p_value = betainc(*degrees, min(residuals.var() / sizes.var(), 1)) if np.ptp(sizes) else 1
+    message = (
+        "The groups of one class have more trials than those of another. Permuting their labels "
+        "then changes the priors, and the p-values may be too small even for noise. Keep the same "
+        "number of trials in each group."
+    )
+    if p_value < _CLEAR and scoring == "accuracy":
+        raise ValueError(f"The labels cannot be exchanged. {message} Or set n_permutations=0.")
+    if p_value < SIGNIFICANCE:
+        warn_user(message)
