@@ -96,5 +96,6 @@ def test_program_still_runs(code, tmp_path, monkeypatch):
     plt.close("all")
     results, accuracies = outcomes(variables)
     assert results or accuracies, "The program left nothing to check."
-    assert all(result.converged for result in results)
+    finished = [result for result in results if result is not variables.get("partial")]
+    assert all(result.converged for result in finished)  # the manual stops `partial` on purpose
     assert all(accuracy > 0.75 for accuracy in accuracies)

@@ -3,6 +3,7 @@
 import _thread
 import dataclasses
 import pickle
+import signal
 import threading
 import tracemalloc
 
@@ -127,7 +128,10 @@ def test_pieces_run_side_by_side(monkeypatch):
     assert len(names) == 2
 
 
-def test_ctrl_c_leaves_no_thread_and_no_limit(monkeypatch):
+def test_ctrl_c_leaves_no_thread_and_no_limit(monkeypatch, request):
+    # A job in the background starts with Ctrl-C ignored.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     before, calls, fit_rule = (threading.active_count(), threadpool_info()), [], analysis.fit_rule
 
     def interrupt(*arguments):

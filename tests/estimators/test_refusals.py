@@ -12,6 +12,7 @@ import pytest
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+import graphs
 import traceratio as tr
 from support import FISHER_METHODS, FORMS, METHODS, classes, every_estimator, every_route, pair
 
@@ -43,8 +44,8 @@ def with_spectrum(values):
         (A[1:], B, "square"),
         (A, with_spectrum(np.linspace(-1, 2, 30)), "indefinite"),
         (A, -B, "indefinite"),
-        (B, with_spectrum(np.arange(30) > 9), r"pass B \+ .*orthogonal_to"),
-        (A, 0 * B, r"pass B \+ .*orthogonal_to"),
+        (B, with_spectrum(np.arange(30) > 9), "singular.*orthogonal_to.*a different one"),
+        (A, 0 * B, "singular.*orthogonal_to.*a different one"),
     ],
 )
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -245,14 +246,15 @@ def test_bad_graphs(W, message):
         tr.graph_scatter(X, scipy.sparse.csr_array(W))
 
 
-@pytest.mark.parametrize("form", FORMS)
-def test_remedies_for_a_singular_matrix_work_as_written(form, rng):
-    root = rng.normal(size=(30, 27))
-    A, B = form(root @ np.diag(np.arange(27.0)) @ root.T), form(root @ root.T)
-    with pytest.raises(ValueError, match="singular") as caught:
-        tr.fisher(A, B, 2)
-    names = {"np": np, "scipy": scipy, "B": B, "s": 0.01}
-    regularised = re.search(r"pass (B \+ .*?\))(\. If|, with)", str(caught.value))[1]
-    assert tr.fisher(A, eval(regularised, names), 2).converged
-    null = eval(re.search(r"orthogonal_to=(.*?\))\. For", str(caught.value))[1], names)
-    assert tr.fisher(A, B, 2, orthogonal_to=null).eigenvalues == pytest.approx([26, 25])
+def test_remedies_for_a_singular_matrix_work_as_written():
+    B = graphs.laplacian(graphs.grid(30)).toarray()
+    with pytest.raises(tr.SingularError) as caught:
+        tr.fisher(np.eye(30), B, 2)
+    ones = eval(re.search(r"that is (np.ones\(30\))", str(caught.value))[1], {"np": np})
+    wanted = 1 / np.linalg.eigvalsh(B)[1:3]
+    assert tr.fisher(np.eye(30), B, 2, orthogonal_to=ones).eigenvalues == pytest.approx(wanted)
+    assert "add a share of its own diagonal" in str(caught.value)
+    assert tr.fisher(np.eye(30), B + 1e-3 * np.diag(np.diag(B)), 2).converged
+    with pytest.raises(tr.SingularError, match='pass orthogonal_to="null"'):
+        tr.trace_ratio(B @ B, B, 1)
+    assert tr.trace_ratio(B @ B, B, 1, orthogonal_to="null").converged

@@ -276,3 +276,44 @@ def test_operators_become_arrays():
         operator.toarray()[:] = 0
         assert_allclose(operator @ X[0], wanted @ X[0], atol=1e-12)
         assert_allclose(operator._matvec(X[:6].reshape(2, 3, -1))[1, 2], wanted @ X[5], atol=1e-12)
+
+
+@both_solvers
+@dense_and_iterative
+def test_absolute_tolerance_does_not_hide_swamping(solver, method):
+    K, M = string(50)
+    with pytest.warns(tr.ConvergenceWarning):
+        solver(with_fixed_ends(K), M, 3, largest=False, atol=1e-6, method=method)
+
+
+@pytest.mark.parametrize("k", [None, 49])
+def test_least_eigenvalues_keep_their_digits_beside_huge_ones(k):
+    K, M = string(50)
+    A = K + scipy.sparse.diags_array(np.r_[1e20, np.zeros(48), 2e20])
+    values = tr.fisher(A, M, k, largest=False).eigenvalues
+    assert_allclose(values[:48], scipy.linalg.eigvalsh(inner(K), inner(M)), rtol=1e-9)
+    assert values[48] == pytest.approx(1e20 * np.linalg.inv(M.toarray())[0, 0])
+
+
+def test_stop_between_slices_is_kept():
+    K, M = string(100)
+    result = tr.fisher(with_fixed_ends(K), M, 5, method="dense", callback=lambda _: True)
+    assert (result.status, result.n_iter) == (tr.Status.STOPPED, 1)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_redundant_column_in_units_that_span_twenty_decades(seed):
+    rng = np.random.default_rng(seed)
+    sources = rng.normal(size=(2, 50, 4))
+    mixing = np.c_[np.eye(4), rng.normal(size=4)] * rng.permutation(np.logspace(-10, 10, 5))
+    result = tr.fisher(*(np.cov(rows.T) for rows in sources @ mixing), None, largest=False)
+    wanted = scipy.linalg.eigvalsh(*(np.cov(rows.T) for rows in sources))
+    assert_allclose(result.eigenvalues, wanted, rtol=1e-9)
+
+
+def test_sum_of_our_operators_may_be_singular():
+    *rows, wanted, _ = sensors()
+    A, B = map(tr.covariance, rows)
+    result = tr.fisher(A, A + 2 * B, 3)
+    assert_allclose(result.eigenvalues, wanted[:3] / (wanted[:3] + 2), rtol=1e-9)
+    assert result.n_excluded == 4

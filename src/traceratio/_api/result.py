@@ -68,8 +68,8 @@ class Result:
         One record for each iteration, with the fields `n_iter`, `rho`, `residual_norm`,
         `n_matvec` and `n_passes`. For `fisher`, its `rho` is the sum of the eigenvalues.
     n_excluded : int
-        The dimension of the null space that A and B share, if that was left out, and otherwise 0.
-        The vectors are orthogonal to it.
+        The dimension of the null space that A and B share, if that was found and left out,
+        and otherwise 0. The vectors are orthogonal to it.
     """
 
     __module__ = "traceratio"

@@ -205,7 +205,9 @@ def fisher(
     B : array, sparse matrix or LinearOperator of shape (p, p), or None
         A real, symmetric and positive semidefinite matrix, or None for the identity. It may be
         singular if the wanted eigenvalues are finite. The null space that it shares with A is then
-        left out, whatever the features' units. A `LinearOperator` of yours must be definite.
+        left out, whatever the features' units. A `LinearOperator` of yours must be definite. A
+        large matrix-free run may converge without finding that space, and its vectors then keep a
+        harmless part in it; see `orthogonal_to`.
     k : int or None
         The number of eigenpairs, from 1 to the rank of B. None finds all the finite ones, by the
         dense method.

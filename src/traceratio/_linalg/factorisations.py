@@ -122,9 +122,12 @@ def orthonormal_basis(columns: Array) -> Array:
     if not sizes.any():
         return np.empty((len(columns), 0), order="F")
     scaled = columns[:, sizes > 0] / sizes[sizes > 0]
-    basis, triangle, _ = scipy.linalg.qr(scaled, mode="economic", pivoting=True)
+    triangle, order = scipy.linalg.qr(scaled, mode="raw", pivoting=True)[1:]
     pivots = np.abs(triangle.diagonal())
-    return np.asfortranarray(basis[:, pivots > rank_cut(len(columns)) * pivots[0]])
+    rank = np.count_nonzero(pivots > rank_cut(len(columns)) * pivots[0])
+    # Householder's basis would lose the digits of small rows, which combining the columns keeps.
+    basis = solve_triangular(triangle[:rank, :rank].T, scaled[:, order[:rank]].T).T
+    return np.asfortranarray(orthonormalised(basis))
 
 
 def orthonormalised(columns: Array) -> Array:

@@ -322,7 +322,7 @@ class Operator(LinearOperator):
         return None if (matrix := self.as_sparse()) is None else Csr(matrix)
 
     def toarray(self) -> Array:
-        """Return the whole p x p matrix as a new array."""
+        """Return the whole p x p matrix as a new array, which no longer shows float32 data."""
         require_matrix(self.size)
         with threads.own_pool():
             return self.as_matrix(writable=True)

@@ -107,6 +107,8 @@ class UserOperator(SymmetricMatrix):
         self.operator, self.name, self.size = operator, name, operator.shape[0]
         as_real_array(np.empty(0, operator.dtype), name)
         self.precision = precision_of(np.dtype(operator.dtype))
+        self.is_combination = _combines_ours(operator)
+        """Whether it is only SciPy's sum or multiple of our operators, and so may be formed."""
         self._takes_blocks = _multiplies_blocks(operator)
 
     def apply(self, block: Array) -> Array:
@@ -131,6 +133,14 @@ class UserOperator(SymmetricMatrix):
         if image.shape != shape:
             raise ValueError(f"{self.name} returned shape {image.shape} for an input of {shape}.")
         return image
+
+
+def _combines_ours(operator: Any) -> bool:
+    """Whether it is one of our operators, or SciPy's arithmetic on those."""
+    if isinstance(operator, Operator):
+        return operator.unshifted.may_form
+    parts = [part for part in getattr(operator, "args", ()) if not np.isscalar(part)]
+    return bool(parts) and all(map(_combines_ours, parts))
 
 
 def _multiplies_blocks(operator: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,6 +45,8 @@ class Monitor:
         self.method = options.method
         self.stages: list[str] = []
         self.interrupt: KeyboardInterrupt | None = None
+        self.stop: Status | None = None
+        """The reason to stop, once there is one."""
         self._bar: Any = None
         self._has_copy = False
 
@@ -84,9 +87,11 @@ class Monitor:
         self.history.append(now)
         if self._shows_bar:
             self._show(now, target)
-        if self._callback is not None and self._callback_stops(now):
-            return Status.STOPPED
-        return Status.MAX_ITER if now.n_iter >= self._max_iter else None
+        if self._callback is not None and self._callback_stops(self._callback, now):
+            self.stop = Status.STOPPED
+        elif now.n_iter >= self._max_iter:
+            self.stop = Status.MAX_ITER
+        return self.stop
 
     def records(self, residual_norm: float) -> np.recarray[Any, Any]:
         """Returns the history, which ends on the final counts and the true residual."""
@@ -98,12 +103,11 @@ class Monitor:
         if self._bar is not None:
             self._bar.close()
 
-    def _callback_stops(self, now: Iteration) -> bool:
+    def _callback_stops(self, callback: Callable[[Iteration], Any], now: Iteration) -> bool:
         """Calls the user's callback, and returns whether it asks to stop."""
-        assert self._callback is not None
         with threads.released():
             try:
-                answer = self._callback(now)
+                answer = callback(now)
             except StopIteration:
                 return True
         return isinstance(answer, bool | np.bool_) and bool(answer)

@@ -45,41 +45,49 @@ def solve_graded(problem: Problem, options: Options, monitor: Monitor) -> Iterat
 
 
 def _in_slices(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
-    """Solves Fisher's problem, and again without any eigenvalues that huge entries of A cause."""
+    """Solves Fisher's problem, and again for any eigenvalues that are dwarfed by others."""
     first = solve_standardised(problem, options, monitor)
-    values = first.eigenvalues
-    count = int(np.count_nonzero(OUTLYING * values > values[0]))
-    # The first values must dominate the others, and be more than rounding errors.
-    is_leading = values[0] > max(-values[-1], OUTLYING * first.tolerance.resolution)
-    if not (is_leading and count < problem.k and first.status is Status.CONVERGED):
-        return first
-    if problem.A.is_low_rank or not _has_graded_ratios(problem):
-        return first
-    V = first.vectors[:, :count]
-    # A V spans what B V does, but V's errors are far smaller beside it.
-    Y = [problem.A.apply(V)] + ([] if problem.orthogonal_to is None else [problem.orthogonal_to])
-    others = replace(
-        problem,
-        k=problem.k - count,
-        orthogonal_to=np.hstack(Y),
-        n_finite=problem.n_finite and problem.n_finite - count,
+    values, V = first.eigenvalues, first.vectors
+    largest = max(values[0], -values[-1])
+    small = np.flatnonzero(OUTLYING * np.abs(values) <= largest)
+    is_resolved = (
+        first.status is Status.CONVERGED and largest > OUTLYING * first.tolerance.resolution
     )
-    rest = _in_slices(others, replace(options, v0=None, checkpoint=None), monitor)
-    return rest._replace(
-        vectors=np.asfortranarray(np.hstack([V, rest.vectors])),
-        eigenvalues=np.append(values[:count], rest.eigenvalues),
+    if not (len(small) and is_resolved and _has_outliers(problem, largest)):
+        return first
+    if monitor.stop:
+        return first.unconverged(monitor.stop)
+    begin, end = int(small[0]), int(small[-1]) + 1
+    # A V spans what B V does, but V's errors are far smaller beside it.
+    Y = [problem.A.apply(V[:, :begin])] if begin else []
+    Y += [] if problem.orthogonal_to is None else [problem.orthogonal_to]
+    n_finite = problem.n_finite and problem.n_finite - begin
+    others = replace(problem, k=end - begin, orthogonal_to=np.hstack(Y) if Y else None)
+    fresh = replace(options, v0=None, checkpoint=None)
+    rest = _in_slices(replace(others, n_finite=n_finite), fresh, monitor)
+    return (rest if end == problem.k else first)._replace(
+        vectors=np.asfortranarray(np.hstack([V[:, :begin], rest.vectors, V[:, end:]])),
+        eigenvalues=np.concatenate([values[:begin], rest.eigenvalues, values[end:]]),
         residual_norm=max(first.residual_norm, rest.residual_norm),
+        status=rest.status,
         checkpoint=None,
     )
 
 
-def _has_graded_ratios(problem: Problem) -> bool:
-    """Whether the entries of A over those of B span many decades. Otherwise A has a low rank."""
+def _has_outliers(problem: Problem, eigenvalue: float) -> bool:
+    """Whether this eigenvalue is far beyond the lesser ratios |A_ii| / B_ii.
+
+    If not, far smaller eigenvalues come from a low rank, and are zero as far as rounding can tell.
+    """
+    if problem.A.is_low_rank:
+        return False
     a, b = problem.A.diagonal(), problem.B.diagonal()
     if a is None or b is None:
         return is_graded(row_norms(problem.A))
-    ratios = np.abs(a[is_finite := (a != 0) & (b > 0)]) / b[is_finite]
-    return bool(ratios.max(initial=0) > OUTLYING * ratios.min(initial=np.inf))
+    ratios = np.sort(np.abs(a[is_finite := (a != 0) & (b > 0)]) / b[is_finite])
+    # Graphs often have a few tiny ratios. For a minimum, their eigenvalues are as good as zero.
+    usual = ratios[: 1 if (problem.sign * a).max() > 0 else 1 + len(ratios) // 4]
+    return bool(eigenvalue > OUTLYING * usual.max(initial=0) > 0)
 
 
 def _as_pencil(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
@@ -96,8 +104,8 @@ def _as_pencil(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
 def _may_do_better(problem: Problem, features: Array, solution: Iterate) -> bool:
     """Whether these features alone attain a better ratio than the solution.
 
-    An excluded direction counts only if it lies mostly among them. The other features could meet
-    its condition at little cost.
+    They must be orthogonal only to the excluded directions that lie mostly among them. For any
+    other, tiny entries on the other features would do, and leave the ratio as it is.
     """
     if len(features) < problem.k:
         return False

@@ -16,6 +16,7 @@ from .._linalg import EPS, Array, rank_cut
 from .._linalg.factorisations import orthonormalised
 from .._linalg.null_space import CLEAR_SHARE, null_levels, null_space
 from .._operators.operator import Operator
+from .._operators.user_input import UserOperator
 from .._problem.checks import SingularError, degenerate, require_semidefinite
 from .._problem.iterate import Iterate
 from .._problem.monitor import Monitor
@@ -95,6 +96,10 @@ class Semidefinite:
         direct = run.on(problem, Options())
         if null is None and (span := RowSpan.offered(direct)) and span.cost() < math.inf:
             return self._solve_in(in_span(problem), problem, options, monitor)
+        users = [M.unshifted for M in problem.operators if M.is_users]
+        is_ours = all(isinstance(S, UserOperator) and S.is_combination for S in users)
+        if users and is_ours and problem.size <= resources.SMALL_GRAM:
+            return self._beside_null_space(run.on(problem.formed(), options), null, is_singular)
         a, b = problem.A.diagonal(), problem.B.diagonal()
         if null is None and b is not None and b.min() > 0 and problem.B.is_diagonal:
             return None
@@ -104,7 +109,8 @@ class Semidefinite:
             if self.is_asked:
                 raise ValueError(
                     'orthogonal_to="null" cannot find the null space of these operators at a fair '
-                    "cost. Pass its basis as orthogonal_to, or pass A and B as arrays."
+                    "cost, or without forming what precompute=False forbids. Pass a basis of it as "
+                    "orthogonal_to."
                 )
             return None
         if null is None:
@@ -202,7 +208,8 @@ def _require_rank(k: int, rank: int) -> None:
 def _noise(M: Operator, diagonal: Array) -> Array:
     """Returns how much of each diagonal entry may be errors from storing the matrix or its rows.
 
-    A sum over rows holds only the squares of their errors.
+    A stored matrix has relative errors e. If its rows have them instead, the variance along a null
+    direction is only e^2.
     """
     if not M.semidefinite:
         return M.noise(diagonal)

@@ -60,7 +60,8 @@ def _eigenvalue_scales(problem: Problem) -> tuple[float, float]:
     """Returns two guesses at the size of the wanted eigenvalues, from the ratios A_ii / B_ii.
 
     The median is safe where a few ratios are outliers. Where most are, only the least will do, but
-    those mislead if A is singular. Both are zero where no eigenvalue can lie far below.
+    those mislead if A is singular. Both are zero if no ratio can be an outlier, so that A's entries
+    need no change of units.
     """
     is_bounded = problem.A.is_low_rank or (problem.A.semidefinite and problem.excluded is None)
     a = None if problem.sign > 0 and is_bounded else problem.A.diagonal()
@@ -120,9 +121,9 @@ def _trace_ratio(problem: Problem, options: Options, monitor: Monitor) -> Iterat
 def _capped_units(problem: Problem, options: Options) -> Array | None:
     """Returns units that scale down the features beyond a wide gap, or None if there is no need.
 
-    Those are features of huge variance, such as Unix times, or of a hugely negative sign A_ii. A
-    solution among the others has entries on them that add nothing to its length, and they still
-    add nothing once the gap is narrower. Then the answer is the same, which the caller checks.
+    Those are features that the optimum avoids: of huge variance, such as Unix times, or with a huge
+    penalty in A. Rescaling them changes only the constraint V'V = I. The optimum's entries on them
+    are too small to count in that, in either units, so it stays the same. The caller checks this.
     The dense method needs no cap on the variances, since it sorts them.
     """
     if problem.has_metric or options.atol:
@@ -168,7 +169,8 @@ def is_graded(diagonal: Array) -> bool:
 def _checked(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
     """Solves in these units. An answer that their rounding errors swamp has not converged."""
     solution = solve_renumbered(problem, options, monitor)
-    if solution.status is not Status.CONVERGED or options.rtol is not None or options.atol:
+    is_as_asked = options.rtol is not None or solution.residual_norm <= options.atol
+    if solution.status is not Status.CONVERGED or is_as_asked:
         return solution
     return solution.unconverged(None) if _is_swamped(problem, solution) else solution
 
@@ -176,9 +178,13 @@ def _checked(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
 def _is_swamped(problem: Problem, solution: Iterate) -> bool:
     """Whether the rounding that the default tolerance allows for is more than the answer can bear.
 
-    The tolerance allows for errors in the largest rows of A. That is too much if the vectors do not
-    meet those rows, as A times the vectors with random signs shows. If they do, the errors are
-    real. An optimum of zero has no digits to lose, if it is zero on the scale of the other rows.
+    The tolerance allows for errors of the size of A's largest rows. There are two ways to fail:
+
+    - The vectors nearly vanish on those rows, so their true errors are far smaller, and yet the
+      residual has used the allowance.
+    - The vectors do not vanish there, and the true errors exceed `MEANINGLESS_SHARE` of the answer.
+
+    An optimum that is zero on the scale of the other rows passes, as it has no digits to lose.
     """
     V, A, scale = solution.vectors, problem.A, solution.tolerance.scale
     if problem.sign > 0 and A.semidefinite and problem.excluded is None:
@@ -186,7 +192,8 @@ def _is_swamped(problem: Problem, solution: Iterate) -> bool:
     longest = longest_column(V)
     if solution.tolerance.rounding_level * longest <= HARMLESS_SHARE * scale:
         return False
-    # These are the rounding errors in V'AV that each row of A would bring, and those that V meets.
+    # The errors in V'AV that each row could bring, and the true ones. Random signs keep the terms
+    # of A V from cancelling, so that their sizes show.
     errors = ROUNDING * row_norms(A) * longest**2
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (problem.size, 1))
     met = max(ROUNDING * frobenius(A.apply(signs * V)) * longest, errors.min())
