@@ -265,16 +265,14 @@ class Operator(LinearOperator):
 
     def diagonal(self) -> Array | None:
         """Returns the diagonal, or None if that of the unshifted part is unknown."""
-        return self._diagonal
+        return None if self._diagonal is None else self._diagonal.copy()
 
     @cached_property
     def _diagonal(self) -> Array | None:
         if (unshifted := self.unshifted.diagonal()) is None:
             return None
         low_rank = 0 if self.factor is None else np.einsum("jc,jc->j", self.factor, self.factor)
-        diagonal = self.scale * unshifted + self.shift + low_rank
-        diagonal.flags.writeable = False
-        return diagonal
+        return self.scale * unshifted + self.shift + low_rank
 
     def noise(self, diagonal: Array) -> Array:
         """Returns how much of each entry of its diagonal may be errors from storing the data."""
