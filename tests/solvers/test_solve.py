@@ -56,6 +56,7 @@ def test_objective_never_decreases_across_restarts(solver, method, block_size):
     result = solver(A, B, 3, method=method, min_dim=5, max_dim=12, block_size=block_size)
     assert optimum(result) == pytest.approx(expected(solver, A, B, 3)[0], rel=1e-10)
     assert np.diff(result.history.rho).min(initial=0) >= -1e-12
+    assert method != "accelerated" or result.n_iter < 500
 
 
 @pytest.mark.parametrize("method", FISHER_METHODS)

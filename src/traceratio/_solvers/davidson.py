@@ -117,6 +117,10 @@ class Accelerated:
             active = active[is_far] if is_far.any() else active
             self.measured = active[: sizes.measured]
             active = np.intersect1d(active, ritz.measured)
+        elif np.count_nonzero(is_wanted := active < ritz.k) > sizes.block:
+            # While rho moves, polishing the first vectors is in vain, so the worst go first.
+            worst = np.argsort(-ritz.residual_norms[active[is_wanted]], kind="stable")
+            active = np.sort(active[worst[: sizes.block]])
         active = active[: sizes.block]
         self.kept = active[: max(sizes.max_dim - sizes.min_dim - len(active), 0)]
         return self._ladder.corrections(ritz, active)
