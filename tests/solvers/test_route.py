@@ -1,5 +1,8 @@
 """The route that a solve starts on, and its steps up."""
 
+import gc
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -269,3 +272,18 @@ def test_iteration_calls_the_core_twice(solver, method, monkeypatch):
     solver(*pair(200), 2, callback=lambda _: counts.append(len(calls)), **settings)
     assert len(counts) > 20  # which takes several restarts
     assert calls[counts[0] : counts[-1]] == ["expand", "extract"] * (len(counts) - 1)
+
+
+def test_solve_frees_its_factors_without_the_garbage_collector():
+    L = graphs.laplacian(graphs.grid(100, 110))
+    laplacian_route(tr.fisher, graphs.grid(30, 31))  # which fills the caches of a process
+    gc.disable()
+    tracemalloc.start()
+    try:
+        result = tr.fisher(L, None, 3, largest=False)
+        held, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert "factorised" in result.route
+    assert held < 2 * result.vectors.nbytes < peak / 10

@@ -1,5 +1,6 @@
 """Changes of coordinates that make sparse products cheaper. No route shows them."""
 
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -41,7 +42,8 @@ def solve_compressed(
 
 
 def _climb(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
-    return Ladder(problem, options, monitor).solve()
+    with closing(Ladder(problem, options, monitor)) as ladder:
+        return ladder.solve()
 
 
 def _renumbered(problem: Problem, options: Options) -> Equivalent | None:

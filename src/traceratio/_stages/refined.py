@@ -1,6 +1,7 @@
 """The stage "refined": S_W is summed in float32, and passes in float64 correct the answer."""
 
 import math
+from contextlib import closing
 from dataclasses import replace
 from typing import Self
 
@@ -67,7 +68,11 @@ class Refined(DirectStage):
         if margin.min() <= 0 and not Cholesky.in_single(single.matrix, margin):
             return None
         approximate = Operator(single, B.scale, B.shift)
-        return self._pencil(approximate) if self.run.problem.is_fisher else self._ratio(approximate)
+        if self.run.problem.is_fisher:
+            return self._pencil(approximate)
+        rough = replace(self.run.problem, B=approximate)
+        with closing(self.run.on(rough, self.run.options)) as nearby:
+            return self._ratio(approximate, nearby)
 
     def _pencil(self, approximate: Operator) -> Iterate | None:
         """Solves Fisher's problem with one float32 Cholesky factor."""
@@ -86,14 +91,13 @@ class Refined(DirectStage):
         norm = B.scale * frobenius(matrix) + float(np.max(B.shift))
         return refined_pencil(self.run, inverse, norm)
 
-    def _ratio(self, approximate: Operator) -> Iterate | None:
+    def _ratio(self, approximate: Operator, nearby: Run) -> Iterate | None:
         """Solves by defect correction: each pass makes the approximate B exact on the answer.
 
         That squares the answer's error.
         """
         problem, options, monitor = self.run.problem, self.run.options, self.run.monitor
         B, previous = approximate, math.inf
-        nearby = self.run.on(replace(problem, B=B), options)
         first = inner = nearby.solve()
         while True:
             monitor.count_pass(problem.k)

@@ -1,6 +1,7 @@
 """The stage "row span": with fewer rows than columns, the problem is solved among the rows."""
 
 import math
+from contextlib import closing
 from typing import Self
 
 import numpy as np
@@ -10,6 +11,8 @@ from .._linalg.coordinates import Coordinates
 from .._operators.operator import READ_FLOPS
 from .._operators.row_span import in_row_span, n_spanning_rows
 from .._problem.iterate import Iterate
+from .._problem.monitor import Monitor
+from .._problem.options import Options
 from .._problem.problem import Problem
 from .._problem.status import Status
 from .._runtime import resources
@@ -50,13 +53,12 @@ class RowSpan(DirectStage):
     def solve(self) -> Iterate:
         """A Gram matrix can cost digits, so the user's tolerance is checked again at the end."""
         run, problem = self.run, self.run.problem
-        solution = solve_in(
-            in_span(problem),
-            problem,
-            run.options,
-            run.monitor,
-            lambda small, options, _: run.on(small, options).solve(),
-        )
+
+        def solve_small(small: Problem, options: Options, _: Monitor) -> Iterate:
+            with closing(run.on(small, options)) as inner:
+                return inner.solve()
+
+        solution = solve_in(in_span(problem), problem, run.options, run.monitor, solve_small)
         is_met = run.options.rtol is None or solution.tolerance.admits(solution.residual_norm)
         is_short = solution.status is Status.CONVERGED and not is_met
         return solution.unconverged(None) if is_short else solution

@@ -43,6 +43,13 @@ class Run(ABC):
     def solve(self) -> Iterate:
         """Returns the solution. A second call goes on at the stage that the first has reached."""
 
+    def close(self) -> None:
+        """Frees the run's factors and blocks.
+
+        A run and its stages refer to each other, so those would wait for the garbage collector.
+        """
+        vars(self).clear()
+
     def on(self, problem: Problem, options: Options) -> Self:
         """Returns a run on another problem, which shares this one's record."""
         return type(self)(problem, options, self.monitor)
