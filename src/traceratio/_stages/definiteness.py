@@ -27,9 +27,9 @@ def sparse_null_space(run: Run, S: Operator, name: str) -> Array | None:
     It raises if it finds that the matrix is indefinite. The tests go from cheap to dear: diagonal
     dominance, conjugate gradients, and factors that cost no more than a long run.
     """
-    matrix, diagonal, Y = S.as_sparse(), S.diagonal(), run.problem.excluded
-    if matrix is None or diagonal is None or S.is_diagonal:
+    if S.is_diagonal or (matrix := S.as_sparse()) is None:
         return None
+    diagonal, Y = matrix.diagonal(), run.problem.excluded
     is_whole, loose = diagonal.min() > 0, rounding_share(S)
     if is_whole:
         is_dominant = (abs(matrix) @ np.ones(S.size) < (2 - loose) * diagonal).all()

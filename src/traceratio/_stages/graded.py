@@ -16,7 +16,14 @@ from .._problem.options import Options
 from .._problem.problem import Problem
 from .._problem.status import Status
 from .coordinates import measured, on_features, solve_in
-from .standardised import OUTLYING, has_free_units, is_graded, row_norms, solve_standardised
+from .standardised import (
+    OUTLYING,
+    diagonal_ratios,
+    has_free_units,
+    is_graded,
+    row_norms,
+    solve_standardised,
+)
 
 
 def solve_graded(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
@@ -84,7 +91,7 @@ def _has_outliers(problem: Problem, eigenvalue: float) -> bool:
     a, b = problem.A.diagonal(), problem.B.diagonal()
     if a is None or b is None:
         return is_graded(row_norms(problem.A))
-    ratios = np.sort(np.abs(a[is_finite := (a != 0) & (b > 0)]) / b[is_finite])
+    ratios = np.sort(diagonal_ratios(a, b)[0])
     # Graphs often have a few tiny ratios. For a minimum, their eigenvalues are as good as zero.
     usual = ratios[: 1 if (problem.sign * a).max() > 0 else 1 + len(ratios) // 4]
     return bool(eigenvalue > OUTLYING * usual.max(initial=0) > 0)

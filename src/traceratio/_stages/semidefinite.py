@@ -30,6 +30,7 @@ from .dense import ALWAYS_DENSE, Dense
 from .graded import solve_graded
 from .ladder import Ladder
 from .row_span import RowSpan, in_span
+from .standardised import diagonal_ratios
 
 # Unit vectors whose inner product is below this count as orthogonal.
 _ORTHOGONAL = 1e-7
@@ -169,8 +170,8 @@ class _Split:
 
     def __init__(self, problem: Problem, null: Array, a: Array, b: Array) -> None:
         """`a` and `b` are the diagonals of A and B."""
-        is_finite = (a != 0) & (b > 0)
-        weight = np.median(np.abs(a[is_finite]) / b[is_finite]) if is_finite.any() else 1.0
+        ratios = diagonal_ratios(a, b)[0]
+        weight = np.median(ratios) if len(ratios) else 1.0
         scales = np.where(b > 0, b, np.abs(a) / weight)
         self.units = np.where(scales > 0, scales, scales.max()) ** -0.5
         """They give B a unit diagonal, or A a typical one where B has none."""

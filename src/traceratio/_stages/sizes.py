@@ -42,7 +42,7 @@ def _suits_narrow_blocks(problem: Problem, options: Options) -> bool:
     Those of a trace ratio do not, since rho moves.
     """
     is_open = not (options.min_dim or options.max_dim or options.block_size)
-    is_sparse = all(operator.structure() is not None for operator in problem.operators)
+    is_sparse = all(M.is_diagonal or M.as_sparse() is not None for M in problem.operators)
     return problem.is_fisher and is_open and is_sparse
 
 

@@ -67,8 +67,10 @@ class SparseFactor(Stage):
             return math.inf
         short_run = SHORT_RUN * run.n_rounds * run.iteration_flops()
         least = factor * (short_run + _ORDERING_FLOPS * max(matrix.nnz for matrix in matrices))
-        if least > budget or (run.ritz is None and self._alone is None):
-            return max(least, math.nextafter(budget, math.inf)) if run.ritz else math.inf
+        if run.ritz is None and (least > budget or self._alone is None):  # sigma needs Ritz values
+            return math.inf
+        if least > budget:
+            return least
         self._plan = self._plan or Plan(matrices, self._earlier)
         return factor * (short_run + self._plan.flops(run, budget / factor - short_run))
 
@@ -130,13 +132,13 @@ class Plan:
                 return math.inf
         return flops
 
-    def lifted_factor(self, S: Operator, share: float = _LIFT) -> Factor | None:
+    def lifted_factor(self, S: Operator) -> Factor | None:
         """Returns the factors of the plan's one matrix, whose diagonal is raised beyond rounding.
 
         Each entry is raised by a share of itself, so a few huge entries do not swamp the others.
         """
         values, diagonal = self.parts.combination([1.0])
-        share = max(share, 8 * S.precision)
+        share = max(_LIFT, 8 * S.precision)
         return self.elimination.factorise(values, diagonal + share * positive(diagonal))
 
 

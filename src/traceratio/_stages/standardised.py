@@ -66,16 +66,21 @@ def _eigenvalue_scales(problem: Problem) -> tuple[float, float]:
     is_bounded = problem.A.is_low_rank or (problem.A.semidefinite and problem.excluded is None)
     a = None if problem.sign > 0 and is_bounded else problem.A.diagonal()
     b = None if a is None else problem.B.diagonal()
-    if a is None or b is None or not (is_finite := (a != 0) & (b > 0)).any():
+    if a is None or b is None:
         return 0, 0
-    ratios = problem.sign * a[is_finite] / b[is_finite]
-    sizes = np.abs(ratios)
-    if len(sizes) == problem.size and sizes.max() < OUTLYING * sizes.min():
+    sizes, features = diagonal_ratios(a, b)
+    if not len(sizes) or (len(sizes) == problem.size and sizes.max() < OUTLYING * sizes.min()):
         return 0, 0
-    leading = ratios.max(initial=0, where=problem.is_free[is_finite])
-    places = [min(problem.k, len(ratios)) - 1, (len(ratios) - 1) // 2]
+    leading = sizes.max(initial=0, where=(problem.is_free & (problem.sign * a > 0))[features])
+    places = [min(problem.k, len(sizes)) - 1, (len(sizes) - 1) // 2]
     least, typical = np.partition(sizes, places)[places]
     return max(typical, least, leading), max(least, leading)
+
+
+def diagonal_ratios(a: Array, b: Array) -> tuple[Array, Array]:
+    """Returns the |a_i| / b_i that are finite and not zero, and the mask of their features."""
+    features = (a != 0) & (b > 0)
+    return np.abs(a[features]) / b[features], features
 
 
 def _pencil(problem: Problem, options: Options, monitor: Monitor, scale: float) -> Iterate:
@@ -151,8 +156,8 @@ def _closing_gaps(levels: Array, widest: float, left: float) -> Array | None:
 
 def _iterates(problem: Problem, options: Options) -> bool:
     """Whether a run would start with an iteration that has our own preconditioner."""
-    stage = Ladder(problem, options, Monitor(options, problem.sign)).first_stage()
-    return options.preconditions_itself and stage.name not in ("dense", "row span")
+    ladder = Ladder(problem, options, Monitor(options, problem.sign))
+    return options.preconditions_itself and ladder.first_stage().name not in ("dense", "row span")
 
 
 def has_free_units(options: Options) -> bool:
