@@ -5,11 +5,11 @@ import pytest
 import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import traceratio as tr
 from traceratio._core import linalg
-from traceratio._core.products.sweeps import DenseSweeps
+from traceratio._core.products.sweeps import DenseSweeps, SparseSweeps
 from traceratio._core.subspace.projected import DenseProblem
 from traceratio._data import labelled_rows
 from traceratio._runtime import resources, threads
@@ -142,6 +142,66 @@ def test_gram_of_bytes_is_as_accurate_as_doubles(kernel, layout, dtype, rng):
             # NumPy sums a contiguous axis pairwise, which is accurate where BLAS's long runs drift.
             wanted = np.array([(d * column).sum(axis=1) for column in d])
             assert gram_error(part.gram(statistics)[:40, :40].copy("F"), wanted) < 1e-14
+
+
+def exact_gram(X, order=None, n_threads=1, accumulators=1):
+    """The lower triangle by the compiled sweep, and by integer arithmetic."""
+    middle = 128 if X.dtype.kind == "u" else 0
+    with threads.own_pool():
+        sweeps = DenseSweeps(X, order, None, None, np.full((1, X.shape[1]), middle), n_threads)
+        gram = sweeps.byte_gram(accumulators)
+    d = np.asfortranarray(X if order is None else X[order], np.int64) - middle
+    return np.tril(gram), np.tril(d.T @ d)
+
+
+@pytest.mark.parametrize("layout", ["rows", "columns", "strided", "reversed", "unaligned"])
+@pytest.mark.parametrize("dtype", ["u1", "i1"])
+def test_gram_of_bytes_equals_integer_arithmetic(kernel, layout, dtype, rng):
+    # Around the sizes of a word, a vector, a tile, a run of rows and a panel.
+    for n, p in [(1, 1), (2, 7), (3, 16), (63, 17), (65, 25), (513, 47), (1026, 49), (2051, 101)]:
+        X = LAYOUTS[layout](rng.integers(256, size=(n, p), dtype=np.uint8).view(dtype))
+        assert_array_equal(*exact_gram(X))
+        assert_array_equal(*exact_gram(X, rng.permutation(n)[: n // 2 + 1]))
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i1"])
+def test_gram_of_extreme_bytes_does_not_overflow(kernel, dtype, rng):
+    limits = np.iinfo(dtype)
+    X = rng.choice(np.array([limits.min, limits.max], dtype), (140_003, 19))
+    X[:, ::3], X[:, 1::3] = limits.min, limits.max
+    actual, wanted = exact_gram(X)
+    assert wanted.max() > 2**31
+    assert_array_equal(actual, wanted)
+
+
+@pytest.mark.parametrize(("n_threads", "accumulators"), [(2, 1), (2, 2), (5, 5), (6, 2), (40, 1)])
+def test_threads_share_a_gram_matrix(kernel, n_threads, accumulators, rng):
+    X = rng.integers(256, size=(4301, 263), dtype=np.uint8)
+    d = X - 128.0
+    wanted = np.tril(d.T @ d)  # exact, as every sum is a whole number below 2**53
+    with threads.own_pool():
+        sweeps = DenseSweeps(X, None, None, None, np.full((1, 263), 128), n_threads)
+        assert_array_equal(np.tril(sweeps.byte_gram(accumulators)), wanted)
+        assert_array_equal(np.tril(sweeps.gram(accumulators)), wanted)
+        rounded = np.tril(sweeps.float32_gram(np.full(263, 64.0), 1.0, accumulators))
+    assert gram_error(rounded.copy("F"), wanted) < 1e-6
+
+
+@pytest.mark.parametrize("n_threads", [1, 2, 3, 7])
+@pytest.mark.parametrize("width", [1, 3, 8, 9, 37])
+def test_threads_share_a_sparse_product(kernel, n_threads, width, rng):
+    # Rows grow shorter, down to none, so equal shares of the entries are unequal shares of them.
+    dense = rng.normal(size=(3000, 201)) * (
+        rng.random((3000, 201)) < np.linspace(1, -1, 3000)[:, None]
+    )
+    codes, weights = rng.integers(3, size=3000), rng.random(3000)
+    block, offsets = rng.normal(size=(201, 2 * width))[::-1, ::2], rng.normal(size=(3, width))
+    with threads.own_pool():
+        sweeps = SparseSweeps(scipy.sparse.csr_array(dense), codes, weights, 3, n_threads)
+        product, totals = sweeps.product(block, offsets)
+    scores = weights[:, None] * (dense @ block - offsets[codes])
+    assert_allclose(product, dense.T @ scores, atol=1e-9)
+    assert_allclose(totals, np.eye(3)[codes].T @ scores, atol=1e-9)
 
 
 def test_sparse_fourth_moment_of_columns_far_from_zero(rng):

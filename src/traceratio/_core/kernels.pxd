@@ -5,6 +5,8 @@ cdef extern from "native/kernel.h" nogil:
     enum:
         TR_F64
         TR_U8
+        TR_BYTE_STEPS
+        TR_MAX_KERNELS
         TR_GROUP
         TR_MAX_PANEL
         TR_PAD
@@ -115,6 +117,8 @@ cdef extern from "native/kernel.h" nogil:
         double fourth_moment(const tr_dense *, Py_ssize_t, const double *) nogil
         void pack(const tr_dense *, Py_ssize_t, const tr_packing *, void *) nogil
         void short_gram(const double *, Py_ssize_t, Py_ssize_t, Py_ssize_t, double *) nogil
+        void (*byte_gram)(const tr_dense *, Py_ssize_t, Py_ssize_t, Py_ssize_t, Py_ssize_t, void *,
+                          double *) noexcept nogil
         void narrow_dots(const tr_narrow *, double *) nogil
         void narrow_update(const tr_narrow *, double *) nogil
         void exponentials(double *, Py_ssize_t) nogil
@@ -127,7 +131,7 @@ cdef extern from "native/kernel.h" nogil:
         void chebyshev_term(const tr_term *, Py_ssize_t, Py_ssize_t) nogil
         void factor_solve(const tr_factor *, double *) nogil
 
-    const tr_kernel *tr_available_kernel(int index)
+    int tr_list_kernels(tr_kernel *kernels)
     Py_ssize_t tr_cache_bytes(int level)
 
 

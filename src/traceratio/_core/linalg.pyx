@@ -183,8 +183,11 @@ cdef void gemm(char op_a, char op_b, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, d
         free(p.partial)
 
 
-def matmul(a, b, int threads):
-    """a @ b in column-major order; contiguous float64 operands are not copied."""
+def matmul(a, b, int threads, minuend=None):
+    """a @ b, or `minuend` less that, in column-major order.
+
+    Contiguous float64 operands are not copied, and a column-major minuend is overwritten.
+    """
     cdef char op_a = b'N' if a.flags.f_contiguous else b'T'
     cdef char op_b = b'N' if b.flags.f_contiguous else b'T'
     cdef const double[::1, :] left = np.asfortranarray(a if op_a == b'N' else a.T, np.float64)
@@ -193,13 +196,16 @@ def matmul(a, b, int threads):
     if b.shape[0] != k:
         raise ValueError(f"Cannot multiply shapes {a.shape} and {b.shape}.")
     check_size(max(m, n, k))
+    cdef bint subtracts = minuend is not None
+    if subtracts and minuend.shape != (m, n):
+        raise ValueError(f"Cannot subtract shape {(m, n)} from {minuend.shape}.")
     if m == 0 or n == 0 or k == 0:
-        return np.zeros((m, n), order="F")
-    result = np.empty((m, n), order="F")
+        return minuend if subtracts else np.zeros((m, n), order="F")
+    result = np.asfortranarray(minuend, np.float64) if subtracts else np.empty((m, n), order="F")
     cdef double[::1, :] out = result
     with nogil:
-        gemm(op_a, op_b, m, n, k, 1, &left[0, 0], left.shape[0], &right[0, 0], right.shape[0], 0,
-             &out[0, 0], m, threads)
+        gemm(op_a, op_b, m, n, k, -1 if subtracts else 1, &left[0, 0], left.shape[0], &right[0, 0],
+             right.shape[0], subtracts, &out[0, 0], m, threads)
     return result
 
 

@@ -72,7 +72,7 @@ class RowBasis:
             elif selection is not None:
                 chosen = rows.subset(selection)
             centred, codes, weights = chosen.centred(statistics)
-            centred = centred[:, kept]
+            centred = centred if isinstance(kept, slice) else centred.take(kept, axis=1)
             return Sample(np.multiply(centred, scale, out=centred), codes, weights)
 
         reduced, means = within.T[kept][:, kept], statistics.offsets[:, kept]

@@ -4,9 +4,12 @@ A product with up to 28 vectors (40 with AVX-512) is fused, and wider blocks go 
 panels. MSVC lacks vector types, so its kernel is scalar and fuses only single vectors.
 
 Up to 256 columns (32 with the baseline kernel), S_W is summed by our own float64 tiles, since BLAS
-would spend most of its time packing. More columns go to `dsyrk` on packed panels, or to `ssyrk` in
-two cases: 8-bit integers, for which it is exact over 1,024 rows; and a matrix that will be refined,
-whose columns are scaled by powers of two and whose sum moves to float64 every 8,192 rows.
+would spend most of its time packing. More columns go to `dsyrk` on packed panels, or to `ssyrk` for
+a matrix that will be refined. Its columns are then scaled by powers of two, and its sum moves to
+float64 every 8,192 rows.
+
+8-bit integers are summed exactly: by integer products (`_core/native/bytes.c`) with AVX2 or VNNI,
+and elsewhere by `ssyrk`, over 1,024 rows at a time.
 """
 
 from functools import partial
@@ -25,7 +28,7 @@ from .statistics import ClassStatistics
 _WINDOW_BYTES = 1 << 23
 # Fewer rows than this do not repay rearranging a block for our own kernels.
 _FEWEST_FUSED_ROWS = 64
-# Rows to a class from which summing bytes in floats repays taking the class means out afterwards.
+# Rows to a class from which summing bytes exactly repays taking the class means out afterwards.
 _BYTE_GRAM_CLASS_ROWS = 32
 
 
@@ -62,9 +65,8 @@ class DenseRows(LocalRows):
 
     def gram(self, statistics: ClassStatistics) -> Array:
         sweeps = self._sweeps(statistics.means, self._in_turn)
-        is_whole = self.X.itemsize == 1 and self.weights is None
         has_large_classes = len(self.X) >= _BYTE_GRAM_CLASS_ROWS * self.n_classes
-        if is_whole and has_large_classes and not sweeps.short_rows:
+        if sweeps.suits_byte_gram and has_large_classes:
             return self._symmetric_gram(partial(self._byte_gram, statistics))
         return self._symmetric_gram(sweeps.gram)
 
@@ -137,7 +139,7 @@ class DenseRows(LocalRows):
         """Returns the passes over the rows with weight, all less one centre and unweighted."""
         return DenseSweeps(self.X, self._in_turn, None, None, centre[None], threads.count())
 
-    def _byte_gram(self, statistics: ClassStatistics, n_threads: int) -> Array:
+    def _byte_gram(self, statistics: ClassStatistics, most_accumulators: int) -> Array:
         """Returns the lower triangle of `gram` for unweighted 8-bit integers.
 
         It sums exactly about the middle of the type's range, and then moves to the class means.
@@ -146,7 +148,7 @@ class DenseRows(LocalRows):
         middle = np.full_like(statistics.means, 128 if self.X.dtype.kind == "u" else 0)
         whole, counts = statistics.means.round(), self.class_sizes()[0][:, None]
         sums = self._sweeps(whole, self._in_turn).moments()[0]
-        gram = self._sweeps(middle, self._in_turn).byte_gram(n_threads)
+        gram = self._sweeps(middle, self._in_turn).byte_gram(most_accumulators)
         shift, fraction = whole - middle, statistics.means - whole
         for step, midway in ((shift, counts / 2 * shift), (fraction, -counts / 2 * fraction)):
             subtract_symmetrised(gram, sums + midway, np.ascontiguousarray(step))

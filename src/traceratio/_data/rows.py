@@ -16,7 +16,7 @@ from .._runtime.caching import cached_property
 from .._runtime.resources import CACHED_BYTES
 from .statistics import ClassStatistics
 
-# Up to this size, each thread sums a Gram matrix of its own; above it, BLAS shares out one.
+# Up to this size, each thread may sum a Gram matrix of its own; above it, there is only one.
 _PRIVATE_GRAM_BYTES = 1 << 25
 
 
@@ -214,11 +214,8 @@ class LocalRows(Rows):
         return self.codes[self.active], self.weights[self.active]
 
     def _symmetric_gram(self, lower_triangle: Callable[[int], Array]) -> Array:
-        """Returns the whole matrix, given a function that sums its lower half on n threads."""
-        if 8 * self.n_features**2 <= _PRIVATE_GRAM_BYTES:
-            gram = lower_triangle(threads.count())
-        else:
-            with threads.blas_pool(self.n_features):
-                gram = lower_triangle(1)
+        """Returns the whole matrix, given a function that sums its lower half in n accumulators."""
+        is_small = 8 * self.n_features**2 <= _PRIVATE_GRAM_BYTES
+        gram = lower_triangle(threads.count() if is_small else 1)
         mirror_lower(gram)
         return gram

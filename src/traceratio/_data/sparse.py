@@ -11,7 +11,7 @@ from .._core.products.sweeps import SparseSweeps
 from .._linalg import Array
 from .._runtime import threads
 from .._runtime.resources import require_memory
-from .._runtime.threads import matmul
+from .._runtime.threads import matmul, subtract_product
 from .rows import LocalRows, Storage
 from .statistics import ClassStatistics
 
@@ -74,9 +74,7 @@ class SparseRows(LocalRows):
     def product(self, block: Array, statistics: ClassStatistics) -> Array:
         rows, means = self.safely_centred(statistics)
         product, totals = rows._sweeps().product(block, matmul(means, block))
-        result = matmul(means.T, -totals)
-        result += product
-        return result
+        return subtract_product(product, means.T, totals)
 
     def gram(self, statistics: ClassStatistics) -> Array:
         rows, means = self.safely_centred(statistics)

@@ -176,3 +176,8 @@ def own_count() -> int:
 def matmul(a: NDArray[Any], b: NDArray[Any]) -> NDArray[Any]:
     """Returns a @ b, on our own threads if BLAS is held to one."""
     return linalg.matmul(a, b, own_count())
+
+
+def subtract_product(c: NDArray[Any], a: NDArray[Any], b: NDArray[Any]) -> NDArray[Any]:
+    """Returns c - a @ b, as `matmul` would. It overwrites c if that is column-major."""
+    return linalg.matmul(a, b, own_count(), c)

@@ -20,9 +20,9 @@ INLINE void add_multiple(double *to, double factor, const double *from, const in
         UNROLL for (int l = 0; l < width; l++) to[l] += factor * from[l];
 }
 
-INLINE void csr_strips(const tr_csr *X, ptrdiff_t begin, ptrdiff_t end, const tr_product *job,
-                       const int dtype, const int wide, const int strip) {
-    const ptrdiff_t width = strip < TR_STRIP ? strip : job->width, size = item_size(dtype);
+INLINE void csr_strip(const tr_csr *X, ptrdiff_t begin, ptrdiff_t end, const tr_product *job,
+                      const int dtype, const int wide, const int width) {
+    const ptrdiff_t size = item_size(dtype);
     const ptrdiff_t final = read_index(X->indptr, end, wide) - 1;
     const char *values = X->values;
     const void *indices = X->indices;
@@ -31,27 +31,24 @@ INLINE void csr_strips(const tr_csr *X, ptrdiff_t begin, ptrdiff_t end, const tr
         if (weight == 0) continue;
         const ptrdiff_t first = read_index(X->indptr, row, wide);
         const ptrdiff_t last = read_index(X->indptr, row + 1, wide);
-        for (ptrdiff_t j = 0; j < width; j += strip) {
-            const double *in = job->in + j;
-            double *out = job->out + j, score[TR_STRIP] = {0};
-            for (ptrdiff_t at = first; at < last; at++) {
-                const ptrdiff_t later = read_index(indices, least(at + CSR_LOOKAHEAD, final), wide);
-                const ptrdiff_t now = read_index(indices, at, wide) * width;
-                const double x = read_item(values + at * size, dtype);
-                PREFETCH(in + later * width);
-                PREFETCH(out + now);
-                add_multiple(score, x, in + now, strip);
-            }
-            const ptrdiff_t of_class = X->codes[row] * width + j;
-            UNROLL for (int l = 0; l < strip; l++) {
-                score[l] = weight * (score[l] - job->offsets[of_class + l]);
-                job->totals[of_class + l] += score[l];
-            }
-            for (ptrdiff_t at = first; at < last; at++) {
-                double *now = out + read_index(indices, at, wide) * width;
-                const double x = read_item(values + at * size, dtype);
-                add_multiple(now, x, score, strip);
-            }
+        const double *in = job->in;
+        double *out = job->out, score[TR_STRIP] = {0};
+        for (ptrdiff_t at = first; at < last; at++) {
+            const ptrdiff_t later = read_index(indices, least(at + CSR_LOOKAHEAD, final), wide);
+            const ptrdiff_t now = read_index(indices, at, wide) * width;
+            const double x = read_item(values + at * size, dtype);
+            PREFETCH(in + later * width);
+            PREFETCH(out + now);
+            add_multiple(score, x, in + now, width);
+        }
+        const ptrdiff_t of_class = X->codes[row] * width;
+        UNROLL for (int l = 0; l < width; l++) {
+            score[l] = weight * (score[l] - job->offsets[of_class + l]);
+            job->totals[of_class + l] += score[l];
+        }
+        for (ptrdiff_t at = first; at < last; at++) {
+            double *now = out + read_index(indices, at, wide) * width;
+            add_multiple(now, read_item(values + at * size, dtype), score, width);
         }
     }
 }
@@ -59,10 +56,10 @@ INLINE void csr_strips(const tr_csr *X, ptrdiff_t begin, ptrdiff_t end, const tr
 INLINE void csr_product_of(const tr_csr *X, ptrdiff_t begin, ptrdiff_t end, const tr_product *job,
                            const int wide, const int dtype) {
     switch (job->width) {
-    case 1: csr_strips(X, begin, end, job, dtype, wide, 1); break;
-    case 2: csr_strips(X, begin, end, job, dtype, wide, 2); break;
-    case 4: csr_strips(X, begin, end, job, dtype, wide, 4); break;
-    default: csr_strips(X, begin, end, job, dtype, wide, TR_STRIP);
+    case 1: csr_strip(X, begin, end, job, dtype, wide, 1); break;
+    case 2: csr_strip(X, begin, end, job, dtype, wide, 2); break;
+    case 4: csr_strip(X, begin, end, job, dtype, wide, 4); break;
+    default: csr_strip(X, begin, end, job, dtype, wide, TR_STRIP);
     }
 }
 

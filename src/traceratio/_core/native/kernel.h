@@ -16,6 +16,8 @@ enum {
     TR_STRIP = 8,             /* vectors that meet a sparse entry together: one cache line */
     TR_SLAB_STEP = 24,        /* the rows of a slab are a multiple of this */
     TR_NARROW_BUFFER = 12288, /* numbers in the buffer of a narrow product */
+    TR_BYTE_STEPS = 256,      /* 32-bit words of each column in a panel of 8-bit integers */
+    TR_MAX_KERNELS = 5,
     TR_LEAST_EXPONENT = -100, /* a term this far below the largest adds nothing to a softmax */
 };
 
@@ -121,6 +123,13 @@ typedef struct {
     const double *values;
 } tr_factor;
 
+/* Adds d d' for the visits from `begin` to `end`, exactly, where d is a row of 8-bit integers less
+ * the middle of their range. It adds to the columns from `first` to `last` of the square `out`: to
+ * all of their lower triangle, and to some above. The scratch space starts a cache line, and holds
+ * TR_BYTE_STEPS + 1 words for each column and for 64 more. */
+typedef void tr_byte_gram(const tr_dense *, ptrdiff_t begin, ptrdiff_t end, ptrdiff_t first,
+                          ptrdiff_t last, void *scratch, double *out);
+
 typedef struct {
     const char *name;
     int step;         /* twice the numbers in a vector register */
@@ -134,7 +143,7 @@ typedef struct {
     void (*column_product)(const tr_dense *, ptrdiff_t begin, ptrdiff_t end, const tr_product *);
     void (*column_scores)(const tr_dense *, ptrdiff_t begin, ptrdiff_t end, const tr_product *,
                           double *scores);
-    /* Width is 1, 2, 4 or a multiple of 8. */
+    /* One interleaved strip of 1, 2, 4 or 8 vectors. */
     void (*csr_product)(const tr_csr *, ptrdiff_t begin, ptrdiff_t end, const tr_product *);
     void (*strip_loop)(const tr_strip *, int loop, ptrdiff_t begin, ptrdiff_t end, double *sums);
     /* Copies the first rows visited, of any layout and type, for the four loops below. */
@@ -151,6 +160,7 @@ typedef struct {
      * the square `out` are padded to `stride`, a multiple of 8. */
     void (*short_gram)(const double *panel, ptrdiff_t count, ptrdiff_t n_columns, ptrdiff_t stride,
                        double *out);
+    tr_byte_gram *byte_gram; /* or NULL, where BLAS's floats are as fast */
     /* small += alpha * lines' block */
     void (*narrow_dots)(const tr_narrow *, double *buffer);
     /* block += alpha * lines small */
@@ -174,8 +184,8 @@ typedef struct {
     void (*factor_solve)(const tr_factor *, double *x);
 } tr_kernel;
 
-/* The kernels that this CPU can run, slowest first, then NULL. */
-const tr_kernel *tr_available_kernel(int index);
+/* Lists the kernels that this CPU can run, slowest first. Returns their number. */
+int tr_list_kernels(tr_kernel kernels[TR_MAX_KERNELS]);
 
 /* The size of one core's data cache at level 1 or 2, or a usual size if the system does not say. */
 ptrdiff_t tr_cache_bytes(int level);

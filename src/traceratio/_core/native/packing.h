@@ -18,6 +18,15 @@ INLINE void gather_of(const tr_dense *rows, ptrdiff_t count, double *panel, cons
     const ptrdiff_t p = X->n_columns, stride = X->column_stride;
     /* Rows that lie apart go one by one. Otherwise each column is read in a long run. */
     const ptrdiff_t run = llabs(X->row_stride) > llabs(stride) ? 1 : count;
+    if (stride == item_size(dtype)) { /* a loop that compilers vectorise */
+        for (ptrdiff_t i = 0; i < count; i++) {
+            const char *restrict items = items_at(X, i);
+            double *restrict out = panel + i * p;
+            for (ptrdiff_t at = 0; at < p; at++)
+                out[at] = read_item(items + at * item_size(dtype), dtype);
+        }
+        return;
+    }
     if (p < STRIP) {
         for (ptrdiff_t i = 0; i < count; i++)
             for (ptrdiff_t at = 0; at < p; at++)

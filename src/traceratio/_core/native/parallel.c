@@ -1,9 +1,12 @@
+#define _GNU_SOURCE /* for the affinity of threads */
+
 #include "parallel.h"
 
 #ifdef _WIN32
 #include <windows.h>
 #else
 #include <pthread.h>
+#include <sched.h>
 #endif
 
 typedef struct {
@@ -39,8 +42,30 @@ static void *thread_main(void *range) {
     return 0;
 }
 
+#if defined(__linux__) && defined(__GLIBC__)
+/* Linux often queues a new thread behind its starter, where it waits for milliseconds while another
+ * CPU is idle, or runs only one of BLAS's spinning threads. So the thread starts on another of the
+ * allowed CPUs, and is then free to move. */
+static int start_elsewhere(thread *t, part_range *range) {
+    cpu_set_t allowed, others;
+    pthread_attr_t attributes;
+    const int own = sched_getcpu();
+    if (own < 0 || sched_getaffinity(0, sizeof allowed, &allowed) != 0) return 0;
+    others = allowed;
+    CPU_CLR(own, &others);
+    if (CPU_COUNT(&others) == 0 || pthread_attr_init(&attributes) != 0) return 0;
+    const int started = pthread_attr_setaffinity_np(&attributes, sizeof others, &others) == 0 &&
+                        pthread_create(t, &attributes, thread_main, range) == 0;
+    pthread_attr_destroy(&attributes);
+    if (started) pthread_setaffinity_np(*t, sizeof allowed, &allowed);
+    return started;
+}
+#else
+static int start_elsewhere(thread *t, part_range *range) { return 0; }
+#endif
+
 static int start(thread *t, part_range *range) {
-    return pthread_create(t, 0, thread_main, range) == 0;
+    return start_elsewhere(t, range) || pthread_create(t, 0, thread_main, range) == 0;
 }
 
 static void join(thread t) { pthread_join(t, 0); }

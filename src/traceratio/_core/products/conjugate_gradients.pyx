@@ -1,8 +1,9 @@
 """Preconditioned conjugate gradients for (S_W + diagonal) x = b, where S_W is that of sparse rows.
 
 The right-hand sides are solved in strips of up to eight, interleaved so that each entry of X meets
-a whole strip in one cache line. Threads take strips of their own, and share one where there are
-more threads than strips.
+a whole strip in one cache line. Threads take strips of their own, halved if that gives each one,
+since threads that share a strip trade all of it between their caches at every step. They share
+only where there are still more threads than strips.
 """
 
 from cpython.exc cimport PyErr_CheckSignals
@@ -203,8 +204,8 @@ def solve(X, transposed, const Py_ssize_t[::1] codes, const double[::1] weights,
         raise ValueError("The arrays do not match the matrix.")
     cdef const double[::1] class_weights = np.bincount(codes, weights)
     cdef Py_ssize_t g = class_weights.shape[0], entries = X.nnz + n + p
-    cdef int width = count if count <= 2 else 4 if count <= 4 else TR_STRIP
-    cdef int n_workers = max(1, min(threads, (count + TR_STRIP - 1) // TR_STRIP))
+    cdef int width = count if count <= 2 else 4 if count <= 4 * threads else TR_STRIP
+    cdef int n_workers = max(1, min(threads, (count + width - 1) // max(width, 1)))
     cdef int n_parts = max(1, min(threads // n_workers, entries // ENTRIES_PER_THREAD))
     cdef const Py_ssize_t[::1] row_bounds = _balanced_bounds(X, n_parts)
     cdef const Py_ssize_t[::1] column_bounds = _balanced_bounds(transposed, n_parts)

@@ -119,7 +119,7 @@ cdef class DenseSweeps(Labelled):
     cdef int threads
     cdef Py_ssize_t n_visited
     cdef tr_dense dense
-    cdef readonly bint contiguous_rows, contiguous_columns, short_rows
+    cdef readonly bint contiguous_rows, contiguous_columns, short_rows, suits_byte_gram
     cdef readonly Py_ssize_t widest_fused
     # The column kernel reads this many rows: all up to the last multiple of TR_PAD.
     cdef readonly Py_ssize_t n_column_rows
@@ -140,6 +140,8 @@ cdef class DenseSweeps(Labelled):
         self.contiguous_rows = self.dense.dtype <= TR_U8 and X.strides[1] == X.itemsize
         self.contiguous_columns = self.dense.dtype <= TR_U8 and X.strides[0] == X.itemsize
         self.short_rows = self.n_columns <= longest_short_row()
+        self.suits_byte_gram = X.itemsize == 1 and weights is None and self.n_columns > (
+            longest_short_row() if current_kernel().byte_gram == NULL else SHORT_BYTE_ROW)
         self.widest_fused = current_kernel().widest_fused
         self.n_column_rows = self.n_rows // TR_PAD * TR_PAD
 
@@ -204,35 +206,51 @@ cdef class DenseSweeps(Labelled):
         out, _ = run(sweep, self.n_visited, self.n_columns * READ_FLOPS, self.threads, 1, 0, 0)
         return float(out[0])
 
-    def gram(self, int threads):
-        """The lower triangle of the weighted sum of d d', on `threads` accumulators."""
+    def gram(self, int most_accumulators):
+        """The lower triangle of the weighted sum of d d'."""
         cdef Py_ssize_t p = self.n_columns
         cdef Sweep sweep = self.start(panel_gram, 0, GRAM_PANEL)
+        cdef int threads = self.threads
         sweep.packing.unit_weight = 1
         if self.short_rows:
             # An odd number of cache lines spreads a column of the panel over all the cache's sets.
             sweep.step, sweep.packing.stride = short_gram, whole_lines(p) | 8
             sweep.job.panel = min(sweep.job.panel, SHORT_PANEL)
             sweep.staged_rows = min(sweep.staged_rows, sweep.job.panel)
+        else:
+            threads = share_gram(&sweep, self.n_visited, threads, most_accumulators)
         cdef Py_ssize_t stride = sweep.packing.stride
-        out, _ = run(sweep, self.n_visited, p * (READ_FLOPS + p), threads, stride * stride,
-                     sweep.job.panel * stride, 0)
+        out, _ = run(sweep, self.n_visited, p * (READ_FLOPS + p / sweep.n_bands), threads,
+                     stride * stride, sweep.job.panel * stride, 0)
         square = out.reshape(stride, stride)[:p, :p]
         return (square.copy() if threads > 1 or stride > p else square).T
 
-    def float32_gram(self, units, double unit_weight, int threads):
+    def float32_gram(self, units, double unit_weight, int most_accumulators):
         """`gram` in single precision, given the typical size of each column's d and of a weight."""
         cdef Sweep sweep = self.start(NULL, 0, 2 * GRAM_PANEL)
+        cdef int threads = share_gram(&sweep, self.n_visited, self.threads, most_accumulators)
         sweep.packing.unit_weight = unit_weight if self.dense.weights else 1
         sweep.longest_run = FLOAT32_RUN
         return run_rounded_gram(sweep, self.n_visited, units, threads)
 
-    def byte_gram(self, int threads):
-        """`gram` in single precision, and exact: for no weights and whole d from -128 to 127."""
-        cdef Sweep sweep = self.start(NULL, 0, 1)
-        sweep.job.panel = min(EXACT_RUN // 2, self.n_visited)
-        sweep.packing.unit_weight, sweep.longest_run = 1, EXACT_RUN
-        return run_rounded_gram(sweep, self.n_visited, np.ones(self.n_columns), threads)
+    def byte_gram(self, int most_accumulators):
+        """`gram`, exactly, of unweighted 8-bit integers whose centres are their range's middle.
+
+        A kernel without integer products sums in floats, over few enough rows to be exact.
+        """
+        cdef Py_ssize_t p = self.n_columns
+        cdef Sweep sweep = self.start(integer_gram, 0, 1)
+        cdef int threads = share_gram(&sweep, self.n_visited, self.threads, most_accumulators)
+        if self.X.itemsize != 1:
+            raise TypeError("The entries are not 8-bit integers.")
+        if sweep.kernel.byte_gram == NULL:
+            sweep.job.panel = min(EXACT_RUN // 2, self.n_visited)
+            sweep.packing.unit_weight, sweep.longest_run = 1, EXACT_RUN
+            return run_rounded_gram(sweep, self.n_visited, np.ones(p), threads)
+        sweep.job.panel, sweep.staged_rows = 4 * TR_BYTE_STEPS, 0
+        out, _ = run(sweep, self.n_visited, p * (READ_FLOPS + p / 4 / sweep.n_bands), threads,
+                     p * p, (p + 64) * (TR_BYTE_STEPS + 1) // 2 + 1, 0)
+        return (out.copy() if threads > 1 else out).reshape(p, p).T
 
     def row_product(self, block):
         """The weighted sum of d d' block, by the fused kernel. Needs contiguous rows."""

@@ -18,8 +18,41 @@ cdef inline double value_at(const tr_csr *X, Py_ssize_t at) noexcept nogil:
     return (<const uint8_t *>X.values)[at]
 
 
+cdef inline int64_t work_before(const tr_csr *X, Py_ssize_t row) noexcept nogil:
+    """Returns the cost of the earlier rows, in entries. A row itself costs as much as two."""
+    return index_at(X, X.indptr, row) + 2 * <int64_t>row
+
+
+cdef inline Py_ssize_t strip_width(Py_ssize_t n_vectors) noexcept nogil:
+    return n_vectors if n_vectors <= 2 else 4 if n_vectors <= 4 else TR_STRIP
+
+
 cdef void csr_product(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
-    s.kernel.csr_product(&s.csr, begin, end, &s.job)
+    """Adds these rows' product with this thread's strips of the block to the column-major `out`.
+
+    A strip at a time is interleaved in the scratch space, since the whole block outgrows the cache.
+    """
+    cdef Py_ssize_t p = s.dense.n_columns, n_vectors = s.job.width, first, count, i, j, lane
+    cdef tr_product strip = s.job
+    cdef double *interleaved = s.job.scratch
+    cdef Py_ssize_t width = strip_width(n_vectors), index
+    strip.width, strip.block, strip.out = width, interleaved, interleaved + whole_lines(p * width)
+    cdef Py_ssize_t n_strips = (n_vectors + width - 1) // width
+    for index in range(n_strips * s.band // s.n_bands, n_strips * (s.band + 1) // s.n_bands):
+        first = index * width
+        count = min(width, n_vectors - first)
+        for j in range(p):
+            for lane in range(count):
+                interleaved[j * width + lane] = s.job.block[
+                    j * s.per_row + (first + lane) * s.per_vector]
+        memset(strip.out, 0, p * width * sizeof(double))
+        strip.offsets = s.job.offsets + first * s.n_classes
+        strip.totals = s.job.totals + first * s.n_classes
+        s.kernel.csr_product(&s.csr, begin, end, &strip)
+        for j in range(0, p, 64):
+            for lane in range(count):
+                for i in range(j, min(j + 64, p)):
+                    s.job.out[(first + lane) * p + i] += strip.out[i * width + lane]
 
 
 cdef void csr_class_sums(Sweep *s, Py_ssize_t begin, Py_ssize_t end) noexcept nogil:
@@ -246,11 +279,22 @@ cdef class SparseSweeps(Labelled):
 
     def product(self, block, offsets):
         """With t = weight * (x' block - offsets[class]): the sum of x t, and of t by class."""
-        cdef Py_ssize_t p = self.n_columns, used = block.shape[1]
-        cdef Py_ssize_t width = used if used <= 2 else 4 if used <= 4 else (used + 7) // 8 * 8
-        cdef Sweep sweep = self.start(csr_product, width)
-        block, offsets = padded(block, p, width), padded(offsets, self.n_classes, width)
-        sweep.job.block, sweep.job.offsets = <double *>address(block), <double *>address(offsets)
-        out, totals = run(sweep, self.n_rows, self.row_length * SCATTER_FLOPS * (1 + width // 8),
-                          self.threads, p * width, 0, self.n_classes * width)
-        return out.reshape(p, width)[:, :used], totals.reshape(-1, width)[:, :used]
+        cdef Py_ssize_t p = self.n_columns, g = self.n_classes, used = block.shape[1]
+        cdef Py_ssize_t width = strip_width(max(used, 1)), n_strips = (used + width - 1) // width
+        cdef double strip_flops = 2 * self.row_length * SCATTER_FLOPS
+        cdef Sweep sweep = self.start(csr_product, used)
+        if not used:
+            return np.zeros((p, 0)), np.zeros((g, 0))
+        check_shape(block, (p, used))
+        block = np.require(block, np.float64, "A")
+        sweep.job.block, sweep.dense.n_columns, sweep.n_classes = <double *>address(block), p, g
+        sweep.per_row, sweep.per_vector = block.strides[0] // 8, block.strides[1] // 8
+        offsets = padded(offsets, g, n_strips * width).reshape(g, n_strips, width)
+        offsets = np.ascontiguousarray(offsets.transpose(1, 0, 2))
+        sweep.job.offsets = <double *>address(offsets)
+        sweep.n_bands = parts_for(self.n_rows * strip_flops * n_strips, min(self.threads, n_strips))
+        out, totals = run(sweep, self.n_rows, strip_flops * n_strips / sweep.n_bands,
+                          self.threads // sweep.n_bands, p * used, 2 * whole_lines(p * width),
+                          offsets.size)
+        totals = totals.reshape(n_strips, g, width).transpose(1, 0, 2).reshape(g, -1)
+        return out.reshape(used, p).T, totals[:, :used]

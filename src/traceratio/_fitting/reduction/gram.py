@@ -9,7 +9,7 @@ from ..._api.solve import solve
 from ..._data.basis import RowBasis, Sample
 from ..._data.rows import Fold
 from ..._linalg import SLAB_ENTRIES, Array, frobenius, inner_products
-from ..._linalg.factorisations import JITTER, least_pivot
+from ..._linalg.factorisations import JITTER, Cholesky, least_pivot
 from ..._linalg.null_space import null_space
 from ..._operators.operator import DenseMatrix, Operator
 from ..._operators.shrinkage import squared_norm
@@ -21,6 +21,9 @@ from ..._runtime.threads import matmul
 from ..target import Target
 from .base import Components, ReducedScatter, ReducedSplit, Reduction, Split
 from .on_rows import components_on_rows, lifted
+
+# A matrix in float32 resolves no direction with a smaller share of its columns' variance.
+_FLOAT32_VARIANCE = 1e-5
 
 
 @dataclass(eq=False)
@@ -52,6 +55,12 @@ class GramReduction(Reduction):
             target = np.vstack([lower((lift(part.T).T * target).T).T for part in axes])
             target = np.asfortranarray((target + target.T) / 2)
         return ReducedScatter(self.matrix, self.means, self.within.statistics.weights, target)
+
+    @cached_property
+    def is_resolved_in_float32(self) -> bool:
+        """Whether every direction keeps more of its columns' variance than float32 can blur."""
+        margin = _FLOAT32_VARIANCE * self.matrix.diagonal()
+        return Cholesky.in_single(self.matrix, -margin) is not None
 
     def components(self, shrinkage: float, k: int, options: Options) -> Components:
         k = min(k, self.max_components)

@@ -11,7 +11,7 @@ import scipy.linalg
 from ..._linalg import TINY, Array, inner_products
 from ..._linalg.factorisations import cholesky, orthonormal_basis
 from ..._operators.within import WithinScatter, between_operator
-from ..._runtime.threads import matmul
+from ..._runtime.threads import matmul, subtract_product
 
 # A solution classifies as the exact one does once a bound on its relative error is this small.
 _LOOSE_ERROR = 0.3
@@ -99,8 +99,9 @@ class KrylovSpace:
         solution = matmul(solution, rotation)
         residuals = matmul(self._H, rotation)
         if self.basis.size:
-            residuals -= matmul(self._images, solution)
-            residuals -= self._target_diagonal * matmul(self.basis, shift * solution)
+            residuals = subtract_product(residuals, self._images, solution)
+            shifted = matmul(self.basis, shift * solution)
+            residuals -= np.multiply(shifted, self._target_diagonal, out=shifted)
         weights = np.broadcast_to(1 / (shift * self._target_diagonal[:, 0]), len(residuals))
         errors = np.sqrt(np.einsum("j,jc,jc->c", weights, residuals, residuals))
         allowed = _LOOSE_ERROR * np.sqrt(values.clip(_DEPENDENT * values[-1] + TINY))
@@ -120,7 +121,7 @@ class KrylovSpace:
         block /= np.sqrt(np.einsum("jc,jc->c", block, block)).clip(TINY)
         for _ in range(2):
             if self.basis.size:
-                block -= matmul(self.basis, matmul(self.basis.T, block))
+                block = subtract_product(block, self.basis, matmul(self.basis.T, block))
             squares, axes = np.linalg.eigh(inner_products(block))
             kept = squares > _DEPENDENT
             block = matmul(block, axes[:, kept] / np.sqrt(squares[kept]))
@@ -154,6 +155,8 @@ class KrylovSpace:
 
 def _joined(first: Array, second: Array) -> Array:
     """Returns the blocks side by side in column-major order, which `hstack` need not keep."""
+    if not first.size:
+        return np.asfortranarray(second)
     out = np.empty((len(first), first.shape[1] + second.shape[1]), order="F")
     return np.concatenate([first, second], axis=1, out=out)
 

@@ -16,7 +16,6 @@ from ..._data import ClassStatistics
 from ..._data.basis import RowBasis
 from ..._data.rows import Storage
 from ..._linalg import EPS, Array
-from ..._linalg.factorisations import Cholesky
 from ..._operators.operator import FLOAT32_SHARE
 from ..._operators.within import WithinScatter, gram_flops, is_wide, pass_flops
 from ..._problem.options import USUAL_RUN
@@ -40,8 +39,8 @@ _SEARCH_COST, _SEARCH_SOLVES = 3, 8
 _RATIO_FACTORS, _SPAN_FACTORS = 6, 3
 # A fit that needs the span of the rows finds it up to this size, at which that takes seconds.
 _LARGEST_SPAN = 4096
-# A sum in float32 resolves no smaller shrinkage, nor a smaller share of the columns' variance.
-_FLOAT32_SHRINKAGE, _FLOAT32_VARIANCE = 1e-4, 1e-5
+# A sum in float32 resolves no smaller shrinkage.
+_FLOAT32_SHRINKAGE = 1e-4
 
 
 def reduction_of(within: WithinScatter, settings: Settings, target: Target, k: int) -> Reduction:
@@ -80,9 +79,10 @@ def reduction_of(within: WithinScatter, settings: Settings, target: Target, k: i
         return KrylovReduction(within, criterion, target, units, gram, max_passes)
     if side == "columns" and counted is None and _suits_float32(within, settings):
         basis = RowBasis.of_columns(within.rows, statistics, units, within.in_float32.matrix)
+        rounded = GramReduction(within, criterion, target, basis, is_float32=True)
         # A search scores on the matrix itself, which must then resolve every direction.
-        if not settings.search or _is_resolved_in_float32(basis.within()):
-            return GramReduction(within, criterion, target, basis, is_float32=True)
+        if not settings.search or rounded.is_resolved_in_float32:
+            return rounded
     return gram()
 
 
@@ -205,8 +205,3 @@ def _suits_float32(within: WithinScatter, settings: Settings) -> bool:
         return False
     refining = within.product_flops(statistics.n_classes - 1) / FLOAT32_SHARE
     return not is_wide(statistics) and within.float32_flops() + refining < within.forming_flops()
-
-
-def _is_resolved_in_float32(matrix: Array) -> bool:
-    """Whether every direction keeps more of its columns' variance than a float32 sum can blur."""
-    return Cholesky.in_single(matrix, -_FLOAT32_VARIANCE * matrix.diagonal()) is not None

@@ -117,8 +117,9 @@ def _mixture(size: int) -> Array:
 
 def _numbered(keys: Array) -> Array:
     """Returns a number for each key, counting from zero, which equal keys share."""
-    ordered = np.sort(keys, axis=None)
-    return ordered[:-1][np.diff(ordered) > _EQUAL].searchsorted(keys.ravel())
+    order, numbers = keys.argsort(axis=None), np.zeros(keys.size, np.intp)
+    numbers[order[1:]] = np.cumsum(np.diff(keys.ravel()[order]) > _EQUAL)
+    return numbers
 
 
 def _shares_seen(rows: Rows, statistics: ClassStatistics, n_parts: int) -> Iterator[float]:

@@ -157,9 +157,9 @@ class LeaveOneOut(Validator):
         # Rounding errors grow with S_W, and with the squared distances between the classes.
         of_means = EPS32 * np.square(self._scatter.means).sum(axis=1).max()
         is_resolved = shift > _FLOAT32_MARGIN * (EPS32 * within.trace() + of_means)
-        # An S_W that was summed in float32 is known to be well conditioned without a shift.
-        is_resolved |= self._reduction.is_float32 and of_means < 1
-        is_float32 = is_resolved and not self._reduction.target.is_flat
+        is_float32 = not self._reduction.target.is_flat and (
+            is_resolved or (of_means < 1 and self._reduction.is_resolved_in_float32)
+        )
         B = np.empty(within.shape, np.float32 if is_float32 else np.float64, order="F")
         while True:
             np.multiply(within, 1 - shrinkage, out=B).T.flat[:: len(B) + 1] += shift
