@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from threadpoolctl import threadpool_limits
 
 import datasets
 import traceratio as tr
@@ -89,6 +90,48 @@ def test_large(race: Race, name: str, dtype: str) -> None:
     )
     if "lsqr" in jobs:
         race.report(faster=race.ratio("lsqr", "ours"), megabytes=peak_megabytes(jobs["ours"]))
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "int8"])
+def test_bytes(race: Race, dtype: str) -> None:
+    """Fashion-MNIST as it is stored, beside the same numbers in float64."""
+    pixels, y = datasets.fashion_mnist()
+    X = pixels if dtype == "uint8" else (pixels ^ 128).view(np.int8)
+    doubles = X.astype(float)
+
+    def solve() -> tr.Result:
+        S = tr.scatter(X, y, shrinkage=0.1)
+        return tr.trace_ratio(S.between, S.within, 9)
+
+    jobs = {
+        "X.T @ X": lambda: doubles.T @ doubles,
+        "S_W": lambda: tr.scatter(X, y, precompute=True).within.toarray(),
+        "solve": solve,
+        "fit of float64": lambda: tr.FisherLDA().fit(doubles, y),
+        "fit": lambda: tr.FisherLDA().fit(X, y),
+    }
+    race.run(jobs, 5)
+    assert race.answers["solve"].converged
+    labels = [race.answers[name].predict(doubles) for name in ("fit", "fit of float64")]
+    assert np.mean(labels[0] == labels[1]) > 0.999
+    race.report(
+        in_units={name: race.ratio(name, "X.T @ X") for name in ("S_W", "solve", "fit")},
+        of_float64=race.ratio("fit", "fit of float64"),
+    )
+
+
+@pytest.mark.parametrize("n_threads", [1, 2])
+def test_embeddings(race: Race, n_threads: int) -> None:
+    X, y = datasets.sentence_embeddings()[:2]
+    solvers = {
+        name: functools.partial(LinearDiscriminantAnalysis, name) for name in ("svd", "lsqr")
+    }
+    models = solvers | {name: CALLS[name] for name in ("fixed", "default")}
+    with threadpool_limits(n_threads):
+        race.run({name: lambda make=make: make().fit(X, y) for name, make in models.items()}, 5)
+    assert race.answers["default"].result_.converged
+    peer = race.fastest(solvers)
+    race.report(of_scikit_learn={name: race.ratio(name, peer) for name in ("fixed", "default")})
 
 
 @pytest.mark.parametrize("Estimator", [tr.FisherLDA, tr.TraceRatioLDA])

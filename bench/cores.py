@@ -11,10 +11,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import datasets
 import threadpoolctl
-from timing import REST_SECONDS
 
+import datasets
+from timing import REST_SECONDS
 from traceratio import FisherLDA, TraceRatioLDA
 
 ROUNDS = 5

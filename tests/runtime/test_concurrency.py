@@ -52,6 +52,30 @@ def test_concurrent_solves_give_the_serial_bits():
     assert limits() == before
 
 
+@pytest.mark.parametrize("n_threads", [2, 5])
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_fits_repeat_whichever_thread_takes_a_task(is_sparse, n_threads, rng):
+    # Enough classes for several strips of ridge solves, and rows for many shares of the rule's fit.
+    y, size = np.arange(4000) % 40, 6000 if is_sparse else 60
+    X = scipy.sparse.random_array((len(y), size), density=30 / size, rng=rng).tolil()
+    X[np.arange(len(y)), y] = rng.random(len(y))
+    X = X.tocsr() if is_sparse else X.toarray()
+    with threads.own_pool(n_threads):
+        first, *others = (tr.FisherLDA().fit(X, y) for _ in range(3))
+    assert ("conjugate gradients" in first.result_.route) == is_sparse
+    for other in others:
+        assert_array_equal(other.coef_, first.coef_)
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="Only Linux has affinities.")
+def test_starting_threads_leaves_the_affinity_alone(rng):
+    before, square = os.sched_getaffinity(0), rng.normal(size=(200, 200))
+    with threads.own_pool(3):
+        for _ in range(200):
+            threads.matmul(square, square)
+    assert os.sched_getaffinity(0) == before
+
+
 def in_child(code, **environment):
     """Runs code that may hang, or change the process for good, and returns what it prints."""
     command, environment = [sys.executable, "-c", code], os.environ | environment

@@ -21,7 +21,10 @@ from .result import Result
 
 
 def for_singular(B: Operator) -> str:
-    """Returns the remedies for a singular B, or "" if `scatter` or its like built it."""
+    """Returns the remedies for a singular B, as text for a message.
+
+    It is "" for a B that is known to be semidefinite and is not sparse, as from `scatter`.
+    """
     if B.semidefinite and B.as_sparse() is None:
         return ""
     return (

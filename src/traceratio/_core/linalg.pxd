@@ -3,6 +3,7 @@ include "blas_int.pxi"
 
 cdef extern from "native/parallel.h" nogil:
     ctypedef void (*tr_task)(void *job, int part, int n_parts) noexcept nogil
+    long tr_take_next(long *counter)
 
 # Runs each part of a job on a thread of its own, with BLAS held to that thread.
 cdef void run_parts(tr_task task, void *job, int n_parts) noexcept nogil

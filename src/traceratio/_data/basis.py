@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from .._linalg import EPS, Array, inner_products
-from .._linalg.coordinates import Coordinates, complement_of, scaling
+from .._linalg.coordinates import Coordinates, Features, complement_of
 from .._linalg.factorisations import Cholesky
 from .._linalg.null_space import is_clearly_definite, null_space
 from .._linalg.span import Part, span_of
@@ -61,8 +61,8 @@ class RowBasis:
         cls, rows: Rows | None, statistics: ClassStatistics, units: Array, within: Array
     ) -> Self:
         """Returns the basis whose axes are the columns themselves, given S_W as `within`."""
-        kept: Array | slice = slice(None) if units.all() else np.flatnonzero(units)
-        scale = units[kept]
+        kept = None if units.all() else np.flatnonzero(units)
+        scale = units[units != 0]
 
         def sample(selection: Fold | Array | None) -> Sample:
             assert rows is not None
@@ -72,15 +72,17 @@ class RowBasis:
             elif selection is not None:
                 chosen = rows.subset(selection)
             centred, codes, weights = chosen.centred(statistics)
-            centred = centred if isinstance(kept, slice) else centred.take(kept, axis=1)
+            centred = centred if kept is None else centred.take(kept, axis=1)
             return Sample(np.multiply(centred, scale, out=centred), codes, weights)
 
-        reduced, means = within.T[kept][:, kept], statistics.offsets[:, kept]
+        reduced, means = within.T, statistics.offsets
+        if kept is not None:
+            reduced, means = reduced[kept].take(kept, axis=1), means[:, kept]
         if (scale != 1).any():
             reduced, means = reduced * scale, means * scale
             reduced *= scale[:, None]
-        reduced = np.asfortranarray(reduced.T)
-        return cls(statistics, units, scaling(1.0 * (units > 0)), lambda: reduced, means, sample)
+        reduced, axes = np.asfortranarray(reduced.T), Features(len(units), kept).coordinates
+        return cls(statistics, units, axes, lambda: reduced, means, sample)
 
     @classmethod
     def of_rows(

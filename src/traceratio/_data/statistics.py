@@ -65,9 +65,9 @@ class ClassStatistics:
 
     @cached_property
     def _offsets_and_move(self) -> tuple[Array, Array]:
-        """The class means less the mean, and the mean less that of the heaviest class.
+        """m_c - m for each class c, and m - m_h, where m is the mean and h is the heaviest class.
 
-        Measuring from one class's mean makes a constant column come out exactly.
+        Subtracting m_h first makes both exactly zero in a column whose class means are equal.
         """
         offsets = self.means - self.means[self.weights.argmax()]
         move = np.einsum("c,cj->j", self.weights / self.total_weight, offsets)

@@ -23,7 +23,10 @@ def class_priors(given: Any, weights: Array) -> Array:
 
 
 def checked_priors(given: Any, weights: Array) -> Array:
-    """Returns the user's priors as a new array with an entry for each class, not rescaled."""
+    """Returns the user's priors as a new array with an entry for each class, not rescaled.
+
+    Classes whose `weights` are zero get nothing from "uniform", and may be left out of `given`.
+    """
     if isinstance(given, str) and given == "uniform":
         return (weights > 0) / np.count_nonzero(weights)
     try:

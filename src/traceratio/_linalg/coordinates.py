@@ -47,6 +47,15 @@ class Features:
     rows: Array | None = None
     units: Array | None = None
 
+    @classmethod
+    def of_units(cls, units: Array) -> "Features":
+        """Returns Z = diag(units), less the columns whose unit is zero."""
+        return cls(len(units), None if units.all() else np.flatnonzero(units), units[units != 0])
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return Coordinates(self.lift, self.inverse.of_block)
+
     @property
     def count(self) -> int:
         return self.size if self.rows is None else len(self.rows)
@@ -84,19 +93,6 @@ class Features:
         scales = np.repeat(self.units, np.diff(matrix.indptr)) * self.units[matrix.indices]
         parts = matrix.data * scales, matrix.indices, matrix.indptr
         return scipy.sparse.csr_array(parts, shape=matrix.shape)
-
-
-def scaling(units: Array) -> Coordinates:
-    """Returns the coordinates for Z = diag(units), less the columns whose unit is zero."""
-    kept: Array | slice = slice(None) if units.all() else np.flatnonzero(units)
-    scale = units[kept][:, None]
-
-    def lift(block: Array) -> Array:
-        whole = np.zeros((len(units), block.shape[1]), order="F")
-        whole[kept] = scale * block
-        return whole
-
-    return Coordinates(lift, lambda block: block[kept] / scale)
 
 
 def complement_of(directions: Array) -> Coordinates:

@@ -89,7 +89,8 @@ def squared_norm(within: WithinScatter, target: Array | float) -> float:
 def squared_covariances(within: WithinScatter, target: Array | float) -> float:
     """Returns the sum of the squares of S_W off its diagonal, in units in which the target is I.
 
-    It uses deflated probes (Hutch++), which are the same on each call.
+    It is exact for up to `_EXACT_COLUMNS` columns that vary. For more it is an estimate by
+    Hutch++, whose probes are the same on each call.
     """
     varying = np.flatnonzero(within.diagonal())
     scale = 1 / np.sqrt(np.broadcast_to(target, within.size)[varying, None])

@@ -38,8 +38,7 @@ def on_features(problem: Problem, rows: Array | None, units: Array | None) -> Eq
         # As given, their tiny entries still have all their digits.
         Y = features.of_block(given if given.shape == Y.shape else Y)
     other = problem.with_operators((rescaled(M, features) for M in problem.operators), Y)
-    coordinates = Coordinates(features.lift, features.inverse.of_block)
-    return Equivalent(other, coordinates, features, is_exact=units is None)
+    return Equivalent(other, features.coordinates, features, is_exact=units is None)
 
 
 def solve_in(

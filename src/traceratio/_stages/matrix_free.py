@@ -68,7 +68,10 @@ class Precomputed(Stage):
 
 
 def forming_flops(problem: Problem) -> float:
-    """Returns the cost of forming the operators, or infinity unless each is formed from rows."""
+    """Returns the flops to form those operators that are not arrays yet.
+
+    It is infinite if one of them is no scatter matrix of rows, may not be formed, or would not fit.
+    """
     pending = [scatter_of(M) for M in problem.operators if M.unshifted.forming_flops()]
     allowed = [S for S in pending if S and S.may_form]
     if pending and (

@@ -68,7 +68,11 @@ def positive(diagonal: Array, noise: float = 0) -> Array:
 
 
 def factorable_diagonal(run: Run) -> Array | None:
-    """Returns the diagonal of S before its shift, or None unless factors of S may serve the run."""
+    """Returns the diagonal of `S.unshifted`, with each zero raised to the least positive entry.
+
+    Returns None if S is not to be factorised: the run chooses no preconditioner, S is diagonal or
+    has no positive scale, or the diagonal is unknown, all zero or partly negative.
+    """
     S = run.problem.to_precondition
     is_open = run.options.preconditions_itself and S.scale > 0 and not S.is_diagonal
     diagonal = S.unshifted.diagonal() if is_open else None

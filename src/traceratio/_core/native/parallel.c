@@ -34,6 +34,8 @@ static void join(thread t) {
     WaitForSingleObject(t, INFINITE);
     CloseHandle(t);
 }
+
+long tr_take_next(long *counter) { return InterlockedIncrement(counter) - 1; }
 #else
 typedef pthread_t thread;
 
@@ -69,6 +71,8 @@ static int start(thread *t, part_range *range) {
 }
 
 static void join(thread t) { pthread_join(t, 0); }
+
+long tr_take_next(long *counter) { return __atomic_fetch_add(counter, 1, __ATOMIC_RELAXED); }
 #endif
 
 /* Halving starts n threads in log n steps. Where one cannot start, its parts run here. */

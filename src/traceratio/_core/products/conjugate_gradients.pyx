@@ -13,7 +13,7 @@ from ..kernels cimport (
     TR_CENTRE_SCORES, TR_F64, TR_SCORE_ROWS, TR_STRIP, TR_UPDATE_DIRECTIONS, TR_UPDATE_RESIDUALS,
     current_kernel, tr_csr, tr_strip,
 )
-from ..linalg cimport run_parts
+from ..linalg cimport run_parts, tr_take_next
 
 import numpy as np
 
@@ -34,9 +34,10 @@ ctypedef struct System:
     # Where each of a strip's threads begins, among the rows and among the columns.
     const Py_ssize_t *row_bounds
     const Py_ssize_t *column_bounds
-    int n_workers, n_parts
+    int n_parts
+    long *n_taken
 
-# A worker solves every `n_workers`-th strip, and is now at the one from vector `first` on.
+# A worker solves whichever strip is next, and is now at the one from vector `first` on.
 ctypedef struct Worker:
     const System *system
     tr_strip strip
@@ -149,7 +150,7 @@ cdef void finish_strip(Worker *w) noexcept nogil:
     for j in range(p):
         for lane in range(vectors_in_strip(w)):
             w.system.solutions[(w.first + lane) * p + j] = w.strip.solution[j * width + lane]
-    w.first += w.system.n_workers * width
+    w.first = tr_take_next(w.system.n_taken) * width
     w.is_started = False
 
 
@@ -211,10 +212,11 @@ def solve(X, transposed, const Py_ssize_t[::1] codes, const double[::1] weights,
     cdef const Py_ssize_t[::1] column_bounds = _balanced_bounds(transposed, n_parts)
     cdef double[::1, :] solutions = np.empty((p, count), order="F")
     cdef Py_ssize_t[::1] n_steps = np.zeros(count, np.intp)
+    cdef long n_taken = n_workers
     cdef System system = System(
         n, p, g, count, max_steps, 1 + ENTRIES_PER_CHECK // entries, &class_weights[0],
         &variances[0], &shifts[0], &tolerances[0], &right_sides[0, 0], &solutions[0, 0],
-        &n_steps[0], &row_bounds[0], &column_bounds[0], n_workers, n_parts,
+        &n_steps[0], &row_bounds[0], &column_bounds[0], n_parts, &n_taken,
     )
     cdef Py_ssize_t sums_size = (g + 2) * TR_STRIP, index
     cdef double[:, ::1] space = np.zeros(

@@ -21,7 +21,7 @@ from libc.math cimport INFINITY, log, sqrt
 from libc.string cimport memcpy, memset
 
 from ..kernels cimport TR_LEAST_EXPONENT, current_kernel
-from ..linalg cimport check_size, gemm, parts_for, run_parts
+from ..linalg cimport check_size, gemm, parts_for, run_parts, tr_take_next
 from .margins cimport PSEUDO_COUNT, Margins, quantile
 
 import numpy as np
@@ -36,6 +36,8 @@ cdef enum:
     # The most evaluations of the objective, and the steps that L-BFGS remembers.
     MAX_EVALUATIONS = 40
     MEMORY = 8
+    # Enough shares of the rows that a slow core holds up the others little.
+    SHARES_PER_HELPER = 12
 
 # The least penalty of an entry of D, and the weight of (a + c - 1)^2.
 cdef double PENALTY = 5, SUM_PENALTY = 2
@@ -62,12 +64,13 @@ ctypedef struct Job:
     double *coefficients
     # Cross terms in the logits, or their derivatives, take g times the work of the rest.
     bint has_cross_terms, wants_cross_terms, wants_curvatures
-    # The others have a part for each thread.
-    int n_parts
+    # Each thread has scratch panels. Each share of the rows has sums, whichever thread takes it.
+    int n_threads, n_shares
+    long n_taken
     double *panels
     double *sums
 
-# What a thread sums. The derivatives by the coefficients follow, and then their curvatures.
+# What is summed for a share. The derivatives by the coefficients follow, and then their curvatures.
 cdef enum:
     LOSS, SLOPE_A, CURVATURE_AA, CURVATURE_AC, CURVATURE_CC, CROSS_NOISE, N_SCALARS
 
@@ -215,7 +218,7 @@ cdef void add_panel(const Job *job, Py_ssize_t first, Py_ssize_t count, double *
 
 
 cdef inline Py_ssize_t n_sums(Py_ssize_t g) noexcept nogil:
-    """Returns how many numbers hold one thread's loss and derivatives, for g classes."""
+    """Returns how many numbers hold one share's loss and derivatives, for g classes."""
     return N_SCALARS + 2 * g * (g + 1)
 
 
@@ -224,20 +227,25 @@ cdef inline Py_ssize_t panel_size(Py_ssize_t g) noexcept nogil:
     return PANEL * (3 * g + 1)
 
 
-cdef void add_part(void *shared, int part, int n_parts) noexcept nogil:
-    """Sums the loss and its derivatives over one thread's share of the panels."""
-    cdef const Job *job = <Job *>shared
+cdef void add_shares(void *shared, int thread, int n_threads) noexcept nogil:
+    """Sums the loss and its derivatives over one share of the panels after another."""
+    cdef Job *job = <Job *>shared
     cdef Py_ssize_t g = job.n_classes, n_panels = (job.n_rows + PANEL - 1) // PANEL, index
-    cdef double *sums = job.sums + part * n_sums(g)
-    memset(sums, 0, n_sums(g) * sizeof(double))
-    for index in range(n_panels * part // n_parts, n_panels * (part + 1) // n_parts):
-        add_panel(job, index * PANEL, min(PANEL, job.n_rows - index * PANEL),
-                  job.panels + part * panel_size(g), sums)
+    cdef Py_ssize_t share = tr_take_next(&job.n_taken)
+    cdef double *sums
+    while share < job.n_shares:
+        sums = job.sums + share * n_sums(g)
+        memset(sums, 0, n_sums(g) * sizeof(double))
+        for index in range(n_panels * share // job.n_shares,
+                           n_panels * (share + 1) // job.n_shares):
+            add_panel(job, index * PANEL, min(PANEL, job.n_rows - index * PANEL),
+                      job.panels + thread * panel_size(g), sums)
+        share = tr_take_next(&job.n_taken)
 
 
 cdef double evaluate(Job *job, const double *x, double *gradient) noexcept nogil:
     """Returns the objective at the unknowns x, and fills in its gradient."""
-    cdef Py_ssize_t g = job.n_classes, size = g * (g + 1), part, j
+    cdef Py_ssize_t g = job.n_classes, size = g * (g + 1), share, j
     cdef const double *D = x + N_FACTORS
     cdef const double *slopes = job.sums + N_SCALARS
     cdef double excess = x[0] + x[1] - 1, penalty = 0
@@ -246,9 +254,10 @@ cdef double evaluate(Job *job, const double *x, double *gradient) noexcept nogil
     for j in range(g):
         job.coefficients[j * g + j] += x[1] * job.spread
         job.coefficients[g * g + j] += job.log_priors[j]
-    run_parts(add_part, job, job.n_parts)
-    for part in range(1, job.n_parts):
-        add_multiple(job.sums, 1, job.sums + part * n_sums(g), n_sums(g))
+    job.n_taken = 0
+    run_parts(add_shares, job, job.n_threads)
+    for share in range(1, job.n_shares):
+        add_multiple(job.sums, 1, job.sums + share * n_sums(g), n_sums(g))
     gradient[0] = gradient[1] = 2 * SUM_PENALTY * excess
     gradient[0] += job.sums[SLOPE_A]
     for j in range(g):
@@ -481,18 +490,20 @@ def fit_rule(gaussian, regression, codes, weights, cases, log_priors, int thread
     of_regression, regression_loss = best_temperature(regression, codes, log_priors, weights)
     cdef double spread = robust_spread(regression, own_weights), total = weights.sum()
 
-    cdef int n_parts = parts_for(4.0 * n * g * (g + PANEL), threads)
+    cdef int n_threads = parts_for(4.0 * n * g * (g + PANEL), threads)
+    # The sums take at most half the memory of G, or else that of one for each thread.
+    cdef int n_shares = max(n_threads, min(SHARES_PER_HELPER * (n_threads - 1), n // (4 * g)))
     cdef double[::1] G = np.empty(n * g), Z = np.empty(n * (g + 1))
     cdef double[::1] coefficients = np.empty(g * (g + 1))
     cdef double[::1] penalties = np.full(g * (g + 1), INFINITY)
-    cdef double[::1] panels = np.empty(n_parts * panel_size(g))
-    cdef double[::1] sums = np.empty(n_parts * n_sums(g))
+    cdef double[::1] panels = np.empty(n_threads * panel_size(g))
+    cdef double[::1] sums = np.empty(n_shares * n_sums(g))
     pack(gaussian, of_gaussian, g, &G[0])
     pack(regression, 1 / spread, g + 1, &Z[0])
     cdef Job job = Job(
         n, g, &G[0], &Z[0], &own_codes[0], &own_weights[0], &own_cases[0], &own_log_priors[0],
         &penalties[0], of_regression * spread, PSEUDO_COUNT / max(total, 1.0), 0, &coefficients[0],
-        False, False, False, n_parts, &panels[0], &sums[0],
+        False, False, False, n_threads, n_shares, 0, &panels[0], &sums[0],
     )
 
     unknowns = np.zeros(N_FACTORS + g * (g + 1))

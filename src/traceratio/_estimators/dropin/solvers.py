@@ -16,7 +16,7 @@ import numpy as np
 from ..._data import ClassStatistics, Rows
 from ..._data.basis import RowBasis
 from ..._linalg import EPS, Array, inner_products, standardising_units
-from ..._linalg.coordinates import scaling
+from ..._linalg.coordinates import Features
 from ..._runtime import resources
 from ..._runtime.threads import matmul
 from .deferred import (
@@ -92,8 +92,9 @@ def by_svd(
     axes = matmul(whitener, axes[:, spreads > tol * spreads[0]])
 
     # 4. Express the axes in the columns of X.
-    scalings = basis.axes.lift(axes) * units[:, None] if in_span else scaling(units).lift(axes)
-    scalings = signed(scalings)
+    scalings = signed(
+        basis.axes.lift(axes) * units[:, None] if in_span else Features.of_units(units).lift(axes)
+    )
     if len(priors) == 2 and rows.n_features > 1:
         # In scikit-learn, LAPACK's conventions then put the second class on the positive side.
         scalings *= np.sign((offsets[1] - offsets[0]) @ scalings)

@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 
 from ..._data import ClassStatistics, Rows
 from ..._linalg import EPS, Array, inner_products
-from ..._linalg.coordinates import scaling
+from ..._linalg.coordinates import Features
 from ..._linalg.factorisations import cholesky, pivoted_cholesky
 from ..._linalg.span import span_of
 from ..._runtime import threads
@@ -58,7 +58,7 @@ def correlation_whitener(
         return vectors[:, values > least] / np.sqrt(values[values > least])
     # Nearly whitened rows are well conditioned, so a second pass recovers the lost digits.
     lengths = np.sqrt(values.clip(noise))
-    product = rows.product(scaling(units).lift(vectors / lengths), statistics)
+    product = rows.product(Features.of_units(units).lift(vectors / lengths), statistics)
     product = (product * units[:, None])[varies] / statistics.total_weight
     second = matmul((vectors / lengths).T, product)
     with threads.blas_pool(len(matrix)):

@@ -164,7 +164,10 @@ def _gram_side(within: WithinScatter, settings: Settings) -> Side | None:
 
 
 def _gram_cost(storage: Storage, side: Side, criterion: Criterion, n_solves: int, k: int) -> float:
-    """Returns the cost of the Gram matrix and of so many solves with it, in passes."""
+    """Returns the cost of forming the Gram matrix and solving the problem `n_solves` times.
+
+    The unit is one pass over the rows with k + 1 vectors.
+    """
     n_choleskys = n_solves * (1 if criterion == "fisher" else _RATIO_FACTORS)
     if side == "columns":
         flops = gram_flops(storage) + n_choleskys * storage.n_columns**3 / 2

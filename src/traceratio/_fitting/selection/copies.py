@@ -100,7 +100,11 @@ def _some_of_each_class(rows: Rows, counts: Array, wanted: int) -> Rows:
 
 
 def _keys(rows: Rows, statistics: ClassStatistics, n_parts: int) -> tuple[Array, Array, Array]:
-    """Returns the rows' keys in each of so many runs of columns, their codes and their weights."""
+    """Returns `n_parts` keys for each row, and the rows' class codes and weights.
+
+    The columns that vary are cut into `n_parts` groups. A key is a fixed random combination of one
+    group's standardised columns, so equal rows have equal keys.
+    """
     units = standardising_units(statistics.total_variances)
     varying = np.flatnonzero(statistics.total_variances)
     mixtures = np.zeros((rows.n_features, n_parts), order="F")

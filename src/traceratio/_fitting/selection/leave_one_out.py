@@ -152,7 +152,11 @@ class LeaveOneOut(Validator):
         return sample.whitened[shrinkage]
 
     def _factor(self, shrinkage: float) -> Array:
-        """Returns the Cholesky factor of B, in float32 where that is enough."""
+        """Returns the Cholesky factor of B = (1 - shrinkage) S_W + shrinkage T, for the target T.
+
+        It is in float32 if the columns are standardised and B's least eigenvalue stands clear of
+        that type's rounding. Should B have no factor, the multiple of T is raised until it has.
+        """
         within, shift = self._within, shrinkage * self._scatter.target
         # Rounding errors grow with S_W, and with the squared distances between the classes.
         of_means = EPS32 * np.square(self._scatter.means).sum(axis=1).max()
