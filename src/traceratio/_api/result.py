@@ -155,7 +155,7 @@ def attach_earlier(result: Result, history: Array) -> None:
 
 
 def whole_history(result: Result) -> Array:
-    """Returns the history of the runs that this one resumed and then its own, counted on."""
+    """Returns the history of the resumed runs and then the result's own, with cumulative counts."""
     if (earlier := vars(result).get("_earlier")) is None:
         return result.history
     own = np.array(result.history)

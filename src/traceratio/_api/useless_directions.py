@@ -9,7 +9,8 @@ from .._linalg.null_space import null_directions, null_levels
 from .._problem.problem import Problem
 from .result import Result
 
-# An eigenvalue gets a closer look only if it is this near to a null direction's, among the others.
+# A vector is tested only if its eigenvalue is this close to the one that a null direction would
+# have, relative to the largest of the eigenvalues' magnitudes and the eigengap.
 _NEAR_SHARE = 1e-3
 
 
@@ -31,9 +32,11 @@ def warn_about_null_directions(problem: Problem, result: Result, is_unique: bool
 
 
 def _null_columns(problem: Problem, result: Result, is_unique: bool) -> list[int]:
-    """Returns the columns of the result along which neither A nor B varies, their shifts aside.
+    """Returns the indices of the vectors along which neither A nor B varies, their shifts aside.
 
-    The eigenvalue of such a vector comes wholly from the shifts, so few need a product.
+    The eigenvalue of such a vector comes wholly from the shifts, so only vectors with that
+    eigenvalue are multiplied. If a null direction mixes several, the nearest one is named. The
+    list is empty if the diagonal of A or B is unknown.
     """
     A, B, V, rho = problem.A, problem.B, result.vectors, result.rho or 0.0
     residual, gap, values = result.residual_norm, result.eigengap, result.eigenvalues.tolist()

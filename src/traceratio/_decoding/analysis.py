@@ -16,7 +16,8 @@ from .scoring import SCORERS
 
 # A piece's arrays hold about this many entries: enough to repay the calls, yet near the cache.
 _PIECE_ENTRIES = 1 << 19
-# This many contrasts repay a factorisation, so a larger batch would only take more memory.
+# About the most contrasts (labellings times classes - 1) in a batch. At this number the
+# factorisation is a small part of the cost, so a larger batch would only take more memory.
 _BATCH_CONTRASTS = 2048
 
 
@@ -70,7 +71,10 @@ class Analysis(NamedTuple):
     def _scores(
         self, train: Array, contrasts: Contrasts, held_out: Array, labels: Array, times: slice
     ) -> Array:
-        """Returns one fold's scores, of shape (labellings, training times, test times)."""
+        """Returns one fold's scores, of shape (labellings, training times, test times).
+
+        `held_out` holds the test trials' indices, or with `generalize` their data at all times.
+        """
         rows, means, units = standardised(self.data[times], train)
         score = SCORERS[self.design.scoring]
         if not self.generalize:

@@ -151,7 +151,10 @@ def _as_epochs(X: Any) -> Array:
 
 
 def _threads_that_fit(X: Array, n_outputs: int) -> int:
-    """Returns how many threads have room beside the output and the copy of X. One must have."""
+    """Returns how many threads fit in memory beside a copy of X and `n_outputs` output numbers.
+
+    It raises `InsufficientMemoryError` if not even one does.
+    """
     shared = 8 * (n_outputs + X.size)
     each = 8 * _THREAD_COPIES * max(len(X) * X.shape[1], min(SLAB_ENTRIES, len(X) * n_outputs))
     remedy = "Use fewer times or permutations, or generalize=False."
@@ -160,9 +163,10 @@ def _threads_that_fit(X: Array, n_outputs: int) -> int:
 
 
 def _by_time(X: Array) -> tuple[Array, Array]:
-    """Returns a float64 copy of shape (times, trials, channels), and the channels' factors.
+    """Returns a scaled float64 copy of shape (times, trials, channels), and each channel's factor.
 
-    Those are powers of two, which round nothing and keep the squares from overflow and underflow.
+    The factors are powers of two, which round nothing and keep the squares from overflow and
+    underflow. NaN or infinity in X raises.
     """
     epochs = np.atleast_3d(X)
     peaks = np.abs([epochs.min(axis=0), epochs.max(axis=0)], dtype=float).max(axis=(0, 2))
@@ -177,7 +181,10 @@ def _by_time(X: Array) -> tuple[Array, Array]:
 
 
 def _p_values(scores: Array, null: Array) -> Array:
-    """Returns the share of the labellings whose maximum reaches each score, with the true one."""
+    """Returns the p-value (1 + b) / (1 + permutations) of each mean score over the folds.
+
+    b counts the permutations whose largest score, over all times, is at least that mean score.
+    """
     maxima = np.sort(null.reshape(len(null), -1).max(axis=1))
     return (1 + len(null) - maxima.searchsorted(scores.mean(axis=0) - TIE)) / (1 + len(null))
 

@@ -57,9 +57,10 @@ def is_count(cv: Any) -> bool:
 
 
 def _grouped_folds(codes: Array, groups: Array, n_folds: int) -> Iterable[tuple[Array, Array]]:
-    """Deals the groups out in turn, sorted by class so that the folds are alike.
+    """Returns each fold's training and test masks, with whole groups held out.
 
-    Their sizes play no part: folds that matched those too would favour the true labels.
+    Groups are sorted by their mean class code and assigned to the folds in turn, so that the folds
+    are alike. Group sizes play no part: folds that matched those too would favour the true labels.
     """
     sizes = np.bincount(groups)
     if len(sizes) < n_folds:

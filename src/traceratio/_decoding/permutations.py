@@ -19,7 +19,7 @@ from .design import Design, is_count
 _LABEL_FREE = "RepeatedKFold ShuffleSplit LeavePOut GroupKFold GroupShuffleSplit LeavePGroupsOut"
 SIGNIFICANCE = 0.05
 """The level at which a p-value is plotted as significant, and to which the warnings refer."""
-# A difference that chance gives less often than this is taken to be real.
+# Below this p-value, the classes are taken to differ in the sizes of their groups.
 _CLEAR = 1e-3
 # At least one in this many permutations must be usable.
 _MOST_DRAWS = 100
@@ -122,7 +122,8 @@ def _check_blocks(blocks: Array, labels: Array) -> None:
 def _check_sizes(sizes: Array, labels: Array, scoring: str) -> None:
     """Warns if the units' sizes tell their classes apart, by a one-way analysis of variance.
 
-    If they clearly do, plain accuracy is refused, since the priors alone would be significant.
+    If its p-value is below `_CLEAR` and `scoring` is "accuracy", it raises instead, since the
+    priors alone would give a significant score.
     """
     counts = np.bincount(labels)
     residuals = sizes - (np.bincount(labels, sizes) / counts)[labels]

@@ -45,8 +45,9 @@ def fit_rule(
 ) -> tuple[Array, Array]:
     """Returns the slopes and the intercepts of each class's log odds against the first.
 
-    Given `test` rows, it returns the slopes times those in place of the slopes. All rows are
-    standardised. A `shrinkage` of None is estimated.
+    Given `test` rows, it returns slopes @ test' in place of the slopes. All rows must be
+    standardised. A `shrinkage` of None is estimated. Any shrinkage is raised to at least
+    `JITTER` max(1, p / n), so that B is definite.
     """
     (n_times, n, p), shape = rows.shape, (len(rows), *contrasts.weights.shape[:2], -1)
     weights = np.broadcast_to(contrasts.weights, (*shape[:3], n)).reshape(n_times, -1, n)
@@ -86,6 +87,7 @@ def _ledoit_wolf(rows: Array, gram: Array) -> Array:
     """Returns Ledoit and Wolf's (2004) shrinkage at each time, before it is capped at 1.
 
     It is (mean |z|^4 - |S|^2) / (n |S - I|^2), for S = Z'Z / n over the channels that vary.
+    Where S equals I to rounding, it is 0.
     """
     n, lengths = rows.shape[1], np.einsum("tij,tij->ti", rows, rows)
     squares = np.einsum("tij,tij->t", gram, gram) / n**2

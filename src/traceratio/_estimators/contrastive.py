@@ -206,8 +206,9 @@ def _variances_without_contrast(target: Array, background: Array, chance: float)
 def _n_contrasts(V: Array, target: Array, background: Array, B: Any, chance: float) -> int:
     """Returns how many directions of V show a contrast, given `_projected`'s two matrices.
 
-    A contrast must exceed `chance` against the unshrunk background, as shrinkage can raise a ratio.
-    It must also exceed 1 against B, as a trace of another column can raise that of a quiet one.
+    A direction's ratio of variances must exceed `chance` against the unshrunk background, as
+    shrinkage can raise a ratio. It must also exceed 1 against the shrunk B, as a small part of
+    another column can raise the ratio of a column of low variance.
     """
     flat = _variances_without_contrast(target, background, chance)
     quiet = _variances_without_contrast(target, V.T @ (B @ V), 1)

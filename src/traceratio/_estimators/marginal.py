@@ -133,13 +133,12 @@ class MarginalFisher(LinearTransformer):
 def _added_variance(X: Any, codes: Array, orthonormal: bool) -> float:
     """Returns the variance that "auto" adds to every column of B, over the columns' mean variance.
 
-    For Fisher's form it is u / mean(r^2), and at most 1, where r is a column's range and u is the
-    r^2 to protect. Adding more would drown the columns in smaller units. The range stands for the
-    unit, since a rare word has a full range but little variance.
-
-    u is the lesser of the median r^2 and a harmonic mean over the columns that set the classes
-    apart. The least r^2 of all would let one column of tiny noise end the shrinkage. The trace
-    ratio's extra factor would drown those columns, so it falls to 1 as u falls below the median.
+    For Fisher's form it is min(1, u / mean(r^2)), where r is a column's range. Adding more would
+    swamp the columns whose r^2 is u or less. The range stands for the column's unit, since the
+    count of a rare word has a full range but little variance.
+    u is the lesser of the median r^2 and a weighted harmonic mean of r^2 over the columns that
+    separate the classes. The least r^2 of all would let one column of tiny noise end the shrinkage.
+    If `orthonormal`, the result is multiplied by 1 + (`_ORTHONORMAL_FACTOR` - 1) u / median(r^2).
     """
     ends = [X.max(axis=0), X.min(axis=0)]
     highest, lowest = (end.toarray().ravel() if scipy.sparse.issparse(end) else end for end in ends)

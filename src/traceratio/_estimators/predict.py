@@ -17,7 +17,7 @@ from .._fitting.rule import SCORES_AT_A_TIME, Rule, contrasted
 from .._linalg import EPS, Array
 from .._runtime import threads
 
-# Up to this many multiplications beyond one row's, a plain product beats setting up the kernel.
+# A plain product beats setting up the kernel while (rows - 1) p k is at most this.
 _FEW_PRODUCTS = 1 << 17
 
 

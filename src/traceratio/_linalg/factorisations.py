@@ -14,7 +14,8 @@ from . import TINY, Array, rank_cut
 JITTER = 1e-10
 """The share of its diagonal that is added to a semidefinite matrix so that it has a factor."""
 
-# A smaller Cholesky factor gains less from BLAS's threads than their spinning costs what follows.
+# The least order at which Cholesky uses BLAS's threads. Below it, they save less time than their
+# idle spinning takes from the next step.
 _THREADED_CHOLESKY = 1100
 # Columns that are converted to float32 at a time, few enough to stay in the cache.
 _PANEL_WIDTH = 64
@@ -47,7 +48,7 @@ def cholesky(matrix: Array, overwrite: bool = False) -> Array | None:
 
 
 def whitened_rows(rows: Array, factor: Array) -> Array:
-    """Returns rows L^-T for the lower triangle L of `factor`, in the precision of that."""
+    """Returns rows @ L^-T for the lower triangle L of `factor`, in the precision of `factor`."""
     with threads.blas_pool(len(factor), _THREADED_CHOLESKY):
         return symmetric.whitened(rows, factor, threads.own_count())
 
@@ -108,7 +109,10 @@ def pivoted_cholesky(gram: Array, lengths: Array) -> tuple[Array, Array, Array]:
 
 
 def least_pivot(gram: Array) -> float:
-    """Returns a semidefinite matrix's last pivot, which is near its least nonzero eigenvalue."""
+    """Returns a semidefinite matrix's least nonzero pivot, or infinity for a zero matrix.
+
+    That pivot is a rough estimate of the least nonzero eigenvalue.
+    """
     lengths = np.sqrt(gram.diagonal().clip(0))
     if not lengths.any():
         return np.inf

@@ -11,9 +11,9 @@ from . import Array, rank_cut
 from .factorisations import cholesky, pivoted_cholesky, solve_triangular
 
 ITERATE_NOISE = 1e-10
-"""The share of its features' variance that an iterate may keep, though it is a null direction."""
+"""An iterate v may be a null direction of S if v'Sv is below this share of v' diag(S) v."""
 
-# A direction that keeps this share of its features' variance is never taken for a null direction.
+# A direction v is never taken for a null direction if v'Sv exceeds this share of v' diag(S) v.
 CLEAR_SHARE = 1e-6
 
 
@@ -65,9 +65,10 @@ def null_directions(
 ) -> Array:
     """Returns a basis, not orthonormal, of the null directions of S within the span of the vectors.
 
-    `variances` is the diagonal of S, and `null_levels` explains `noise`. Vectors with tied
-    eigenvalues may share a null direction, so it need not be one of them. They are first made
-    orthonormal in the null levels, as cancellation among them would magnify the rounding in V'SV.
+    `variances` is the diagonal of S, and `null_levels` explains `noise`. The whole span is
+    searched, since a null direction may be a combination of vectors with tied eigenvalues. The
+    vectors are first made orthonormal in diag(`null_levels`), as cancellation among them would
+    magnify the rounding in V'SV.
     """
     roots = np.sqrt(null_levels(variances, noise))[:, None]
     basis = np.linalg.qr(roots * vectors)[0] / roots

@@ -19,7 +19,7 @@ from .factorisations import pivoted_cholesky, solve_triangular
 
 # The basis is orthonormal to eps over the Gram matrix's least pivot. Below this, QR takes over.
 _LEAST_PIVOT = 1e-7
-# So it does if the basis misses more than this share of a combination of the rows.
+# QR also takes over if the basis misses more than this share of a random combination of the rows.
 _MOST_MISSED = 1e-11
 
 
@@ -57,10 +57,11 @@ class Span(Coordinates):
 def span_of(
     *parts: Part, max_rank: int | None = None, noise: float = 0.0, may_copy: bool = True
 ) -> Span:
-    """Returns the span of the parts' rows, one part after another. Only the first may be sparse.
+    """Returns the span of the parts' stacked rows. Only the first part may be `UnformedRows`.
 
-    `max_rank` is a known bound, and directions shorter than `noise` count as rounding errors.
-    Without `may_copy`, the Gram matrix serves however ill-conditioned it is.
+    It uses the Cholesky factor of the rows' Gram matrix. If that is inaccurate and `may_copy` is
+    true, it uses QR of a dense copy, and drops directions shorter than `noise`. `max_rank` is a
+    known bound on the rank: a span that reaches it is not checked for lost directions.
     """
     gram = _gram(parts)
     ends = np.cumsum([len(part) for part in parts])
@@ -77,7 +78,8 @@ def span_of(
 def _by_cholesky(parts: tuple[Part, ...], gram: Array, lengths: Array) -> tuple[Span, float]:
     """Returns the span from a pivoted Cholesky factor of `gram`, and the least relative pivot.
 
-    Z is the transpose of the pivot rows, over their triangular factor.
+    Z = Y' L^-T, for the pivot rows Y and their triangular factor L. Pivots are relative to the
+    squares of `lengths`. `gram` is overwritten.
     """
     gram[0, 0] = gram[0, 0] if gram.diagonal().any() else 1  # a span is never empty
     factor, pivots, triangle = pivoted_cholesky(gram, lengths)
@@ -107,7 +109,10 @@ def _by_cholesky(parts: tuple[Part, ...], gram: Array, lengths: Array) -> tuple[
 
 
 def _holds(span: Span, parts: tuple[Part, ...], lengths: Array) -> bool:
-    """Whether the Gram matrix has kept every direction. One huge column can hide all others."""
+    """Whether the span contains a random combination of the rows, to within `_MOST_MISSED`.
+
+    It may not, as one huge column can hide all the others in the Gram matrix.
+    """
     weights = (np.random.default_rng(0).standard_normal(len(lengths)) / lengths)[:, None]
     wanted = _combination(parts, weights)
     missed = span.lift(matmul(span.coordinates.T, weights)) - wanted

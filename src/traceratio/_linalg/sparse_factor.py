@@ -15,9 +15,9 @@ from .._runtime import resources, threads
 from .._runtime.caching import cached_property
 from . import Array
 
-# SuperLU counts in 32 bits, which overflow beyond so many rows, and entries of the matrix.
+# The most rows and entries that a matrix may have before SuperLU's 32-bit counts overflow.
 _MOST_ROWS, _MOST_ENTRIES = 11_000_000, 70_000_000
-# SuperLU's ordering takes up to so many bytes for each row, and for each entry.
+# The most bytes that SuperLU's ordering takes per row, and per entry.
 _ORDERING_BYTES = 400, 60
 
 
@@ -26,7 +26,7 @@ class Fill(NamedTuple):
 
     n_entries: float
     n_updates: float
-    """The multiplications that find it: the sum of the squares of its columns' lengths."""
+    """The multiplications needed to compute L: the sum of its squared column counts."""
     n_bytes: float
 
 
@@ -75,7 +75,11 @@ class Elimination:
 
     @cached_property
     def guess(self) -> Fill:
-        """A low estimate of `fill`, for a hundredth of its cost: a separator fills in wholly."""
+        """A low estimate of `fill`, for a hundredth of its cost.
+
+        It takes L to be the pattern plus one dense triangle, for the widest separator and the hubs
+        (rows of very high degree).
+        """
         width = widest_separator(self.pattern.indptr, self.pattern.indices, self._is_hub)
         width += int(np.count_nonzero(self._is_hub))
         n_entries = self.size + self.pattern.nnz / 2 + float(width) ** 2 / 2
@@ -83,7 +87,7 @@ class Elimination:
 
     @cached_property
     def fill(self) -> Fill:
-        """The exact size of the factor, which is infinite if the rows cannot be ordered."""
+        """The exact size of the factor, or infinity if the pattern is too large to order."""
         if (order := self._order()) is None:
             return Fill(math.inf, math.inf, math.inf)
         tree = elimination_tree(self.pattern.indptr, self.pattern.indices, order)
@@ -91,7 +95,10 @@ class Elimination:
         return Fill(counts.sum(), np.square(counts).sum(), self._supernodes.n_bytes)
 
     def factorise(self, values: Array, diagonal: Array) -> Factor | None:
-        """Returns the factors of the matrix with these entries, or None if there are none."""
+        """Returns L D L' for the matrix with these `values` on the pattern and this diagonal.
+
+        It returns None if the pattern is too large to order, or if the factorisation breaks down.
+        """
         pattern = self.pattern
         if self.fill.n_bytes == math.inf:
             return None
@@ -102,9 +109,10 @@ class Elimination:
         return factor if factor.is_regular else None
 
     def _order(self) -> Array | None:
-        """Returns the rows by multiple minimum degree (Liu, 1985), and then the hubs.
+        """Returns the rows in multiple minimum degree order (Liu, 1985), with the hubs last.
 
-        SciPy gives that ordering only with a factorisation, so we ask for one that drops all.
+        It returns None if the pattern is too large for SuperLU or for memory. SciPy gives the
+        ordering only with a factorisation, so we ask for an incomplete one that drops every entry.
         """
         size, n_entries = self.size, self.pattern.nnz + self.size
         fits = resources.fits_in_memory(np.dot(_ORDERING_BYTES, (size, n_entries)))

@@ -54,7 +54,11 @@ def _check(problem: Problem, nullity_of: Callable[[Problem, Operator, str], int]
 
 
 def metric_factor(problem: Problem, matrix: Array) -> Array:
-    """Overwrites the last operator's matrix with its Cholesky factor, which also checks it."""
+    """Returns the Cholesky factor of `matrix`, which it may overwrite.
+
+    `matrix` is the metric, or B for Fisher's problem. It raises if there is no factor, and runs
+    `check_matrices` if a pivot is small.
+    """
     variances = matrix.diagonal().copy()
     factor = cholesky(matrix, overwrite=True)
     if not has_clear_pivots(factor, variances):
@@ -93,7 +97,10 @@ def degenerate(problem: Problem, name: str, evidence: str) -> ValueError:
 
 
 def vanishing(problem: Problem, name: str) -> ValueError:
-    """Returns the error for a run, in which a matrix that is only badly scaled looks singular."""
+    """Returns the error for a B or metric that vanishes, to rounding, on an iterate.
+
+    Its message adds that the matrix may only be badly scaled.
+    """
     error = degenerate(problem, name, "vanishes, to rounding, on the best subspace")
     return type(error)(
         f"{error} If it only looks singular because its features are in very different units, "
@@ -102,9 +109,10 @@ def vanishing(problem: Problem, name: str) -> ValueError:
 
 
 def _evident_nullity(problem: Problem, operator: Operator, name: str) -> int:
-    """Returns a lower bound on the operator's null directions, from its rank and its diagonal.
+    """Returns a lower bound on the operator's nullity, less the number of excluded directions.
 
-    It is less the number of excluded directions. A negative diagonal entry raises.
+    The bound comes from the rank and the diagonal. A diagonal entry that is negative beyond
+    rounding raises, unless some directions are excluded.
     """
     n_excluded = problem.size - problem.dimension
     nullity, diagonal = operator.size - operator.max_rank(), operator.diagonal()
@@ -118,9 +126,9 @@ def _evident_nullity(problem: Problem, operator: Operator, name: str) -> int:
 
 
 def _nullity(problem: Problem, operator: Operator, name: str) -> int:
-    """Returns the number of null directions that are not excluded, or 0 unless it is explicit.
+    """Returns the operator's nullity on the complement of the excluded directions.
 
-    An indefinite matrix raises.
+    An operator that is not explicit is not tested, and gives 0. An indefinite matrix raises.
     """
     if not operator.is_explicit:
         return 0

@@ -17,9 +17,10 @@ from .status import Checkpoint, Status
 DEFAULT_RTOL = 1e-8
 # The rounding errors in a product or a residual, relative to the norms of the operators.
 ROUNDING = 8 * EPS
-# The default tolerance gives way to rounding only while that changes the answer by this share.
+# The default tolerance is relaxed to the rounding level only if the relative rounding error in
+# V'BV is at most this.
 HARMLESS_SHARE = 1e-4
-# If rounding may change the answer by more than this share, it does not mean much.
+# An answer whose relative error from rounding may exceed this is not trusted.
 MEANINGLESS_SHARE = 0.02
 # Eigenvalues that differ by less than this share of the solution's scale count as equal.
 _TIED_SHARE = 1e-9
@@ -37,7 +38,7 @@ class Tolerance(NamedTuple):
     resolution: float
     """Eigenvalues closer than this are numerically equal."""
     leeway: float
-    """What a rounding error in rho adds to `acceptable`, for each unit of it."""
+    """The growth of `acceptable` per unit of rounding error in rho."""
     scale: float
     """The size of V'AV and rho V'BV, to which `rtol` refers."""
 
@@ -55,10 +56,11 @@ def tolerance_of(
     denominator: float = 1.0,
     rho: float = 0.0,
 ) -> Tolerance:
-    """Returns the tolerance, from the norms of the operators, V's longest column, V'AV and V'BV.
+    """Returns the tolerance for an iterate V whose longest column has the norm `longest`.
 
-    It is relative to V'AV and rho V'BV, not to A and B: the optimum often lies where B is many
-    orders of magnitude below its norm.
+    `norms` are those of `problem.operators`, and `numerator` and `denominator` those of V'AV and
+    V'BV. The tolerance is relative to V'AV and rho V'BV, not to A and B: the optimum often lies
+    where B is many orders of magnitude below its norm.
     """
     if problem.is_fisher:
         scale, denominator = numerator, 1.0
@@ -101,7 +103,10 @@ class Iterate(NamedTuple):
         return self._replace(status=reason or Status.STAGNATED)
 
     def in_place_of(self, other: "Iterate") -> "Iterate":
-        """Returns this answer with what was learnt of the other, to an equivalent problem."""
+        """Returns this answer with the eigengap, tolerance, status and other records of `other`.
+
+        `other` solves an equivalent problem. The vectors, rho, eigenvalues and residual are kept.
+        """
         return other._replace(
             vectors=self.vectors,
             rho=self.rho,
@@ -131,7 +136,10 @@ def longest_column(vectors: Array) -> float:
 
 
 def evaluate(problem: Problem, V: Array, images: list[Array]) -> Iterate:
-    """Returns the ratio, the canonical vectors and the true residual of the subspace V."""
+    """Returns the iterate for the span of V: its rho, Ritz pairs and true residual norm.
+
+    `images` is `problem.images(V)`. NaN or infinity in them raises.
+    """
     V, AV, BV, *CV = map(np.asfortranarray, (V, *images))
     if problem.is_fisher:
         form = canonical_form(V, AV, None, BV, threads.count())

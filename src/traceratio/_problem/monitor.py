@@ -57,30 +57,36 @@ class Monitor:
         _LOG.info("route: %s, %s, after %d iterations", method, stage, len(self.history))
 
     def defer(self, interrupt: KeyboardInterrupt, has_iterate: bool) -> None:
-        """Holds Ctrl-C back until the iterate has become a result, which `solve` attaches to it."""
+        """Stores a Ctrl-C, which `solve` raises later with the last iterate as its `result`.
+
+        If there is no iterate or no recorded iteration yet, it raises the interrupt at once.
+        """
         if not (has_iterate and self.history):
             raise interrupt
         self.interrupt = interrupt
 
     def count_pass(self, width: int) -> None:
-        """Counts one product with a block of this width."""
+        """Counts one pass with `width` vectors. After `count_copying` it counts nothing."""
         if not self._has_copy:
             self.n_matvec += width
             self.n_passes += 1
 
     def count_passes(self, n_products: Array) -> None:
-        """Notes the passes in which the vectors of a block took part in these many products."""
+        """Counts the passes of a block whose column j was multiplied `n_products[j]` times."""
         self.n_matvec += int(n_products.sum())
         self.n_passes += int(n_products.max())
 
     def count_copying(self, size: int) -> None:
-        """Notes that the user's B is applied to all of I, and never again."""
+        """Counts the products that form the user's B as a matrix, and turns `count_pass` off."""
         self.n_matvec += size
         self.n_passes += math.ceil(size / FORMING_WIDTH)
         self._has_copy = True
 
     def record(self, rho: float, residual_norm: float, target: float) -> Status | None:
-        """Notes an iteration, and returns a reason to stop if there is one."""
+        """Records an iteration, calls the callback, and returns any reason to stop.
+
+        `target` is the residual norm at which the progress bar is full.
+        """
         now = Iteration(
             len(self.history) + 1, self._sign * rho, residual_norm, self.n_matvec, self.n_passes
         )

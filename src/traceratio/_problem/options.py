@@ -66,7 +66,7 @@ class Options:
 
     @property
     def needs_evidence(self) -> bool:
-        """Whether convergence takes evidence of the optimum, beside a small residual."""
+        """Whether convergence needs a search for better directions, beside a small residual."""
         return not self.loose and (self.verify or self.v0 is None)
 
     @property
@@ -78,7 +78,7 @@ class Options:
 
     @property
     def has_preconditioner(self) -> bool:
-        """Whether the user gave one."""
+        """Whether the user gave a preconditioner."""
         return self.preconditioner not in (None, "auto")
 
     def precondition(self, block: Array) -> Array:

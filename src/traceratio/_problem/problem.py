@@ -35,9 +35,9 @@ class Problem:
     singular_advice: str = ""
     """What an error recommends for a singular B that is the user's own."""
     inversion: float = 0.0
-    """If positive, some eigenvalues lie far below the wanted ones, whose size is about this."""
+    """If positive, the rough size of the wanted eigenvalues, when some others lie far below."""
     n_finite: int | None = None
-    """The number of finite eigenvalues, if B is singular and the others are known to lie below."""
+    """The number of finite eigenvalues, if B is singular and no infinite one ranks above them."""
 
     @property
     def is_fisher(self) -> bool:
@@ -87,7 +87,7 @@ class Problem:
 
     @property
     def low_rank_factor(self) -> Array | None:
-        """The H of a maximum with A = H H', such as S_B, or else None."""
+        """The factor H if A = H H' has low rank, as S_B does, and we maximise; otherwise None."""
         return self.A.factor if self.A.is_low_rank and self.sign > 0 else None
 
     @property
@@ -106,7 +106,11 @@ class Problem:
 
     @cached_property
     def max_vector_norm(self) -> float:
-        """How long a normalised vector may be, as far as the diagonal of the metric shows."""
+        """An estimate of the largest norm of a vector with v'Mv = 1: 1 / sqrt(min diag M).
+
+        M is the metric, or B for Fisher's problem. Only positive entries of `is_free` features
+        count. The estimate is 0 if there is no M, or if its diagonal is unknown.
+        """
         diagonal = self.operators[-1].diagonal() if self.has_metric else None
         if diagonal is None:
             return 0.0
@@ -137,7 +141,11 @@ class Problem:
         return block if Q is None else block - matmul(Q, matmul(Q.T, block))
 
     def next_eigenvalue_bound(self, rho: float) -> float:
-        """Returns an upper bound on eigenvalue k + 1, which is finite if A has rank k or less."""
+        """Returns an upper bound on eigenvalue k + 1, or infinity if none is known.
+
+        It is -infinity if only k eigenvalues are finite. It is finite if we maximise, A = H H' has
+        rank at most k, B is known to be semidefinite, and rho >= 0.
+        """
         if self.k == self.n_finite:
             return -math.inf
         is_known = self.low_rank_factor is not None and self.A.factor_rank <= self.k

@@ -32,7 +32,10 @@ def cpu_count() -> int:
 
 
 def missing_extra(feature: str, extra: str) -> ImportError:
-    """Returns the error for a feature, while its optional packages' `ImportError` is handled."""
+    """Returns the error that says `feature` needs the optional packages of `extra`.
+
+    Call it inside the `except ImportError` block, since it quotes the exception being handled.
+    """
     error, state = sys.exception(), "a package of which is installed but fails to import"
     name = error.name if isinstance(error, ModuleNotFoundError) else None
     if name and not importlib.util.find_spec(name.partition(".")[0]):
@@ -113,7 +116,10 @@ class InsufficientMemoryError(MemoryError, ValueError):
 
 
 def fits_in_memory(n_bytes: float, share: float = 1.0) -> bool:
-    """Whether the bytes take at most this share of the available memory."""
+    """Whether the bytes take at most this share of the available memory, or are very few.
+
+    A request below `_SMALL_BYTES` always passes, without a look at the memory.
+    """
     return n_bytes < _SMALL_BYTES or n_bytes <= share * available_memory()
 
 

@@ -151,7 +151,7 @@ def own_pool(budget: int | None = None) -> AbstractContextManager[None]:
 
 
 def blas_pool(size: int, least_size: int = _MIN_THREADED_SIZE) -> AbstractContextManager[None]:
-    """Returns a context in which LAPACK may use BLAS's threads, if `size` is not too small."""
+    """Returns a context in which BLAS has `count()` threads, or one if `size` < `least_size`."""
     is_small = size < least_size
     if is_small and 1 in (_this_thread.blas_limit, _this_thread.budget):
         return _NO_CHANGE
@@ -159,7 +159,10 @@ def blas_pool(size: int, least_size: int = _MIN_THREADED_SIZE) -> AbstractContex
 
 
 def no_pool() -> AbstractContextManager[None]:
-    """Returns a context of one thread that sets no limit, for matrices too small to thread."""
+    """Returns a context in which our steps use one thread and BLAS keeps the user's limit.
+
+    It is for matrices so small that BLAS would not thread them.
+    """
     return _turn(None, 1)
 
 
@@ -169,7 +172,10 @@ def released() -> AbstractContextManager[None]:
 
 
 def own_count() -> int:
-    """Returns how many threads a step that calls BLAS may start: one, if BLAS has its own."""
+    """Returns how many threads a step that calls BLAS may start.
+
+    That is `count()` while BLAS is held to one thread, and otherwise 1.
+    """
     return count() if _this_thread.blas_limit == 1 else 1
 
 

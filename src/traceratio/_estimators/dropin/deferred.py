@@ -110,7 +110,7 @@ def singular_covariance() -> np.linalg.LinAlgError:
 
 
 def variance_ratios(values: Array, k: int) -> Array:
-    """Returns the k largest shares of the sum, which shrinkage can make negative."""
+    """Returns the k largest of values / sum(values). With shrinkage, some may be negative."""
     return -np.sort(-values / values.sum())[:k] if k else values[:0]
 
 
@@ -131,9 +131,10 @@ def weighted_gram(rows: Array, weights: Array, further: Array, diagonal: Array |
 
 
 def _matrix(deferred: Deferred, key: str, name: str, n_matrices: int) -> Array:
-    """Returns the covariance under `key` as a matrix.
+    """Returns the covariance under `key` as a matrix, which it forms if need be.
 
-    Unless `n_matrices` of its size fit in memory, it refuses in the name of the attribute `name`.
+    Forming raises unless `n_matrices` p x p matrices fit in memory. `name` is the attribute that
+    the error message names.
     """
     if isinstance(deferred[key], np.ndarray):
         return deferred[key]

@@ -169,7 +169,7 @@ def _from_scatter(
 
 
 def _squared_scales(variances: Array, mean: Array, count: int) -> Array:
-    """Returns the variances that standardise, with one for a column that is constant."""
+    """Returns the variances, with 1 for each column that is constant to rounding."""
     return np.where(variances > (count * EPS * mean) ** 2, variances, 1.0)
 
 

@@ -32,7 +32,10 @@ def cholesky_whitener(matrix: Array) -> Array | None:
 
 
 def root_whitener(root: Array, least: float = 0.0, share: float = 0.0) -> Array:
-    """Returns a whitener of root' root without eigenvalues up to `least` or `share` of the top."""
+    """Returns a whitener of root' root that drops its small eigenvalues.
+
+    Those are the ones up to max(`least`, `share` times the largest), or at the level of rounding.
+    """
     whitener = _uncut_whitener(inner_products(root), least, share)
     return _svd_whitener(root, least, share) if whitener is None else whitener
 
@@ -91,7 +94,11 @@ def singular_pairs(matrix: Array) -> tuple[Array, Array]:
 
 
 def _uncut_whitener(matrix: Array, least: float, share: float) -> Array | None:
-    """Returns the Cholesky whitener if it is accurate and no eigenvalue would be dropped."""
+    """Returns the Cholesky whitener, or None if it does not exist or may be inaccurate.
+
+    It is also None if an eigenvalue may be at most `least`, or `share` times the largest. Both
+    tests use bounds, so they may reject a whitener that would have served.
+    """
     if (whitener := cholesky_whitener(matrix)) is None:
         return None
     # This is the diagonal of the inverse, whose sum bounds the reciprocal of the least eigenvalue.
