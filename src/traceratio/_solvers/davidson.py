@@ -35,7 +35,7 @@ from .stopping import GUARD_SHARE, ConvergenceTest
 
 
 class Ladder(Protocol):
-    """What an iteration asks of its caller, who may change the first two while it runs."""
+    """What an iteration asks of its caller, who may change `problem` and `sizes` while it runs."""
 
     problem: Problem
     sizes: Sizes
@@ -103,7 +103,7 @@ class Accelerated:
     kept: Array | None = None
     """The columns of the previous iterate that a restart keeps."""
     measured: Array | None = None
-    """The Ritz pairs whose residuals the next extraction computes, unless that is all."""
+    """The Ritz pairs whose residuals the next extraction computes, or None for all."""
 
     def __init__(self, space: SearchSpace, ladder: Ladder) -> None:
         self._space, self._ladder = space, ladder

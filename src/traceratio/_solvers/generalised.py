@@ -70,7 +70,11 @@ def _full_pencil(problem: Problem, options: Options, monitor: Monitor) -> Iterat
 
 
 def pairs_again(M: Array, N: Array, estimates: Array) -> tuple[Array, Array] | None:
-    """Finds the leading eigenpairs of (M, N) again, where far larger eigenvalues blurred them."""
+    """Recomputes the leading eigenpairs of (M, N) by shift-and-invert, or returns None on failure.
+
+    `estimates` are those eigenvalues, falling, as blurred by the rounding errors of far larger
+    ones.
+    """
     distance = max(estimates[0] - estimates[-1], EPS * frobenius(M) / frobenius(N))
     return _inverted_pairs(M, N, len(estimates), estimates[0], distance)
 
@@ -78,7 +82,10 @@ def pairs_again(M: Array, N: Array, estimates: Array) -> tuple[Array, Array] | N
 def _inverted_pairs(
     M: Array, N: Array, count: int, estimate: float, distance: float
 ) -> tuple[Array, Array] | None:
-    """Returns the leading eigenpairs of (M, N) by `DenseProblem.invert_near`, or None."""
+    """Returns `count` leading eigenpairs of (M, N) by shift-and-invert, or None if that fails.
+
+    `DenseProblem.invert_near` places the shift from `estimate` and `distance`.
+    """
     pencil = DenseProblem(len(M), count, count)
     pencil.invert_near(estimate, distance)
     with threads.blas_pool(len(M)):

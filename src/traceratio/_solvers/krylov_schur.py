@@ -12,12 +12,12 @@ from .ritz import Directions
 from .search_space import NEGLIGIBLE_SHARE, SearchSpace
 from .stopping import IDLE_AT_FLOOR, IDLE_TO_ACCEPT
 
-# The random share of each start vector after the first, which the last eigenvectors dominate.
+# From the second Newton step, the norm of the start's noise relative to its part from the last V.
 _RANDOM_SHARE = 0.3
 # The restarts allowed to one eigenproblem.
 _MOST_RESTARTS = 3000
-# A restart is idle unless the residual falls to this share. A run of idle ones ends an
-# eigenproblem that is within this factor of the level of rounding.
+# A restart is idle unless the residual falls below `_LEAST_GAIN` times its best. A run of idle ones
+# ends an eigenproblem whose residual is within a factor `_NEAR_FLOOR` of the level of rounding.
 _LEAST_GAIN, _NEAR_FLOOR = 0.9, 1e3
 
 
@@ -74,7 +74,11 @@ def _start(space: SearchSpace, last: Iterate | None) -> Array:
 
 
 def _leading_eigenvectors(space: SearchSpace, rho: float, start: Array) -> bool:
-    """Leaves the k leading eigenpairs of A - rho B in the space. Returns False if they stagnate."""
+    """Leaves the k leading Ritz pairs of A - rho B in the space.
+
+    Returns True once they converge or stall near the level of rounding, and False if
+    `_MOST_RESTARTS` restarts do not suffice.
+    """
     space.clear()
     sizes, best, idle, block, first = space.sizes, np.inf, 0, Directions(start), 0
     for _ in range(_MOST_RESTARTS):

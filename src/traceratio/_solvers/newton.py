@@ -25,7 +25,7 @@ from .search_space import best_ratio
 
 # Up to this size, graded features are sorted, and their small eigenvalues kept by QR iteration.
 _LARGEST_GRADED = 1000
-# Relative to rho: the first gets out of a stall in a few steps, and the second out of any.
+# How far above rho the steps of `_past_stalls` start, relative to |rho|: first coarse, then fine.
 _OVERSHOOTS = (1e-2, 1e-10)
 
 
@@ -108,10 +108,11 @@ class _Newton:
         return solution.unconverged(reason) if reason else None
 
     def _past_stalls(self, rho: float) -> float:
-        """Returns a ratio just below the optimum.
+        """Returns a ratio just below the optimum, from the lower bound `rho`.
 
-        One vector of huge variance holds the ratio at its own, in steps too small to see, unless
-        each step starts a little above it. A step that then gains nothing bounds the optimum.
+        A vector of huge variance can hold rho near that vector's ratio, where Newton's steps are
+        too small to see. So each step starts a little above rho. If it ends no higher than it
+        started, its start bounds the optimum from above.
         """
         for overshoot in _OVERSHOOTS:
             is_bounded = False

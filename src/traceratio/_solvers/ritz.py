@@ -64,7 +64,7 @@ class RitzPairs(NamedTuple):
     denominator: float
     """tr(V'BV), or 1 for a pencil."""
     traded_denominator: float
-    """The same with the first guard in place of vector k."""
+    """`denominator` with Ritz vector k + 1 in place of vector k."""
     tolerance: Tolerance
     is_exact: bool
     """Whether the search space is the whole space."""

@@ -14,7 +14,8 @@ _STABLE_ERROR = 32 * EPS
 def is_exact_to_rounding(problem: Problem, solution: Iterate, noise_in_rho: float = 0) -> bool:
     """Whether rounding errors could explain the solution's residual.
 
-    Each feature is measured in its own units.
+    Each feature is measured in its own units, and rho may be in error by `noise_in_rho`. It is
+    False if rounding errors swamp tr(V'BV) itself.
     """
     V, theta, rho = solution.vectors, solution.eigenvalues, solution.rho
     images = problem.images(V)

@@ -93,10 +93,10 @@ class SearchSpace:
     def expand(
         self, directions: Directions, at_least: int = 1, n_kept: int = 0, kept: Array | None = None
     ) -> None:
-        """Adds the directions in one pass, with random ones for any that are lacking.
+        """Adds the directions in one pass, and random ones if fewer than `at_least` are new.
 
-        With `n_kept`, it first shrinks to so many Ritz vectors and the columns `kept` of the
-        previous iterate.
+        If `n_kept` is positive, the space first restarts with `n_kept` Ritz vectors and the columns
+        `kept` of the previous iterate.
         """
         self._commit()
         basis = self._basis
@@ -110,7 +110,10 @@ class SearchSpace:
             self._images = [M.apply(block) if known is None else None for M, known in pairs]
 
     def take_in(self, start: Array, at_least: int) -> None:
-        """Adds given vectors. Too many come in by turns, and their best part stays."""
+        """Adds the columns of `start`, and random ones if fewer than `at_least` are new.
+
+        Columns beyond `max_dim` come in batches, each after a restart to the leading Ritz vectors.
+        """
         sizes = self.sizes
         self.expand(Directions(start[:, : sizes.max_dim]), at_least)
         room = sizes.max_dim - sizes.min_dim
@@ -122,7 +125,8 @@ class SearchSpace:
     def extract(self, is_inexact: bool = False, measured: Array | None = None) -> None:
         """Solves the projected problem; if `is_inexact`, only to a share of the last residual.
 
-        It computes the residuals of the pairs `measured`, or of all if those are small enough.
+        It computes the residuals of the pairs `measured`. If that is None, or their residual is
+        acceptable, it computes those of all tracked pairs.
         """
         basis, sizes = self._basis, self.sizes
         is_restart_due = not self.has_room(sizes.block)
@@ -156,7 +160,11 @@ class SearchSpace:
             raise
 
     def solution(self, allow_products: bool = True) -> Iterate:
-        """Returns the iterate, on fresh products unless the cached ones cannot have drifted."""
+        """Returns the iterate, from fresh products if the cached ones may have drifted.
+
+        A user's operator always calls for fresh ones. `allow_products=False` forces the cached
+        ones.
+        """
         ritz, problem, vectors = self.ritz, self.problem, self.ritz_vectors(self.k)
         drift = ritz.tolerance.rounding_level * math.sqrt(1 + self._n_restarts)
         may_differ = drift > _DRIFT_SHARE * ritz.residual_norm
@@ -270,7 +278,10 @@ class SearchSpace:
             raise indefinite("B")
 
     def _require_bounded(self, denominator: float) -> None:
-        """Raises if a V'BV at the level of rounding shows a singular B, not just small features."""
+        """Raises if a V'BV at the level of rounding shows a singular B, not just small features.
+
+        `denominator` is tr(V'BV) / k, or 1 for Fisher's problem.
+        """
         B = self.problem.B
         self._require_semidefinite()
         if denominator > 0:

@@ -49,7 +49,7 @@ class Start:
     def add_noise_if_due(self) -> None:
         """Starts again from the Ritz vectors of a warm start plus noise, unless none is needed.
 
-        Noise first sets a run back, so one that is allowed few iterations converges before that.
+        Noise sets a run back, so if `max_iter` is small it is added only at a stationary point.
         """
         space, test, options = self._space, self._test, self._options
         if not (self._lacks_noise and options.needs_evidence) or test.is_proved:
@@ -82,7 +82,10 @@ class Start:
             test.forget_progress()
 
     def owes_step(self) -> bool:
-        """Returns True once, if `v0` is not yet a solution. That extraction is no iteration."""
+        """Whether to skip the convergence test, so that extracting from `v0` is no iteration.
+
+        Only the first call can return True, and only if `v0` is not yet a solution.
+        """
         was_untouched, self._is_untouched = self._is_untouched, False
         return was_untouched and not (self._test.has_converged or self._space.ritz.is_exact)
 
@@ -106,7 +109,7 @@ class Start:
                 space.expand(space.next_krylov_block(1, rho0))
 
     def _near(self, vectors: Array) -> Array:
-        """Returns these unit vectors and any hints from A with some noise, and then random ones."""
+        """Returns a start block: `vectors` and any `_hints`, plus noise, then random columns."""
         space, sizes = self._space, self._space.sizes
         if self._is_published:
             block = _normalised(space.random(sizes.min_dim))
@@ -123,7 +126,11 @@ class Start:
         return block
 
     def _variances(self) -> Array:
-        """Returns the relative diagonal of the operator to precondition, or ones if it has none."""
+        """Returns the diagonal of the operator to precondition, divided by its largest entry.
+
+        Zeros become 1. All are 1 if the run chooses no preconditioner, the operator has low rank,
+        or its diagonal is unknown or partly negative.
+        """
         S = self._space.problem.to_precondition
         diagonal = S.diagonal() if self._options.preconditions_itself else None
         if diagonal is None or S.is_low_rank or diagonal.min() < 0 or not diagonal.any():

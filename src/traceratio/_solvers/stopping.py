@@ -11,11 +11,13 @@ from .search_space import SearchSpace
 GUARD_SHARE = 0.2
 # How often fresh products may contradict the cached ones before the run gives up.
 _MOST_REBUILDS = 3
-# An iteration is idle unless its residual falls to this share, or its value rises by this one.
+# An iteration is idle unless its residual falls below `_RESIDUAL_FALL` times the best so far, or
+# its objective or Ritz value rises by the share `_VALUE_RISE`.
 _RESIDUAL_FALL, _VALUE_RISE = 0.7, 1e-3
 # After this many idle iterations, a residual at the level of rounding is accepted.
 IDLE_TO_ACCEPT = 4
-# After this many the run has stagnated: if within this factor of that level, and otherwise.
+# The least idle iterations that mean stagnation: `IDLE_AT_FLOOR` if the residual is within a factor
+# `_FLOOR_FACTOR` of the level of rounding, and `_IDLE_ABOVE_FLOOR` otherwise.
 IDLE_AT_FLOOR, _FLOOR_FACTOR, _IDLE_ABOVE_FLOOR = 30, 10, 1000
 
 

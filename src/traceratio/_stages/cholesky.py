@@ -51,7 +51,10 @@ class CholeskyFactor(Stage):
 
 
 class _Factors(FactorsByShift):
-    """One Cholesky factor of the formed matrix, which is renewed once it serves no shift."""
+    """One Cholesky factor of the formed matrix, replaced once it serves no shift in use.
+
+    Each shift is raised by `rank_cut` times the diagonal, so that a singular matrix has a factor.
+    """
 
     def __init__(self, S: Operator, diagonal: Array) -> None:
         super().__init__(S, diagonal, _REACH, most=1)

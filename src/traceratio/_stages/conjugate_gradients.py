@@ -22,14 +22,18 @@ from .stage import DirectStage, Run, Stage
 ALL_COMPONENTS = 128
 """Up to this rank of A, finding all of Fisher's eigenpairs is about as cheap as finding a few."""
 
-# As a preconditioner, conjugate gradients reduce a residual by this factor, within so many steps.
+# As a preconditioner, conjugate gradients stop at this relative residual, or at this step limit.
 _INNER_REDUCTION, _INNER_STEPS = 0.02, 100
 # As an inverse they start again after this many steps.
 _MOST_STEPS = 500
 
 
 def sparse_scatter(problem: Problem, options: Options) -> WithinScatter | None:
-    """Returns B's scatter matrix of sparse rows if the problem is of this kind, or else None."""
+    """Returns B's scatter matrix of sparse rows if conjugate gradients apply, or else None.
+
+    They need a low-rank A, a B that is that matrix plus a positive shift, and a run that chooses
+    its own preconditioner.
+    """
     B, S = problem.B, problem.B.unshifted
     is_shrunk = B.factor is None and B.min_shift > 0 and B.scale > 0
     is_open = is_shrunk and problem.low_rank_factor is not None and options.preconditions_itself
@@ -37,7 +41,7 @@ def sparse_scatter(problem: Problem, options: Options) -> WithinScatter | None:
 
 
 class ConjugateGradients(Stage):
-    """Preconditions an iteration with a few of their steps."""
+    """Preconditions an iteration with a loose conjugate gradient solve for each residual."""
 
     name = "conjugate gradients"
 
@@ -62,7 +66,11 @@ class ConjugateGradients(Stage):
         super().enter()
 
     def _solve(self, block: Array, shifts: Array, reduction: float, max_steps: int) -> Array:
-        """Returns (B + shifts[j] I)^-1 block[:, j] for each j, to this relative residual."""
+        """Returns about (B + shifts[j] I)^-1 block[:, j] for each j.
+
+        A column stops at the relative residual `reduction`, or after `max_steps`. A shift that
+        would cancel B's regularisation is raised by `net_shifts`.
+        """
         B = self.run.problem.B
         units = np.abs(block).max(axis=0).clip(TINY)  # so that no square leaves the range
         block = block / units

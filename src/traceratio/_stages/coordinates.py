@@ -54,7 +54,10 @@ def solve_in(
 
 
 def solve_other(other: Equivalent, options: Options, monitor: Monitor, solve: Solver) -> Iterate:
-    """Returns the answer in the other coordinates, to which the start and preconditioner move."""
+    """Returns the answer in the other coordinates, after converting v0 and the preconditioner.
+
+    The user's preconditioner is dropped if the change does more than select and rescale features.
+    """
     v0 = None if options.v0 is None else other.coordinates.lower(options.v0)
     preconditioner = options.preconditioner
     if options.has_preconditioner:

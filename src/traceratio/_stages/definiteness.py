@@ -14,10 +14,10 @@ from .shifts import positive
 from .sparse_factor import Inverse, Plan
 from .stage import Run
 
-# Inverse iteration looks for this many null directions at first, and at the most.
+# The first and the largest width of the block in which inverse iteration seeks null directions.
 _FIRST_WIDTH, _MOST_NULL = 8, 512
 _INVERSE_STEPS = 4
-# A direction is null if it keeps less of its diagonal than this many units of rounding.
+# A direction x is null if x'Sx / x'diag(S)x is at most this multiple of the precision of S.
 _NULL_EPSILONS = 16
 
 
@@ -52,10 +52,12 @@ def sparse_null_space(run: Run, S: Operator, name: str) -> Array | None:
 
 
 def _least_curvature(S: Operator, diagonal: Array) -> float:
-    """Returns a positive number if S is definite, x'Sx / x'x if that is not, or else zero.
+    """Tests S for definiteness by conjugate gradients on a random right-hand side.
 
-    While every x'Sx is positive, conjugate gradients cannot shrink the residual's part along an
-    eigenvector whose eigenvalue is not. So if they solve for a random vector, there is none.
+    Returns infinity if they converge, x'Sx / x'x at the first direction x where that is not
+    positive, or zero if undecided after `LONG_RUN` steps. S is first lowered by its rounding noise.
+    While every x'Sx is positive, the residual cannot shrink along an eigenvector whose eigenvalue
+    is zero or negative, so convergence shows that there is none.
     """
     residual = np.random.default_rng(0).standard_normal(S.size) * np.sqrt(diagonal)
     direction = residual / diagonal
@@ -73,7 +75,10 @@ def _least_curvature(S: Operator, diagonal: Array) -> float:
 
 
 def _by_inverse_iteration(S: Operator, inverse: Inverse, diagonal: Array) -> Array | None:
-    """Returns the null directions of S, in a block that doubles until it holds another too."""
+    """Returns a basis of the null space of S, or None if it has `_MOST_NULL` or more dimensions.
+
+    The block doubles in width until it also holds a direction that is not null.
+    """
     roots, width, rng = np.sqrt(diagonal)[:, None], _FIRST_WIDTH, np.random.default_rng(0)
     while width <= _MOST_NULL:
         width = min(width, S.size)

@@ -82,9 +82,10 @@ def _in_slices(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
 
 
 def _has_outliers(problem: Problem, eigenvalue: float) -> bool:
-    """Whether this eigenvalue is far beyond the lesser ratios |A_ii| / B_ii.
+    """Whether `eigenvalue` is over `OUTLYING` times the small ratios |A_ii| / B_ii.
 
     If not, far smaller eigenvalues come from a low rank, and are zero as far as rounding can tell.
+    If a diagonal is unknown, it tests whether the norms of A's rows are graded instead.
     """
     if problem.A.is_low_rank:
         return False
@@ -109,10 +110,10 @@ def _as_pencil(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
 
 
 def _may_do_better(problem: Problem, features: Array, solution: Iterate) -> bool:
-    """Whether these features alone attain a better ratio than the solution.
+    """Whether these features alone attain a better ratio than the solution, or make B singular.
 
-    They must be orthogonal only to the excluded directions that lie mostly among them. For any
-    other, tiny entries on the other features would do, and leave the ratio as it is.
+    Only the excluded directions that lie mostly among these features are enforced. Tiny entries on
+    the other features could meet the remaining constraints without changing the ratio.
     """
     if len(features) < problem.k:
         return False

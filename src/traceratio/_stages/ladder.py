@@ -35,7 +35,7 @@ STEPS: tuple[type[Stage], ...] = (
 )  # fmt: skip
 """Where an iteration may step up to. Of two that are due, it takes the first."""
 
-# Up to this size, a run that has used four times its size in products stops restarting.
+# Up to this dimension n, a run stops restarting once it has made 4 n matrix-vector products.
 _SMALL_SIZE = 400
 
 

@@ -47,9 +47,10 @@ def _climb(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
 
 
 def _renumbered(problem: Problem, options: Options) -> Equivalent | None:
-    """Returns sparse matrices in reverse Cuthill-McKee order, unless eight vectors fit the cache.
+    """Returns the problem in reverse Cuthill-McKee order, which puts a row's neighbours near it.
 
-    A row's neighbours then lie near it in memory.
+    Returns None if eight vectors fit in the cache, the run does not choose its preconditioner, all
+    operators are diagonal, or one is neither diagonal nor sparse.
     """
     if 64 * problem.size <= CACHED_BYTES or not options.preconditions_itself:
         return None

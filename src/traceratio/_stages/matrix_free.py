@@ -32,7 +32,10 @@ class MatrixFree(Stage):
         return None if run.problem.is_explicit else cls(run)
 
     def cost(self, budget: float = math.inf) -> float:
-        """Correlated rows take no more than the usual iterations only once they are sketched."""
+        """Returns the cost of the expected iterations, plus a sketch if the rows are correlated.
+
+        The sketch counts for at most half of the cost of the iterations.
+        """
         run, S = self.run, scatter_of(self.run.problem.to_precondition)
         iterating = run.expected_iterations * run.iteration_flops()
         return iterating + (min(sketch_flops(S), iterating / 2) if S and S.is_correlated else 0)
@@ -108,7 +111,10 @@ def _by_diagonal(problem: Problem, diagonal: Array, ritz: RitzPairs, columns: Ar
 def _by_davidsons_diagonal(
     a: Array, b: Array, work: Array, ritz: RitzPairs, columns: Array
 ) -> Directions:
-    """Returns the residuals over the diagonal of theta I - A + rho B, which is kept positive."""
+    """Returns the residuals over the diagonal of theta I - A + rho B, which is kept positive.
+
+    `a` and `b` are the diagonals of sign * A and B. `work` is overwritten, and the result uses it.
+    """
     theta = ritz.theta[columns]
     # The exact inverse would only return the Ritz vector.
     margins = theta - ritz.theta[-1] + MARGIN * ritz.residual_norms[columns] + TINY

@@ -28,16 +28,16 @@ from .costs import step_flops
 from .sparse_sum import shifted, sparse_matrices
 from .stage import Run, Stage
 
-# A longer polynomial spares no more iterations than it costs, and a shorter one does not pay.
+# The limits on the number of terms. Outside them, a polynomial costs more than it saves.
 _MOST_TERMS, _FEWEST_TERMS = 32, 4
-# The terms are this many over the root of the wanted eigenvalues' spread, relative to the diagonal.
+# The number of terms is this times sqrt(mean |M_ii| / spread of the wanted eigenvalues).
 _REACH = 2
 # An entry of the matrix times eight float32 vectors takes as long as this many flops.
 _ENTRY_FLOPS = 30
 
 
 class Polynomial(Stage):
-    """Its terms may cost as much as the rest of two iterations, and usually cost half of that."""
+    """Preconditions with q_m, where m terms cost at most two iterations without their products."""
 
     name = "polynomial"
 
@@ -48,7 +48,7 @@ class Polynomial(Stage):
         step = step_flops(size, run.sizes.max_dim, run.sizes.block)
         self._most_terms = min(_MOST_TERMS, int(2 * step / term))
         self.flops = self._most_terms * term / 2
-        """What it adds to the cost of an iteration."""
+        """The expected cost that the polynomial adds to an iteration: half of the most allowed."""
 
     @classmethod
     def offered(cls, run: Run) -> Self | None:

@@ -62,7 +62,7 @@ class Refined(DirectStage):
         self.run.monitor.enter("dense", self.name)
 
     def solve(self) -> Iterate | None:
-        """Returns None if float32 could hide a singular B, or does not get there."""
+        """Returns the solution, or None if float32 could hide a singular B or refinement fails."""
         B, single = self.run.problem.B, self._S.in_float32
         margin = B.shift / B.scale - _float32_error(B.size) * single.diagonal()
         if margin.min() <= 0 and not Cholesky.in_single(single.matrix, margin):
@@ -125,11 +125,11 @@ class Refined(DirectStage):
 
 
 def _is_maximal(problem: Problem, approximate: Operator, H: Array, solution: Iterate) -> bool:
-    """Whether a Cholesky factor shows that at most k eigenvalues lie above the k-th found.
+    """Whether at most k eigenvalues of A - rho B lie above theta_k, the k-th found.
 
-    If the float32 matrix's errors are within `_float32_error`, taking that off can only shrink
-    theta_k - A + rho B. If adding a
-    matrix of rank k makes it definite, it had at most k negative eigenvalues.
+    A's rank may show it. Otherwise theta_k I - A + rho B, less the float32 error in B and plus a
+    matrix of rank k, must have a Cholesky factor: it then had at most k negative eigenvalues. This
+    relies on the empirical bound `_float32_error`.
     """
     theta, rho = solution.eigenvalues, solution.rho
     if theta[-1] - solution.residual_norm > problem.next_eigenvalue_bound(rho):

@@ -20,7 +20,7 @@ from .stage import Run
 # A pass that leaves more than this share of the residual shows too coarse an approximation.
 LEAST_PROGRESS = 0.03
 
-# An iterative inverse aims this far below the tolerance, as starting it again is dear.
+# An iterative inverse aims at this share of the tolerance, as starting it again is expensive.
 _SAFETY = 0.2
 
 
@@ -29,8 +29,9 @@ def refined_pencil(
 ) -> Iterate | None:
     """Refines a basis of B^-1 H, which holds every nonzero eigenpair of (H H', B).
 
-    `inverse` takes a block, and the relative residual that would finish the job. Returns None if
-    the refinement does not get there.
+    `inverse(block, r)` approximates B^-1 block, and need not go below the relative residual r.
+    Returns None if B's diagonal or H is unknown, the refinement stalls, or V'AV or V'BV is not
+    definite on the basis V.
     """
     problem, options, monitor = run.problem, run.options, run.monitor
     A, k, diagonal = problem.A, problem.k, problem.B.diagonal()

@@ -43,7 +43,7 @@ class Semidefinite:
     """A solver that leaves out A's and B's shared null space, for Fisher's problem or if asked."""
 
     is_asked: bool = False
-    """Whether the user has asked for that space to be found."""
+    """Whether the user has asked for the shared null space to be found."""
     finds_all: bool = False
     """Whether to find all finite eigenpairs, whatever the problem's k."""
 
@@ -92,7 +92,11 @@ class Semidefinite:
     def _beside_null_space(
         self, run: Ladder, null: Array | None, is_singular: bool = False
     ) -> Iterate | None:
-        """Returns the solution, or None if B's null space needs no care or cannot be found."""
+        """Returns the solution, or None if B's null space needs no care or cannot be found.
+
+        `null` is a basis of that space, if known. `is_singular` says that a plain solve has already
+        raised `SingularError`. If the user asked for the space and it cannot be found, this raises.
+        """
         problem, options, monitor = run.problem, run.options, run.monitor
         direct = run.on(problem, Options())
         if null is None and (span := RowSpan.offered(direct)) and span.cost() < math.inf:
@@ -123,7 +127,11 @@ class Semidefinite:
     def _beside_zero_rows(
         self, problem: Problem, options: Options, monitor: Monitor, numerators: Array
     ) -> Iterate | None:
-        """Solves by shift-and-invert, if B's zero rows have infinite eigenvalues at the far end."""
+        """Solves Fisher's problem if the infinite eigenvalues of B's zero rows are all unwanted.
+
+        `numerators` holds A_ii on those rows. Returns None for a trace ratio, or if any sign * A_ii
+        is zero or positive.
+        """
         if not problem.is_fisher or (problem.sign * numerators).max() >= 0:
             return None
         finite = replace(problem, n_finite=problem.size - len(numerators))
@@ -137,7 +145,10 @@ class Semidefinite:
         split: "_Split",
         is_singular: bool,
     ) -> Iterate | None:
-        """Solves with the shared directions left out, and any infinite eigenvalues."""
+        """Solves with the shared null directions left out, and any infinite eigenvalues.
+
+        Returns None if no direction is shared and neither `is_singular` nor `finds_all` is set.
+        """
         units, shared, n_shared = split.units[:, None], split.shared, split.shared.shape[1]
         if not (n_shared or is_singular or self.finds_all):
             return None
@@ -174,7 +185,7 @@ class _Split:
         weight = np.median(ratios) if len(ratios) else 1.0
         scales = np.where(b > 0, b, np.abs(a) / weight)
         self.units = np.where(scales > 0, scales, scales.max()) ** -0.5
-        """They give B a unit diagonal, or A a typical one where B has none."""
+        """Scales that make B_ii = 1, or where B_ii = 0, make |A_ii| the median |A_jj| / B_jj."""
         # Errors on a feature in tiny units would dominate the direction's length.
         sizes = np.abs(null) / self.units[:, None]
         errors = max(rank_cut(len(b)), _DATA_ERRORS * problem.B.precision)
@@ -257,7 +268,10 @@ def _without_empty_rows(problem: Problem) -> Equivalent | None:
 
 
 def _directions(parts: Array) -> Array:
-    """Returns a basis for what is left of orthonormal columns in these parts of them."""
+    """Returns an orthogonal basis of the span of `parts`, ignoring negligible singular values.
+
+    `parts` holds some rows, or a projection, of orthonormal columns. The basis is not normalised.
+    """
     _, lengths, axes = scipy.linalg.svd(parts, full_matrices=False)
     return matmul(parts, axes[lengths > _ORTHOGONAL].T)
 

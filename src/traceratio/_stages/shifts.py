@@ -17,12 +17,13 @@ from .._problem.problem import Problem
 from .._solvers.ritz import Directions, RitzPairs
 from .stage import Preconditioner, Run
 
-# This share of a margin keeps a preconditioner from being exact, or singular.
+# The share of a residual norm, or of a least diagonal entry, that serves as a least shift. It keeps
+# a preconditioner from being exact or singular.
 MARGIN = 0.1
 
 # From this multiple of the mean variance, a shift needs no more than the diagonal.
 _MILD_SHIFT = 100
-# A vector inside the spectrum has a negative shift, and gets this share of its size instead.
+# A negative net shift, as for a Ritz value inside the spectrum, becomes this share of its size.
 _INTERIOR_SHARE = 0.03
 
 
@@ -56,13 +57,19 @@ def with_shifts(problem: Problem, solve: Callable[[Array, Array], Array]) -> Pre
 
 
 def net_shifts(floor: float, shifts: Array) -> Array:
-    """Returns what the shifts leave of the regularisation `floor`, kept positive."""
+    """Returns floor + shifts, with each negative sum s replaced by `_INTERIOR_SHARE` * |s|.
+
+    `floor` is the least shift that regularises S.
+    """
     net = floor + shifts
     return np.where(net > 0, net, -_INTERIOR_SHARE * net)
 
 
 def positive(diagonal: Array, noise: float = 0) -> Array:
-    """Returns the diagonal with its least positive entry in place of any at or below `noise`."""
+    """Returns the diagonal, with entries up to `noise` replaced by the least entry above it.
+
+    If there is none above it, all become `noise`, or 1 if `noise` is zero.
+    """
     is_clear = diagonal > noise
     return np.where(is_clear, diagonal, diagonal[is_clear].min() if is_clear.any() else noise or 1)
 
@@ -84,7 +91,11 @@ def factorable_diagonal(run: Run) -> Array | None:
 
 
 class FactorsByShift(ABC):
-    """Factorises at a few shifts, and serves each vector from the nearest."""
+    """Factorises at a few shifts, and solves for each vector with the factor of the nearest.
+
+    Shifts are raised to at least `least_shift`. From `_MILD_SHIFT` times the mean diagonal entry,
+    only the diagonal is used.
+    """
 
     least_shift: float
 
@@ -124,8 +135,8 @@ class FactorsByShift(ABC):
     def _add(self, level: float, wanted: Array) -> None:
         """Factorises near the log shift `level`, and drops a factor if too many are kept.
 
-        `wanted` holds the logarithms of all shifts in use. If each factor serves one, none is
-        added.
+        `wanted` holds the logarithms of all shifts in use. If `most` factors are kept and each
+        still serves a shift in use, nothing changes.
         """
         if len(self.factors) >= self.most:
             spare = max(self.factors, key=lambda known: np.abs(wanted - known).min())

@@ -7,7 +7,7 @@ from .costs import product_flops, step_flops
 
 # The basis and its two images are kept below this size where k allows.
 _BASIS_BYTES = 1 << 30
-# An accelerated space holds between these many blocks, and at least so many vectors.
+# An accelerated space's default size: its fewest and most blocks, and its fewest vectors.
 _FEWEST_BLOCKS, _MOST_BLOCKS, _FEWEST_VECTORS = 5, 24, 32
 # The share of an accelerated space that a restart keeps.
 _KEPT_SHARE = 0.3
@@ -37,8 +37,9 @@ def search_sizes(problem: Problem, options: Options) -> Sizes:
 
 
 def _suits_narrow_blocks(problem: Problem, options: Options) -> bool:
-    """Whether a wide block would gain nothing in the products, and converged pairs stay so.
+    """Whether this is Fisher's problem on sparse matrices, with no size set by the user.
 
+    A wide block gains nothing in sparse products, and Fisher's converged pairs stay converged.
     Those of a trace ratio do not, since rho moves.
     """
     is_open = not (options.min_dim or options.max_dim or options.block_size)

@@ -15,7 +15,7 @@ from .._runtime.threads import matmul
 from .shifts import MARGIN, FactorsByShift, factorable_diagonal, with_shifts
 from .stage import Run, Stage
 
-# A factorised sketch serves the shifts within this factor of its own, and so many are kept.
+# A factorisation serves the shifts within a factor `_REACH` of its own. `_MOST_FACTORS` are kept.
 _REACH, _MOST_FACTORS = 3, 8
 
 

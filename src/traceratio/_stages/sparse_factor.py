@@ -34,8 +34,8 @@ from .stage import Run, Stage
 
 # This share of its diagonal exceeds the rounding errors in the pivots of a semidefinite matrix.
 _LIFT = 64 * EPS
-# The flops that take as long as ordering an entry of the matrix; as finding an entry of the factor,
-# beside its multiplications; as one of those; and as solving with an entry for eight vectors.
+# Costs in flops: ordering, per entry of the matrix; factorising, per entry of the factor and per
+# multiplication; and solving for eight vectors, per entry of the factor.
 _ORDERING_FLOPS, _ENTRY_FLOPS, _UPDATE_FLOPS, _SOLVING_FLOPS = 10_000, 1200, 1.5, 150
 
 
@@ -60,7 +60,10 @@ class SparseFactor(Stage):
         return cls(run, alone, matrices) if matrices or alone is not None else None
 
     def cost(self, budget: float = math.inf) -> float:
-        """It doubles with each factorisation, which bounds the waste where none helps."""
+        """Returns the cost of a factorisation and a short run, doubled for each earlier attempt.
+
+        The doubling bounds the waste where no factorisation helps.
+        """
         run, factor = self.run, 2**self._n_tries
         matrices = self._matrices if self._alone is None else [self._alone]
         if not matrices:
@@ -75,7 +78,7 @@ class SparseFactor(Stage):
         return factor * (short_run + self._plan.flops(run, budget / factor - short_run))
 
     def enter(self) -> None:
-        """If the factorisation fails, the run goes on as it was."""
+        """Factorises, and keeps the old preconditioner if that fails or sigma proves too low."""
         run, plan, ritz, problem = self.run, self._plan, self.run.ritz, self.run.problem
         run.spent, n_above, factor, is_shifted = 0, 0, None, self._alone is None
         self._n_tries += 1

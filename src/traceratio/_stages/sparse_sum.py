@@ -20,7 +20,7 @@ def sparse_matrices(problem: Problem) -> list[Any]:
 
 
 def shifted(problem: Problem, parts: SparseSum, theta: float, rho: float) -> tuple[Array, Array]:
-    """Returns the entries of that matrix off its diagonal, and on it."""
+    """Returns the entries of theta N - sign A + rho B off its diagonal, and on it."""
     weights = [-problem.sign, rho, 0.0][: len(problem.operators)]
     weights[-1] += theta * problem.has_metric
     values, diagonal = parts.combination(weights)

@@ -21,7 +21,7 @@ from .costs import product_flops, step_flops
 from .sizes import search_sizes
 
 Preconditioner: TypeAlias = Callable[[RitzPairs, Array], Directions]
-"""It returns a correction for each of these Ritz vectors. It must be positive definite."""
+"""Maps Ritz pairs and column indices to a correction for each. It must be positive definite."""
 
 
 class Run(ABC):
@@ -51,7 +51,7 @@ class Run(ABC):
         vars(self).clear()
 
     def on(self, problem: Problem, options: Options) -> Self:
-        """Returns a run on another problem, which shares this one's record."""
+        """Returns a run on another problem, which shares this one's monitor."""
         return type(self)(problem, options, self.monitor)
 
     @cached_property
@@ -116,9 +116,9 @@ class Stage(ABC):
         return cls(run)
 
     def cost(self, budget: float = math.inf) -> float:
-        """Returns the cost of finishing the run this way, or infinity if that is closed now.
+        """Returns the cost of finishing the run this way, or infinity if the stage is unavailable.
 
-        Any lower bound will do that exceeds the budget.
+        If the cost exceeds `budget`, any lower bound above `budget` may be returned instead.
         """
         return 0.0
 

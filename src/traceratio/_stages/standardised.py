@@ -44,7 +44,7 @@ def solve_standardised(problem: Problem, options: Options, monitor: Monitor) -> 
 
 
 def _fisher(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
-    """Solves in units for eigenvalues of a typical size, and if that stagnates, of the least."""
+    """Solves in units suited to typical eigenvalues, and if that stagnates, to the smallest."""
     typical, least = _eigenvalue_scales(problem)
     solution = _pencil(problem, options, monitor, typical)
     if solution.status is not Status.STAGNATED or typical <= OUTLYING * least:
@@ -57,11 +57,12 @@ def _fisher(problem: Problem, options: Options, monitor: Monitor) -> Iterate:
 
 
 def _eigenvalue_scales(problem: Problem) -> tuple[float, float]:
-    """Returns two guesses at the size of the wanted eigenvalues, from the ratios A_ii / B_ii.
+    """Returns a typical and a low estimate of the size of the wanted eigenvalues.
 
-    The median is safe where a few ratios are outliers. Where most are, only the least will do, but
-    those mislead if A is singular. Both are zero if no ratio can be an outlier, so that A's entries
-    need no change of units.
+    These are the median and the k-th least of |A_ii| / B_ii, each raised to the largest ratio of
+    the wanted sign. The median is safe where a few ratios are outliers. Where most are, only the
+    low one will do, but it misleads if A is singular. Both are zero if a diagonal is unknown or no
+    ratio can be an outlier.
     """
     is_bounded = problem.A.is_low_rank or (problem.A.semidefinite and problem.excluded is None)
     a = None if problem.sign > 0 and is_bounded else problem.A.diagonal()
@@ -145,7 +146,10 @@ def _capped_units(problem: Problem, options: Options) -> Array | None:
 
 
 def _closing_gaps(levels: Array, widest: float, left: float) -> Array | None:
-    """Returns units that narrow to `left` each gap beyond `widest` in the levels, or None."""
+    """Returns units that close the wide gaps in `levels`, or None if there are none.
+
+    In levels * units^2, each ratio of consecutive sorted levels that exceeded `widest` is `left`.
+    """
     if levels.max() <= widest * levels.min():
         return None
     distinct = np.unique(levels)
@@ -161,7 +165,10 @@ def _iterates(problem: Problem, options: Options) -> bool:
 
 
 def has_free_units(options: Options) -> bool:
-    """Whether neither a tolerance, a preconditioner nor the paper ties a run to the given units."""
+    """Whether the features may be rescaled.
+
+    A tolerance or preconditioner from the user, or method="subspace", fixes the given units.
+    """
     is_ours = (options.loose or options.rtol is None) and not options.atol
     return is_ours and options.method != "subspace" and not options.has_preconditioner
 
