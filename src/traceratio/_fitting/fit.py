@@ -31,7 +31,7 @@ FITTED = (
 
 # With the mean variance this far above the median, "cv" for Fisher tries the other targets too.
 _UNEVEN_VARIANCES = 100
-# An eigengap above this share of the least variance of a column is not a tie.
+# An eigengap above this fraction of the least positive column variance is not a tie.
 _PLAIN_GAP = 1e-6
 
 
@@ -50,7 +50,8 @@ def fitted_attributes(
     """Returns an estimator's fitted attributes, by their names.
 
     `within` holds only the classes that have rows. `has_rows` marks those among all the classes,
-    which the attributes cover.
+    which the attributes cover. `splits` are the user's folds, if any. `choose` picks the shrinkage
+    and the calibration for one target.
     """
     statistics = within.statistics
     priors = settings.class_priors(padded(statistics.weights, has_rows, len(has_rows)))

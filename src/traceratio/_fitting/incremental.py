@@ -26,9 +26,10 @@ Running = dict[str, Any]
 def kept_by_fit(
     classes: Array, has_rows: Array, within: WithinScatter, moments: Array | None
 ) -> Running | None:
-    """Returns the state from which `partial_fit` carries on, or None if S_W is forbidden.
+    """Returns the state from which `partial_fit` carries on, or None if S_W may not be formed.
 
-    It holds S_W, which is formed now if the fit did without it, or for wide data the centred rows.
+    The state holds S_W, which is formed now if need be, or its float32 form if the fit used only
+    that. If neither exists and there are no more rows than columns, it holds the centred rows.
     """
     if not within.may_form:
         return None
@@ -122,7 +123,11 @@ def _moved(moments: Array, statistics: ClassStatistics, centres: Array) -> Array
 
 
 def _classes(old: Running | None, found: Array, declared: Any) -> tuple[Array, bool]:
-    """Returns all the classes so far, and whether the user has ruled out any others."""
+    """Returns all the classes so far, and whether the user has ruled out any others.
+
+    `found` are the batch's classes. Refuses a label outside `declared`, or outside an earlier
+    call's list if `declared` is None.
+    """
     classes = found if old is None else _union(old["classes"], found)
     if old is not None and declared is None and len(old.get("empty", ())):
         classes = _union(classes, old["empty"])  # those of weight zero in the fit before

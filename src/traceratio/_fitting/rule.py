@@ -55,9 +55,10 @@ def gaussian_rule(
     statistics: ClassStatistics,
     priors: Array,
 ) -> tuple[Rule, Array]:
-    """Returns the log likelihoods of Gaussian classes, and the class means in the components.
+    """Returns the rule that gives Gaussian log likelihoods, and the class means in the components.
 
-    `covariance_weights` holds the weights of S_W and of the target in the shared covariance.
+    `covariance_weights` multiply the parts of V'BV from S_W and from the target to give the shared
+    covariance. `priors` set only the centre; their logarithms are not added.
     """
     vectors, middle = components.result.vectors, matmul(priors[None], statistics.offsets)
     centroids = matmul(statistics.offsets, vectors)
@@ -73,14 +74,17 @@ def gaussian_rule(
 
 
 def contrasted(values: Array) -> Array:
-    """Returns the second class's values less the first's, if there are two classes."""
+    """Returns the second class's values less the first's for two classes, and else `values`."""
     return values[1:] - values[:1] if len(values) == 2 else values
 
 
 def textbook_weights(
     settings: Settings, statistics: ClassStatistics, n_features: int, shrinkage: float
 ) -> tuple[float, float]:
-    """Returns the weights of S_W and of the target in the covariance that the rule uses."""
+    """Returns the factors on B's two terms, from S_W and the target, in the rule's covariance.
+
+    The first includes n / (n - classes), which makes S_W unbiased.
+    """
     n_rows = statistics.effective_count
     unbiased = n_rows / max(n_rows - statistics.n_classes, 1)
     if settings.is_fisher or settings.alpha is not None or not 0 < shrinkage < 1:

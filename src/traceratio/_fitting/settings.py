@@ -70,7 +70,7 @@ class Settings:
         return not self.search and (self.alpha is not None or self.shrinkage_target is None)
 
     def wanted_components(self, n_classes: int, n_features: int) -> int:
-        """Returns k, by default the rank of S_B. Refuses more than the criterion can give."""
+        """Returns k, by default min(classes - 1, p). Refuses more than the criterion can give."""
         rank = min(n_classes - 1, n_features)
         k = self.n_components or rank
         if k > n_features:

@@ -12,9 +12,10 @@ from .._runtime.caching import cached_property
 from .._runtime.warn import warn_user
 
 GAUSSIAN_KURTOSIS = 3
-# A column is lost if the shrinkage adds this many times its own variance to it.
+# The shrinkage swamps a column if it adds more than this multiple of the column's variance.
 _LOST_COLUMN = 100
-# Chance puts about g / n of a column's variance between the classes, and seldom this many times it.
+# By chance, a share of about classes / rows of a column's variance lies between the classes.
+# The share is seldom more than this multiple of that ratio.
 _CHANCE_MARGIN = 3
 
 
@@ -33,9 +34,9 @@ class Target(NamedTuple):
 class Targets:
     """The targets of one data set.
 
-    `n_features` also counts any empty columns that the fit has dropped. `moments` are each
-    class's central sums of powers 2 to 4, as `Rows.power_sums` gives them; they are given if the
-    rows are gone, and are left here for `partial_fit` if `keeps_moments`.
+    `n_features` also counts any empty columns that the fit has dropped. `moments` are each class's
+    central sums of powers 2 to 4, which stand in for the rows if `within` has none. With
+    `keeps_moments`, the kurtosis target stores them in `self.moments` for `partial_fit`.
     """
 
     def __init__(
@@ -49,7 +50,10 @@ class Targets:
         self.moments, self._keeps_moments = moments, keeps_moments
 
     def named(self, name: str) -> Target:
-        """Returns the target "identity", "diagonal" or "kurtosis"."""
+        """Returns the target "identity", "diagonal" or "kurtosis".
+
+        "kurtosis" falls back to "diagonal" if there are neither rows nor moments.
+        """
         statistics = self.statistics
         if name == "identity":
             total = statistics.within_variances.sum() or statistics.total_variances.sum()
@@ -62,10 +66,11 @@ class Targets:
         return Target(name, values * self._tail_factors(values) if name == "kurtosis" else values)
 
     def _tail_factors(self, variances: Array) -> Array:
-        """Returns the root of max(1, kurtosis / 3), scaled so that the target keeps S_W's size.
+        """Returns each column's sqrt(max(1, kurtosis / 3)), scaled to a harmonic mean of one.
 
-        The variance alone gives the rarest columns the most weight. The whole ratio would weigh
-        all indicators alike, and its root lies between the two, as inverse document frequency does.
+        With the variances alone as the target, the rarest columns weigh the most. A factor of
+        kurtosis / 3 would weigh all indicator columns alike. Its square root lies between the two,
+        as inverse document frequency does.
         """
         statistics, n_rows = self.statistics, self.statistics.n_cases
         varies, offsets = statistics.within_variances > 0, statistics.offsets
@@ -83,7 +88,10 @@ class Targets:
 
     @cached_property
     def _kurtosis(self) -> Array:
-        """Each column's kurtosis about the class means, or zero where it has none."""
+        """Each column's kurtosis about the class means, or zero where that is not finite.
+
+        With `keeps_moments`, computing it from the rows also sets `self.moments`.
+        """
         statistics, variances = self.statistics, self.statistics.within_variances
         with np.errstate(all="ignore"):
             if self.rows is None:

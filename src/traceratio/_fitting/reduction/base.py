@@ -47,7 +47,10 @@ class ReducedScatter:
         return self.means.T * np.sqrt(self.shares)
 
     def graded_order(self) -> Array | None:
-        """Returns the coordinates by falling variance, if small eigenvalues need that order."""
+        """Returns the coordinates by falling variance if the variances differ widely, else None.
+
+        Small eigenvalues of such a graded matrix are computed accurately only in that order.
+        """
         variances = self.within.diagonal()
         totals = variances + np.einsum("cj,cj->j", self.means, self.means) / len(self.means)
         is_graded = variances.max() > WIDE_VARIANCE_RATIO * totals.min()
@@ -134,7 +137,11 @@ class Reduction(ABC):
 
     @abstractmethod
     def split(self, split: Split, shrinkages: Array) -> ReducedSplit | None:
-        """Reduces the training rows for these falling shrinkages. None if a side is empty."""
+        """Returns the split in reduced coordinates that serve these falling shrinkages.
+
+        Returns None if there are no held-out rows or no training rows. A Krylov reduction also does
+        if the training rows are constant or all of one class.
+        """
 
     @abstractmethod
     def least_variance(self) -> float:

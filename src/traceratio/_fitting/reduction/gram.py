@@ -58,7 +58,7 @@ class GramReduction(Reduction):
 
     @cached_property
     def is_resolved_in_float32(self) -> bool:
-        """Whether every direction keeps more of its columns' variance than float32 can blur."""
+        """Whether S_W - `_FLOAT32_VARIANCE` diag(S_W) has a Cholesky factor in float32."""
         margin = _FLOAT32_VARIANCE * self.matrix.diagonal()
         return Cholesky.in_single(self.matrix, -margin) is not None
 
@@ -132,7 +132,7 @@ class GramReduction(Reduction):
         return shifts >= min(least, shifts.max())
 
     def _refined_components(self, shrinkage: float, k: int, options: Options) -> Components:
-        """Returns the components from the float32 matrix, made exact by passes over the rows."""
+        """Returns the components from the float32 matrix, refined by passes over the rows."""
         varying, options = self.basis.units > 0, replace(options, refines=True)
         found = components_on_rows(
             self.within, varying, self.criterion, shrinkage, self.target.values, k, options
@@ -140,7 +140,7 @@ class GramReduction(Reduction):
         return lifted(found, lambda vectors: vectors * varying[:, None])
 
     def _samples_outside(self, split: Split, held: Sample) -> Iterator[Sample]:
-        """Yields the rows that are not for training, a few megabytes at a time."""
+        """Yields the rows that are not for training: `held` if that is all, or else in blocks."""
         if split.unused is None or np.array_equal(split.unused, np.asarray(split.held_out)):
             yield held
             return

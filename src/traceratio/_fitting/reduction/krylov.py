@@ -19,7 +19,8 @@ from .base import Components, ReducedScatter, ReducedSplit, Reduction, Split
 from .krylov_space import KrylovSpace
 from .on_rows import components_on_rows, lifted
 
-# Arithmetic in float32 before the fit can leave this many times the noise that storage does.
+# For data in less than double precision, the noise level of a null direction is raised by this
+# factor, since arithmetic before the fit adds to the rounding of storage.
 _ROUNDED_MARGIN = 10
 # Products seldom find a direction with less than this share of its columns' variance.
 _LEAST_RESOLVED_VARIANCE = 1e-4
@@ -30,9 +31,9 @@ _MOST_NULL_DIRECTIONS = 512
 class KrylovReduction(Reduction):
     """Works on the rows themselves, or on a compressed copy if they are sparse.
 
-    That copy is of the columns times their `units`, and a unit of zero drops a column in any case.
-    `gram` makes the other reduction, if one is allowed. It takes over from a solve that finds a
-    null direction, or that has taken `max_passes` passes.
+    `units` holds a factor for each column, which the copy applies. A factor of zero drops the
+    column, with or without a copy. `gram`, if given, builds the Gram reduction, which takes over
+    from a solve that finds a null direction or has not converged in `max_passes` passes.
     """
 
     def __init__(
@@ -53,7 +54,7 @@ class KrylovReduction(Reduction):
         self.max_components = min(int(self.varying.sum()), within.statistics.n_rows - 1)
 
     def _compress(self, target: Target, units: Array) -> None:
-        """Goes on with a copy of the sparse rows in fewer columns, and with the lift from it."""
+        """Replaces `within` by a copy in fewer columns, and `_lift` by the map back to X's."""
         is_standardised = self.is_fisher and not target.is_flat
         self.within, basis = self.within.compressed(units, is_standardised or target.is_flat)
         self.varying, self._lift = np.ones(self.within.size, bool), basis.dot
@@ -148,7 +149,9 @@ class KrylovReduction(Reduction):
     def _null_space(self, k: int, options: Options) -> Array:
         """Returns an orthonormal basis of the null directions that extra solves can find.
 
-        They all tie, so a trace ratio with components to spare finds many at once.
+        They all tie, so a trace ratio with components to spare finds many at once. The search stops
+        once it has `_MOST_NULL_DIRECTIONS`, and is skipped if the varying columns outnumber the
+        rows by at least that number.
         """
         statistics, size = self.within.statistics, int(self.varying.sum())
         options = replace(options, method="accelerated", rtol=None, atol=0.0, max_iter=None)

@@ -15,11 +15,11 @@ from ..._runtime.threads import matmul, subtract_product
 
 # A solution classifies as the exact one does once a bound on its relative error is this small.
 _LOOSE_ERROR = 0.3
-# A space gets this many passes, or on small data as many as read this many entries.
+# A space gets `_PASSES` passes or enough to read `_SMALL_DATA_ENTRIES` entries if that is more.
 _PASSES, _SMALL_DATA_ENTRIES = 64, 2e7
-# The space is restarted once one shift has added this many vectors, and four blocks.
+# The space restarts once one shift has added more than this many vectors and more than four blocks.
 _RESTART_SIZE = 256
-# A direction whose square is below this share of the block's largest brings only rounding errors.
+# A squared norm or eigenvalue below this fraction of its reference size counts as rounding error.
 _DEPENDENT = 1e-10
 
 
@@ -40,7 +40,11 @@ class KrylovSpace:
         self._passes_left = max(_PASSES, int(_SMALL_DATA_ENTRIES / within.rows.storage.n_entries))
 
     def grow(self, shrinkages: Array) -> float:
-        """Takes in the solutions for falling shrinkages. Returns the least that it could afford."""
+        """Expands the space to hold the solutions for falling shrinkages, one in each decade.
+
+        Returns the least shrinkage reached before the passes ran out or rounding errors prevailed.
+        If none was reached, it still returns the first.
+        """
         odds = shrinkages / np.maximum(1 - shrinkages, _DEPENDENT)
         decades = np.floor(np.log10(odds / odds[-1]) + 0.01)
         least = shrinkages[0]
@@ -117,7 +121,10 @@ class KrylovSpace:
         )
 
     def _expand(self, block: Array) -> bool:
-        """Adds what is new in the block, in one pass. Returns whether there was anything."""
+        """Adds the block's part outside the space, in one pass, and returns whether there was any.
+
+        It overwrites `block`.
+        """
         block /= np.sqrt(np.einsum("jc,jc->c", block, block)).clip(TINY)
         for _ in range(2):
             if self.basis.size:
@@ -146,7 +153,7 @@ class KrylovSpace:
         return True
 
     def _restart(self, first: int, solution: Array) -> None:
-        """Keeps only the solution's part of the vectors from `first` on."""
+        """Replaces the basis vectors from `first` on by a basis of the solution's part in them."""
         Q = scipy.linalg.block_diag(np.eye(first), orthonormal_basis(solution[first:]))
         self.basis, self._images = matmul(self.basis, Q), matmul(self._images, Q)
         self.within, self.target = (matmul(Q.T, matmul(M, Q)) for M in (self.within, self.target))

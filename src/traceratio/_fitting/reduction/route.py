@@ -32,14 +32,15 @@ Side = Literal["columns", "rows"]
 
 # A matrix-free fit takes about this many passes: on uncorrelated rows, and on others.
 _FEW_PASSES, _MANY_PASSES = 12, 50
-# A search for the shrinkage makes a matrix-free fit this many times dearer. In a Gram reduction
-# it costs so many solves.
+# A search for the shrinkage multiplies the cost of a matrix-free fit by `_SEARCH_COST`. In a Gram
+# reduction it costs `_SEARCH_SOLVES` solves.
 _SEARCH_COST, _SEARCH_SOLVES = 3, 8
-# A trace ratio, and coordinates for the span of the rows, cost as much as so many Cholesky factors.
+# The costs, in Cholesky factorisations, of a trace-ratio solve and of a basis for the rows' span.
 _RATIO_FACTORS, _SPAN_FACTORS = 6, 3
-# A fit that needs the span of the rows finds it up to this size, at which that takes seconds.
+# The largest min(n, p) at which a diagonal target makes the trace ratio find the span of the rows.
+# At this size, finding it takes seconds.
 _LARGEST_SPAN = 4096
-# A sum in float32 resolves no smaller shrinkage.
+# The least fixed shrinkage for which S_W may be summed in float32.
 _FLOAT32_SHRINKAGE = 1e-4
 
 
@@ -87,10 +88,14 @@ def reduction_of(within: WithinScatter, settings: Settings, target: Target, k: i
 
 
 def _counted_classes(within: WithinScatter, settings: Settings) -> Array | None:
-    """Marks the classes of more than one row, if there are two such and also a class of one row.
+    """Marks the classes of several rows, whose means alone may show that a direction varies.
 
-    One row cannot show that a direction in which it alone stands out is steady within classes.
-    With more columns than rows, though, every row stands out, and the shrinkage allows for it.
+    One row cannot show that a direction in which it alone stands out is steady within classes. A
+    row with a whole weight above 1 counts as several.
+
+    Returns None, which counts every class, if all or fewer than two would be marked, if the rows
+    are gone, or if `settings.is_user_specified`. It also does for wide data, where every row stands
+    out and the shrinkage allows for that.
     """
     statistics = within.statistics
     if settings.is_user_specified or within.rows is None or statistics.counts.min() > 1:
@@ -103,7 +108,10 @@ def _counted_classes(within: WithinScatter, settings: Settings) -> Array | None:
 
 
 def _varying_columns(statistics: ClassStatistics, counted: Array | None) -> Array:
-    """Marks the columns that vary within the classes, or between those that count."""
+    """Marks the columns that vary within classes, or between the classes that `counted` marks.
+
+    If `counted` is None or that leaves no column, it marks all that vary. Refuses constant X.
+    """
     if (varying := statistics.within_variances > 0).all():
         return varying
     varying = statistics.total_variances > 0
@@ -129,10 +137,11 @@ def _must_drop_null_directions(statistics: ClassStatistics, settings: Settings) 
 def _needs_span(
     within: WithinScatter, settings: Settings, target: Target, side: Side, k: int
 ) -> bool:
-    """Whether the trace ratio would leave the span of the rows, unless it is solved in that span.
+    """Whether the trace ratio must be solved in the span of the rows, to keep it in that span.
 
-    Components beyond the classes less one lie where the rows vary least, next to the null
-    directions. And with a target that is not flat, a part along those lowers V'TV.
+    Components beyond the first (classes - 1) lie where the rows vary least, next to the null
+    directions. And if the target is not a multiple of I, a part along the null directions lowers
+    V'TV. That second case counts only up to min(n, p) = `_LARGEST_SPAN`.
     """
     n_rows, n_classes = within.statistics.n_rows, within.statistics.n_classes
     if side == "rows" and k >= n_classes:
@@ -141,7 +150,11 @@ def _needs_span(
 
 
 def _gram_side(within: WithinScatter, settings: Settings) -> Side | None:
-    """Returns the smaller side whose Gram matrix is allowed and fits in memory."""
+    """Returns "columns" to form X'X, "rows" to form XX', or None if neither can be used.
+
+    It prefers the cheaper one, among those that `precompute` allows and that fit in memory. With
+    `precompute=True`, or without the rows, it returns "columns" whatever the size.
+    """
     if within.rows is None or settings.precompute is True:
         return "columns"
     storage = within.rows.storage

@@ -17,14 +17,14 @@ _ENOUGH_ROWS = {"auto": 1000, "cv": 5000}
 _USUAL_CLASSES = 100
 # The calibration asks for at least this many held-out rows, however few the classes are.
 _ROWS_TO_CALIBRATE = 2500
-# The calibration has g^2 unknowns. For up to this many classes, it is always fitted.
+# The calibration has classes^2 unknowns. For up to this many classes, it is always fitted.
 _CALIBRATED_CLASSES = 200
-# It takes about this many flops for each row and unknown. For more classes, it is fitted only if
-# that is no more than the data's Gram matrix takes for each row.
+# The calibration's flops for each row and unknown. Above `_CALIBRATED_CLASSES`, it is fitted only
+# if it costs no more for each row than the data's Gram matrix does.
 _RULE_FLOPS = 25
-# Fitting it holds up to this many float64 arrays of held-out rows by classes.
+# The calibration holds up to this many float64 arrays of held-out rows by classes.
 _RULE_ARRAYS = 8
-# Smaller data get the folds' budget of data with this many entries, which is only milliseconds.
+# `gram_folds` counts the data as having at least this many entries, which costs only milliseconds.
 _LEAST_ENTRIES = 3e5
 # Solving the trace ratio for k components at every shrinkage costs as much as the
 # eigendecomposition of a matrix whose order is this many times k.

@@ -2,8 +2,8 @@
 
 Let G be the Gaussian rule's log likelihoods, and S the predictions of a ridge regression on the
 class indicators. S is a linear function of the components that means the same in every fold. The
-calibrated rule scores f G + S M + b, which is linear too. `_core/scoring/calibration.pyx` states
-the fit.
+calibrated rule scores f G + S M + b, which is linear too. `_core/scoring/calibration.pyx` fits the
+number f, the matrix M and the offsets b.
 """
 
 from dataclasses import replace
@@ -24,15 +24,16 @@ from .scores import ClassScores, has_usual_share, joined
 _UNIT_LENGTH = 0.95, 1.001
 # Among fewer independent groups, G or S often has a low held-out loss by chance.
 _FEWEST_GROUPS = 40
-# Classes with less than this share of the rows between them do not change the mix of classes.
+# The user's folds may miss classes that together have less than this share of the weight.
 _RARE_SHARE = 0.05
 
 
 class Calibration(NamedTuple):
     """The calibrated score of x is `inverse_temperature` G + S `mapping` + `offsets`.
 
-    All of it is then multiplied by `scale`, which `shared_fraction` explains. Where the rows can
-    tell nothing of it, `inverse_temperature` is None, and G is scaled to unit spread.
+    The sum is then multiplied by `scale`, which `shared_fraction` explains. `inverse_temperature`
+    is None if the data cannot determine it. G is then scaled to a spread of 1, or to the range of
+    the log class shares if that is larger.
     """
 
     inverse_temperature: float | None = 1.0
@@ -72,11 +73,12 @@ def _spread_of_scores(rule: Rule, centroids: Array) -> float:
 def fitted_calibration(
     batches: list[ClassScores], statistics: ClassStatistics, design_effect: float, is_own: bool
 ) -> Calibration | None:
-    """Returns the rule that fits the folds' scores, or None if only a temperature can be trusted.
+    """Returns the calibration fitted to the folds' scores, or None to use only a temperature.
 
-    Folds that lack a class's rows have a mix of classes unlike the data's, which M and b would
-    learn. Our own folds (`is_own`) are stratified, so they can miss only a class of very few rows.
-    Such a class just stays out of the fit, as do rare classes that the user's folds miss.
+    It is None if the user's folds miss classes with `_RARE_SHARE` of the weight or more, since M
+    and b would learn the wrong mix of classes. The default folds (`is_own`) are stratified, so they
+    miss only classes of very few rows, which stay out of the fit. It is also None if
+    `design_effect` exceeds 1 and leaves fewer than `_FEWEST_GROUPS` independent cases.
     """
     labels = joined([batch.labels for batch in batches])
     scored = np.bincount(labels.codes, labels.weights, len(statistics.weights))
@@ -96,13 +98,14 @@ def fitted_calibration(
 
 
 def shared_fraction(statistics: ClassStatistics) -> float:
-    """Returns the fraction of normalised rows' squares that lies in columns which several use.
+    """Estimates the fraction of unit rows' sum of squares in columns that several rows use.
 
     A vectoriser that was fitted to these rows normalises each over all its words, but a new row
-    over only those that it knows. The words that one row alone uses are useless once it is held
+    over only the known words. The words that one row alone uses are useless once that row is held
     out, so it looks shorter than a new row will. Scaling the scores by this fraction makes up for
-    that. It is 1 unless the rows have unit length and every column is used. For rows of unit
-    1-norm, absolute values take the place of squares.
+    that. For rows of unit 1-norm, absolute values take the place of squares.
+
+    Returns 1 if the rows' mean norm is not about 1, or if any column is constant.
     """
     mean, variances = np.abs(statistics.mean), statistics.total_variances
     for moments in (variances + mean**2, mean):

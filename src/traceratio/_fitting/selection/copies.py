@@ -17,16 +17,17 @@ from ..._linalg import Array, standardising_units
 from ..._runtime.warn import warn_user
 from .scores import within_classes
 
-# The columns are cut into at most this many runs, which are mixed to make other possible rows.
+# `_shares_seen` cuts the columns into at most this many consecutive groups.
 _MOST_PARTS = 8
 # A copy does little harm in a class that has this many different rows for each column.
 _HARMLESS_ROWS = 20
 # Numbers in standard units are equal if they are this close.
 _EQUAL = 1e-9
-# Less than this share of some rows is few.
+# Up to this share of the rows, copies in a class or equal rows across classes are ignored.
 _FEW = 0.1
-# Equal rows are separate cases if over this share of new rows will equal old ones. Copies that pass
-# for cases do far more harm than the reverse, so it is just under the least that categories give.
+# Equal rows are separate cases if over this share of new rows will equal old ones. Taking copies
+# for cases does far more harm than the reverse, so the threshold is as high as it can be: just
+# under the third that categorical data give at least (see `_shares_seen`).
 _OFTEN = 0.3
 
 
@@ -39,9 +40,11 @@ class Copies(NamedTuple):
     """Whether a row of weight 3 is three cases, as in a table of categories, rather than one."""
 
     def cases(self, weights: Array, places: Array | None = None) -> Array:
-        """Returns how many cases each row of these weights is. Only whole numbers count any.
+        """Returns the number of cases that each row counts as, given the rows' weights.
 
-        Given the rows' `places` among all, the rows of a set share one case.
+        With `sets` and the rows' indices `places`, the rows of a set share one case by weight.
+        Otherwise a row counts as its weight if `weights_count_cases` and all the weights are whole
+        numbers, and else as 1.
         """
         if self.sets is not None and places is not None:
             sets = self.sets[places]
@@ -51,7 +54,11 @@ class Copies(NamedTuple):
 
 
 def find_copies(rows: Rows, statistics: ClassStatistics, is_sampled: bool = True) -> Copies:
-    """Looks at a sample of each large class, and at all rows if that holds many copies."""
+    """Returns which rows are copies, or that equal rows are separate cases.
+
+    With `is_sampled`, it looks at a sample of each large class, and at all rows only if the sample
+    has many copies. If the rows have no fixed order, it returns no sets, and warns of many copies.
+    """
     n_varying = max(int(np.count_nonzero(statistics.total_variances)), 1)
     enough = _HARMLESS_ROWS * n_varying
     sample = _some_of_each_class(rows, statistics.counts, enough) if is_sampled else rows
@@ -86,13 +93,16 @@ def find_copies(rows: Rows, statistics: ClassStatistics, is_sampled: bool = True
 
 
 def has_many_copies(sets: Array, codes: Array) -> bool:
-    """Whether more than a few of the rows of some class are copies of others."""
+    """Whether, in some class, more than a share `_FEW` of the rows repeat other rows."""
     n_different = np.bincount(codes, 1 / np.bincount(sets)[sets])
     return bool((n_different < (1 - _FEW) * np.bincount(codes)).any())
 
 
 def _some_of_each_class(rows: Rows, counts: Array, wanted: int) -> Rows:
-    """Returns at least `wanted` evenly spaced rows of each class, or `rows` if that is all."""
+    """Returns at least `wanted` evenly spaced rows of each class, or all of a smaller class.
+
+    Returns `rows` itself if no class has 2 `wanted` rows.
+    """
     if counts.max() < 2 * wanted:
         return rows
     periods = np.maximum(counts // wanted, 1)
@@ -120,7 +130,7 @@ def _mixture(size: int) -> Array:
 
 
 def _numbered(keys: Array) -> Array:
-    """Returns a number for each key, counting from zero, which equal keys share."""
+    """Returns a number for each key, counting from zero, which keys within `_EQUAL` share."""
     order, numbers = keys.argsort(axis=None), np.zeros(keys.size, np.intp)
     numbers[order[1:]] = np.cumsum(np.diff(keys.ravel()[order]) > _EQUAL)
     return numbers

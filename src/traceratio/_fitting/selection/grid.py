@@ -17,7 +17,7 @@ _SHRINKAGES = [
     0.9999, 0.9995, 0.999, 0.998, 0.995, 0.99, 0.98, 0.95, 0.9, 0.75, 0.5, 0.25, 0.1, 0.03,
 ]  # fmt: skip
 _MOST_DECADES = 30
-# An estimate takes the place of a grid point within this many decades.
+# An estimate takes the place of any grid point whose odds are within this many decades of its own.
 _SAME_SHRINKAGE = 0.2
 
 
@@ -41,12 +41,15 @@ def with_estimate(grid: Array, estimate: float) -> Array:
 
 
 def around(grid: Array, estimate: float, has_least: bool) -> Array:
-    """Returns the estimate with the grid's points a decade either side, and perhaps its least."""
+    """Returns the grid's points nearest to the estimate and to a decade of odds either side.
+
+    With `has_least`, the grid's least shrinkage is included too.
+    """
     distances = _decades(grid) - _decades(estimate)
     places = {int(np.abs(distances - step).argmin()) for step in (1, 0, -1)}
     return grid[sorted(places | {len(grid) - 1} if has_least else places)]
 
 
 def _decades(shrinkages: Array | float) -> Array:
-    """Returns the logarithms of the odds, with a shrinkage of one a decade above the grid."""
+    """Returns log10(s / (1 - s)), with 1 - s raised to at least 0.001 so that s = 1 is finite."""
     return np.log10(shrinkages / np.maximum(1 - shrinkages, 0.1 / _ODDS[0]))

@@ -22,10 +22,10 @@ from .splits import stratified_sample
 
 # The tridiagonal form serves every shrinkage, and costs more than this many Cholesky factors.
 _TRIDIAGONAL_COST = 4
-# From this size up, a standardised B is factorised in float32 if its shift is this many times
-# the rounding errors. Below it, the tridiagonal form is always the faster.
+# Below order `_FLOAT32_SIZE`, the tridiagonal form is always the faster. From there up, a
+# standardised B is factorised in float32 if its shift exceeds `_FLOAT32_MARGIN` times the rounding.
 _FLOAT32_SIZE, _FLOAT32_MARGIN = 250, 4
-# Scoring one row with a few Cholesky factors costs as much as summing this many into S_W.
+# Scoring one row with a few Cholesky factors costs as much as summing this many rows into S_W.
 _ROWS_PER_SCORED = 20
 
 
@@ -47,7 +47,9 @@ class _Sample(NamedTuple):
 class LeaveOneOut(Validator):
     """Scores rows, each as if it had been left out of a fit with k components.
 
-    About `n_scored` rows score about `n_shrinkages` shrinkages, and `n_for_rule` fit the rule.
+    About `n_scored` rows compare the shrinkages, and about max(`n_scored`, `n_for_rule`) fit the
+    calibration. `n_shrinkages`, the number expected to be scored, decides between one tridiagonal
+    form and a Cholesky factor for each.
     """
 
     def __init__(
@@ -210,7 +212,11 @@ def _thinned(sample: _Sample, count: int, rng: np.random.Generator) -> _Sample:
 
 
 def _in_span_of_means(stack: Array, n_rows: int, n_classes: int) -> Array:
-    """Shortens a stack of rows and means, keeping all lengths and all products with the means."""
+    """Returns the stack in fewer columns, keeping all lengths and all products with the means.
+
+    The stack begins with `n_rows` rows and ends with `n_classes` means. One of at most 2
+    `n_classes` columns keeps them all.
+    """
     if stack.shape[1] <= 2 * n_classes:
         return np.asfortranarray(stack, np.float64)
     short = np.zeros((len(stack), n_classes + 1), order="F")

@@ -69,7 +69,10 @@ class Validator(ABC):
 
     @abstractmethod
     def class_scores(self, shrinkage: float, for_rule: bool = False) -> list[ClassScores]:
-        """Returns each fold's scores, on the rows of `margins` or on all that the rule gets."""
+        """Returns each fold's scores, on the same rows as `margins`.
+
+        With `for_rule`, they are on the rows that fit the calibration, which may be more.
+        """
 
     def can_score(self, shrinkages: Array) -> Array:
         """Marks the shrinkages whose scores can be trusted. Scoring them may rule out more."""
@@ -145,7 +148,10 @@ class Scores(NamedTuple):
         return int((losses <= _EQUAL_LOSS * losses.min()).argmax())
 
     def as_accurate(self, standard: int, leeway: float) -> Array:
-        """Marks the shrinkages whose accuracy is within `leeway` standard errors of one's."""
+        """Marks the shrinkages at most `leeway` standard errors less accurate than `standard`.
+
+        `standard` is the index of a shrinkage.
+        """
         deficits = self.right[standard] - self.right
         return self.mean(deficits) <= leeway * self.error(deficits) + _ROUNDING
 
@@ -165,7 +171,10 @@ class Scores(NamedTuple):
 
 
 def has_usual_share(weights: Array, class_weights: Array) -> Array:
-    """Marks the classes that are well represented, given their `weights` among some rows."""
+    """Marks the classes whose share of `weights` exceeds `USUAL_SHARE` times their overall share.
+
+    `weights` are the classes' weights among some rows, and `class_weights` those among all.
+    """
     return weights * class_weights.sum() > USUAL_SHARE * class_weights * abs(weights.sum())
 
 

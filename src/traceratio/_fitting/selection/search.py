@@ -123,9 +123,10 @@ class Selection:
         return self._calibrated(validator, grid, scores, chosen)
 
     def _most_accurate(self) -> Choice:
-        """Returns the most accurate shrinkage on the grid.
+        """Returns the grid's most accurate shrinkage, or a nearly tied one of clearly lower loss.
 
-        Log loss decides among ties, as when the classes are too unequal for accuracy to tell.
+        Nearly tied means within `_TIED_CV` standard errors. Log loss is needed where the classes
+        are too unequal for accuracy to tell. If no row can be held out, simulated rows are scored.
         """
         grid = self._grid()
         if self.within.rows is None or not (validator := self._validator(grid, len(grid))).has_rows:
@@ -202,9 +203,10 @@ class Selection:
         return ledoit_wolf(signal, variances, statistics.n_cases)
 
     def _validator(self, grid: Array, n_shrinkages: int) -> Validator:
-        """Returns leave-one-out where the reduction can do that exactly, and else folds.
+        """Returns leave-one-out for Fisher's rule in a Gram reduction, and else folds.
 
-        About `n_shrinkages` will be scored, from within the range of the grid at first.
+        The user's own folds always take precedence. About `n_shrinkages` shrinkages will be scored,
+        at first within the range of `grid`.
         """
         reduction, rows, statistics = self.reduction, self.within.rows, self.within.statistics
         assert rows is not None

@@ -22,7 +22,11 @@ def simulated_accuracies(
     shrinkages: Array,
     covariance_weights: Callable[[float], tuple[float, float]],
 ) -> Array:
-    """Returns each shrinkage's accuracy on classes that have the training means and S_W."""
+    """Returns each shrinkage's accuracy on `_N_ROWS` rows drawn from Gaussian classes.
+
+    The classes have the training means and S_W. `covariance_weights` maps a shrinkage to the
+    weights of S_W and of the target in the rule's covariance.
+    """
     statistics, rng = reduction.within.statistics, settings.options.rng
     shares = statistics.weights / statistics.total_weight
     codes = rng.choice(len(shares), _N_ROWS, p=shares)

@@ -31,7 +31,11 @@ Pairs = Iterable[tuple[Any, Any]]
 def stratified_sample(
     counts: Array, n_rows: int, least_period: int, rng: np.random.Generator
 ) -> Fold:
-    """Returns about this many rows. Half are shared equally, so that rare classes count."""
+    """Returns a fold of about `n_rows` rows, which takes every m-th row of each class.
+
+    Each class has its own m, at least `least_period`, which may leave the fold smaller. A rare
+    class is sampled more densely, up to `n_rows` / (2 classes) rows, so that it counts.
+    """
     periods = np.minimum(counts.sum(), 2 * len(counts) * counts) / n_rows
     periods = np.maximum(np.round(periods).astype(np.intp), least_period)
     return Fold(periods, rng.integers(periods), counts >= min(least_period, 2))
@@ -40,7 +44,10 @@ def stratified_sample(
 def default_splits(
     rows: Rows, counts: Array, copies: Copies, n_rows: int, rng: np.random.Generator
 ) -> list[Split]:
-    """Returns disjoint folds, each of a fifth of the rows or of about `n_rows` if that is less."""
+    """Returns disjoint folds, each of a fifth of the rows or of about `n_rows` if that is less.
+
+    If there are many copies, each set of copies stays in one fold and `n_rows` is ignored.
+    """
     if copies.sets is not None:
         codes, weights = rows.labels()
         if has_many_copies(copies.sets[weights > 0], codes[weights > 0]):
@@ -53,9 +60,10 @@ def default_splits(
 def users_splits(
     cv: Any, X: Any, rows: Rows, classes: Array, groups: Any, rng: np.random.Generator
 ) -> list[Split] | None:
-    """Returns the splits that `cv` and `groups` describe, or None if they describe none.
+    """Returns the splits that `cv` and `groups` describe, and warns of classes they cannot score.
 
-    Warns of the classes that they cannot score.
+    The list is empty if no fold can be scored. If `cv` is None or a number and all rows are in one
+    group, it warns and returns None, which stands for the default folds.
     """
     (codes, weights), keywords = rows.labels(), {}
     if groups is not None:
@@ -99,7 +107,7 @@ def _lazy_pairs(splitter: Any, X: Any, codes: Array, keywords: dict[str, Array])
 
 
 def _grouped_folds(codes: Array, groups: Array, n_folds: int) -> Pairs:
-    """Deals the groups out in turn, sorted by class and size so that the folds are alike."""
+    """Returns folds of whole groups, assigned in turn by class and size so that folds are alike."""
     if n_folds < 2:
         raise ValueError(f"cv must be at least 2, not {n_folds}.")
     sizes = np.bincount(groups)
@@ -113,9 +121,10 @@ def _scorable_splits(
 ) -> tuple[list[Split], Array]:
     """Returns the folds with only the rows that they can score, and marks the classes left out.
 
-    A fold that hardly trained on a class scores it on another scale than the whole fit will. So
-    a row counts only if its class, and one other, have something like their usual share there.
-    If that leaves hardly any rows, or rows of one class, there are no folds.
+    A fold that hardly trained on a class scores it on another scale than the whole fit will. So a
+    row counts only if its class, and one other, pass `has_usual_share` among the training rows.
+    There are no folds if that leaves under `USUAL_SHARE` of the held-out rows, or only one class.
+    At most about `_MOST_SCORED_ROWS` held-out rows are kept, drawn at random.
     """
     totals = np.bincount(codes, weights)
     # Each class's weight among the rows whose class was trained on, and among those scored.
