@@ -69,7 +69,7 @@ def as_groups(X: Any, groups: Any) -> Array:
 def gather_predictions(
     function: Callable[[Any], Any], X: Any, y: Any, sample_weight: Any
 ) -> tuple[Any, ...]:
-    """Returns a function of each row of X with that row's label and weight, all in memory."""
+    """Returns function(X), y and `sample_weight`, in memory and with their rows in one order."""
     # Also for a lazy X, so that the client checks it and does the work that all blocks share.
     values = function(X)
     if not (is_dask(X) or is_dask(y) or is_dask(sample_weight)):

@@ -26,14 +26,15 @@ ROW_COPIES = 3
 """Centring, weighting or factorising dense rows holds up to this many arrays of their size."""
 
 # Arithmetic in float32 before the fit, such as centring the rows, can leave a null direction with
-# this share of its columns' variance. It then lies this many times below all real ones.
+# up to `_COMPUTED_NOISE` of its columns' variance. It counts as noise only if it lies below a gap
+# in the spectrum, where the next share is over `_NOISE_GAP` times as large.
 _COMPUTED_NOISE, _NOISE_GAP = 1e-4, 30
 # Class means differ by chance alone while their F statistic is below this.
 _CHANCE = 10
 
 
 class Sample(NamedTuple):
-    """Reduced rows less their class means, with their classes' codes and their weights."""
+    """Rows less their class means, on a `RowBasis`'s axes, with their codes and weights."""
 
     rows: Array
     codes: Array
@@ -42,7 +43,7 @@ class Sample(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RowBasis:
-    """Orthonormal `axes` for the columns of X times their `units`. A unit of zero drops one."""
+    """Orthonormal `axes` for the rows of X diag(units). A column whose unit is zero is dropped."""
 
     statistics: ClassStatistics
     units: Array
@@ -95,8 +96,9 @@ class RowBasis:
     ) -> tuple[Self, Part]:
         """Returns a basis of the span of the centred rows, and those rows times the units.
 
-        It also spans the class means if `with_means`, and otherwise holds none of them. Directions
-        shorter than `noise`, or than the rounding in the class means, are left out.
+        With `with_means` it also spans the class means; without, its `means` has no rows.
+        Directions shorter than `noise` count as rounding errors. If `noise` is 0, a bound on the
+        rounding in the overall mean takes its place.
         """
         centred, codes, weights = rows.centred_in(units, statistics)
         n_rows, offsets = len(codes), [statistics.offsets * units] if with_means else []
@@ -139,7 +141,11 @@ class RowBasis:
         return self._without(null_space(self._total_scatter(counted), noise))
 
     def without_noise_directions(self) -> Self:
-        """Returns the basis less directions of far less variance than all others, and no signal."""
+        """Returns the basis without the directions that look like noise from float32 arithmetic.
+
+        These are eigenvectors of S_W + S_B at unit diagonal, with eigenvalues below
+        `_COMPUTED_NOISE` and below a gap, along which the class means differ only by chance.
+        """
         total, statistics = self._total_scatter(None), self.statistics
         if Cholesky.in_double(total, -_COMPUTED_NOISE * total.diagonal()):
             return self
@@ -157,7 +163,11 @@ class RowBasis:
         return self._without(axes[:, between < by_chance])
 
     def _total_scatter(self, counted: Array | None) -> Array:
-        """Returns S_W + S_B, with S_B scaled down so that distant classes do not drown out S_W."""
+        """Returns S_W + c S_B, with c <= 1 such that c S_B[j, j] <= S_W[j, j] where S_W[j, j] > 0.
+
+        The factor keeps S_W from being lost to rounding when classes are far apart. If `counted`
+        marks classes and S_W is not zero, their means' scatter about the first one's replaces S_B.
+        """
         means, weights, within = self.means, self.statistics.weights, self.within()
         factor = means * np.sqrt(weights / weights.sum())[:, None]
         if counted is not None and within.any():

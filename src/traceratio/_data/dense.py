@@ -123,7 +123,10 @@ class DenseRows(LocalRows):
 
     @cached_property
     def _by_class(self) -> Array | None:
-        """An order that takes contiguous rows class by class, so that neighbours share a mean."""
+        """The rows with weight, sorted by class within windows, so that neighbours share a mean.
+
+        If the entries of a row are not contiguous, it is `_in_turn`.
+        """
         if self.X.strides[1] != self.X.itemsize:
             return self._in_turn
         window = max(_WINDOW_BYTES // (self.n_features * self.X.itemsize), 64 * self.n_classes)
@@ -142,8 +145,9 @@ class DenseRows(LocalRows):
     def _byte_gram(self, statistics: ClassStatistics, most_accumulators: int) -> Array:
         """Returns the lower triangle of `gram` for unweighted 8-bit integers.
 
-        It sums exactly about the middle of the type's range, and then moves to the class means.
-        Whole numbers vary by at least their mean's fraction, so the last step loses at most a bit.
+        It sums exactly about the middle of the type's range, moves to the rounded class means, and
+        then to the means themselves. The last step loses at most one bit, as the standard deviation
+        of integers is at least the distance from their mean to the nearest integer.
         """
         middle = np.full_like(statistics.means, 128 if self.X.dtype.kind == "u" else 0)
         whole, counts = statistics.means.round(), self.class_sizes()[0][:, None]

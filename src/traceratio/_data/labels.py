@@ -16,7 +16,10 @@ _FEW_ROWS = 20
 
 
 def encode_labels(y: Any, n_rows: int, weights: Array | None) -> tuple[Array, Array]:
-    """Returns the sorted classes that have weight, and each row's code."""
+    """Returns the sorted classes that have weight, and each row's index among them.
+
+    A row whose class has no weight gets an arbitrary index. Without y there is one class.
+    """
     if y is None:
         return np.zeros(1), np.zeros(n_rows, np.intp)
     labels = as_labels(y, n_rows)

@@ -29,7 +29,7 @@ class Storage(NamedTuple):
     n_entries: int
     n_blocks: int = 1
     is_bytes: bool = False
-    """Whether the entries are 8-bit integers, whose Gram matrix is exact in float32."""
+    """Whether the entries are 8-bit integers, whose Gram matrix has an exact kernel of its own."""
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class Rows(ABC):
 
     @abstractmethod
     def fourth_powers(self, scale: Array, centre: Array) -> float:
-        """Returns the sum over the rows with weight of (scale' (x - centre)**2)**2."""
+        """Returns the unweighted sum of (scale' (x - centre)**2)**2 over the rows with weight."""
 
     @abstractmethod
     def weighted_by_class(self, weights: Array) -> "Rows":
@@ -104,7 +104,7 @@ class Rows(ABC):
 
     @abstractmethod
     def among_classes(self, kept: Array) -> "Rows":
-        """Returns the same rows, coded among the marked classes. The others have no weight."""
+        """Returns the same rows, coded among the classes `kept`. The others must have no weight."""
 
     @abstractmethod
     def subset(self, mask: Array) -> "Rows":
@@ -132,7 +132,11 @@ class Rows(ABC):
         return self.gram(statistics)
 
     def sample(self, count: int, draw: int, statistics: ClassStatistics) -> Array:
-        """Returns up to `count` rows Y with Y'Y near S_W. Different draws share no row."""
+        """Returns Y, a sample of up to `count` of the d, scaled so that Y'Y estimates S_W.
+
+        Different values of `draw` share no row, unless `count` is at least the number of rows with
+        weight. Then every draw holds all of them, and Y'Y is S_W.
+        """
         raise NotImplementedError
 
 
@@ -158,7 +162,7 @@ class LocalRows(Rows):
         """Applies the transpose of `scores`."""
 
     def recentred(self, statistics: ClassStatistics) -> tuple["LocalRows", Array]:
-        """Returns unlabelled rows and a centre with which `scores` loses no digits."""
+        """For rows of one class, returns rows and a centre whose `scores` avoid cancellation."""
         return self, statistics.mean
 
     @cached_property
@@ -214,7 +218,10 @@ class LocalRows(Rows):
         return self.codes[self.active], self.weights[self.active]
 
     def _symmetric_gram(self, lower_triangle: Callable[[int], Array]) -> Array:
-        """Returns the whole matrix, given a function that sums its lower half in n accumulators."""
+        """Returns the symmetric matrix whose lower half `lower_triangle` sums.
+
+        That function's argument is the number of p x p partial sums that it may hold at once.
+        """
         is_small = 8 * self.n_features**2 <= _PRIVATE_GRAM_BYTES
         gram = lower_triangle(threads.count() if is_small else 1)
         mirror_lower(gram)

@@ -137,9 +137,10 @@ class SparseRows(LocalRows):
     def compressed(self, units: Array, may_merge: bool) -> tuple[Self, Any]:
         """Returns the rows X M on fewer columns, and the sparse matrix M = diag(units) Q.
 
-        Q has orthonormal columns that span the scaled rows, so nothing is lost. Columns whose unit
-        is zero go, and the columns that only one row uses merge into one for each such row. The
-        others are sorted with the commonest first, which keeps them together in the cache.
+        Q has orthonormal columns that span the scaled rows, so nothing is lost. Empty columns and
+        those whose unit is zero are dropped. If `may_merge`, the columns that only one row uses
+        merge into one for each such row. The others are sorted with the commonest first, which
+        keeps them together in the cache. The transpose that these rows had cached is freed.
         """
         columns, index_type = self.transposed(), self.X.indices.dtype
         counts = np.diff(columns.indptr) * (units > 0)

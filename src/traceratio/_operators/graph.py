@@ -109,7 +109,7 @@ class GraphScatter(RowScatter):
         return 2 * pass_flops(self.rows.storage, width) + laplacian
 
     def forming_flops(self) -> float:
-        return super().forming_flops() / 2  # X I is at hand
+        return super().forming_flops() / 2  # the scores of the identity are X itself
 
     def rounding_variances(self) -> Array:
         return np.abs(self.degrees).mean() * self._statistics.rounding_variances

@@ -98,7 +98,7 @@ class SymmetricMatrix(ABC):
 
     @cached_property
     def formed(self) -> "DenseMatrix":
-        """The matrix. It is kept for later solves, which choose their route as if it were not."""
+        """The matrix as an array. It is cached, but that does not change a later solve's route."""
         require_matrix(self.size)
         return self._wrap_formed(self.form())
 
@@ -275,7 +275,7 @@ class Operator(LinearOperator):
         return self.scale * unshifted + self.shift + low_rank
 
     def noise(self, diagonal: Array) -> Array:
-        """Returns how much of each entry of its diagonal may be errors from storing the data."""
+        """Returns an estimate of the error in each entry of `diagonal` from storing the data."""
         # Data that were transformed in their own type, as by centring rows, have more errors.
         stored = self.scale * self.unshifted.rounding_variances()
         return stored + 8 * self.precision * np.abs(diagonal)
@@ -306,7 +306,10 @@ class Operator(LinearOperator):
         return matrix
 
     def as_sparse(self) -> Any:
-        """Returns the whole matrix in CSR form, or None unless it is sparse or diagonal."""
+        """Returns the whole matrix in CSR form.
+
+        It returns None if there is a `factor`, or if `unshifted` is neither sparse nor `Zero`.
+        """
         matrix = self.unshifted.as_sparse() if self.factor is None else None
         if matrix is None or (self.scale == 1 and not self.is_shifted):
             return matrix
@@ -314,7 +317,10 @@ class Operator(LinearOperator):
         return self.scale * matrix + shift
 
     def structure(self) -> Csr | Array | None:
-        """Returns what the core can multiply by itself: a sparse matrix or a diagonal. Or None."""
+        """Returns the operator in a form that compiled code multiplies without calling Python.
+
+        That is its diagonal if `is_diagonal`, else `as_sparse` as a `Csr`, or None if that is None.
+        """
         if self.is_diagonal:
             return self.diagonal()
         return None if (matrix := self.as_sparse()) is None else Csr(matrix)

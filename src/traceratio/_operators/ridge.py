@@ -1,6 +1,7 @@
 """Ridge systems (S_W + diag(added) + shift I) x = b of sparse rows, by conjugate gradients.
 
-They are solved on the smaller side: for x itself, or for the coefficients of the rows.
+The iteration runs on the columns' side, for the p entries of x, or on the rows' side, for one
+coefficient for each row.
 """
 
 import numpy as np
@@ -12,11 +13,13 @@ from .._data.statistics import ClassStatistics
 from .._linalg import Array
 from .._runtime import threads
 
-# The largest columns may be in other units, so sizes are judged by those up to this quantile.
+# Variances are capped at this quantile to estimate a typical eigenvalue, since the largest columns
+# may be in other units.
 _USUAL_COLUMNS = 0.99
 # The rows' side has no preconditioner, so it needs this many columns to a row to be the faster.
 _COLUMNS_PER_ROW = 3
-# It also loses the digits by which the largest variance exceeds the shift, and may lose this many.
+# The rows' side is used only while the largest variance over the least shift is below this, since
+# it magnifies rounding errors by that ratio.
 _MOST_CANCELLATION = 1e6
 
 
@@ -32,8 +35,9 @@ def ridge_solve(
 ) -> tuple[Array, Array]:
     """Solves for each column of the block, with its own shift and tolerance on the residual's norm.
 
-    Returns the solutions, and the number of passes over X that each took. Loose solves stay on
-    the columns' side, since the rows' magnifies the error that they leave.
+    Returns the solutions, and the passes over X that each took. It stops at `max_steps` without an
+    error. `is_loose` says that the tolerances are those of a preconditioner. Such solves stay on
+    the columns' side, since the rows' side magnifies the remaining error.
     """
     (codes, weights), variances = rows.labels(), statistics.within_variances
     rows, weights = rows.safely_centred(statistics)[0], weights / statistics.total_weight

@@ -11,7 +11,7 @@ from .operator import DenseMatrix, Operator, SymmetricMatrix
 
 # Rows that are sampled to see how correlated the features are.
 _CORRELATION_ROWS = 64
-# Features count as uncorrelated if at most this many move with each one, itself included.
+# Features count as uncorrelated if `RowScatter.correlation` is at most this.
 _UNCORRELATED = 1.3
 
 
@@ -22,16 +22,16 @@ class RowScatter(SymmetricMatrix):
     """Whether a product is a pass over the rows, and not with a formed matrix."""
 
     def float32_flops(self) -> float:
-        """Returns the cost of `in_float32`, or infinity where that saves nothing."""
+        """Returns the cost of `in_float32`, or infinity if it is forbidden or saves no time."""
         return math.inf
 
     @cached_property
     def in_float32(self) -> DenseMatrix:
-        """The matrix, perhaps summed in float32, with such errors relative to its diagonal."""
+        """The matrix as an array, perhaps with errors of float32 relative to its diagonal."""
         return self.formed
 
     def n_rows(self) -> int:
-        """Returns how many rows Y has, or 0 unless `sample` is offered."""
+        """Returns the number of rows of Y if `sample` is implemented, and otherwise 0."""
         return 0
 
     def sample(self, count: int, draw: int = 0) -> Array:
@@ -40,9 +40,10 @@ class RowScatter(SymmetricMatrix):
 
     @cached_property
     def correlation(self) -> float | None:
-        """How many features, in effect, move with each one: 1 if none do. None if unknown.
+        """An estimate of the mean squared norm of the correlation matrix's rows, at least 1.
 
-        It is the mean squared norm of the correlation matrix's rows, from pairs of sampled rows.
+        It is 1 for uncorrelated features and p for identical ones, and comes from pairs of sampled
+        rows. It is None if fewer than two rows can be sampled, or if the diagonal is unknown.
         """
         diagonal = self.diagonal() if self.n_rows() > 1 else None
         if diagonal is None:

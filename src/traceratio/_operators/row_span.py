@@ -16,7 +16,11 @@ from .row_scatter import RowScatter
 
 
 def n_spanning_rows(operators: Sequence[Operator], vectors: Array | None) -> int:
-    """Returns how many rows `in_row_span` would take, or 0 if an operator lacks that form."""
+    """Returns the number of rows, factor columns and vectors that `in_row_span` would span.
+
+    It is 0 if a shift is not a scalar, if an unshifted matrix is neither `Zero` nor a `RowScatter`
+    that can be sampled, or if a factor or `vectors` has no columns.
+    """
     for operator in operators:
         if np.ndim(operator.shift) or not isinstance(operator.unshifted, RowScatter | Zero):
             return 0
@@ -28,9 +32,10 @@ def n_spanning_rows(operators: Sequence[Operator], vectors: Array | None) -> int
 def in_row_span(
     operators: Sequence[Operator], vectors: Array | None, n_outside: int
 ) -> tuple[Span, list[Operator], Array | None]:
-    """Returns the span of the operators' rows and the vectors, then both in its coordinates.
+    """Returns a span, the operators in its coordinates, and `vectors` in its coordinates.
 
-    Those are followed by `n_outside` more coordinates, for directions orthogonal to the span.
+    The span holds the operators' rows and factors, and `vectors`. Its coordinates are followed by
+    `n_outside` more, for directions orthogonal to it, on which each operator is just its shift.
     """
     matrices, factors = _distinct_parts(operators, vectors)
     parts = [S.sample(S.n_rows()) for S in matrices] + [factor.T for factor in factors]

@@ -49,7 +49,10 @@ def with_fixed_shrinkage(
 
 
 def diagonal_target(statistics: ClassStatistics, share: Array | float = LEAST_SHRINKAGE) -> Array:
-    """Returns the diagonal of S_W, with a share of the total variance in place of each zero."""
+    """Returns the diagonal of S_W, with `share` times the column's total variance for each zero.
+
+    A constant column gets the mean of those values, or 1 if all columns are constant.
+    """
     within = statistics.within_variances
     if within.all():
         return within
@@ -69,10 +72,11 @@ def estimated_shrinkage(within: WithinScatter) -> float:
 def ledoit_wolf(
     signal: float, variances: Array, n_rows: float, fourth_moment: float | None = None
 ) -> float:
-    """Returns the sampling variance of the covariances over `signal`, the sum of their squares.
+    """Returns Ledoit and Wolf's shrinkage, (fourth_moment / signal - 1) / n_rows.
 
-    `fourth_moment` is the mean over the rows of the sum of d_i^2 d_j^2 over i != j. By default it
-    is that of Gaussian rows with these variances.
+    `signal` is the sum of the squared covariances off the diagonal. `fourth_moment` is the mean
+    over the centred rows d of the sum of d_i^2 d_j^2 over i != j, by default that of Gaussian rows.
+    The result is clipped to [`LEAST_SHRINKAGE`, 1], and is 1 if `signal` is only rounding error.
     """
     if signal <= _NO_CORRELATION * (variances @ variances):
         return 1.0
@@ -82,7 +86,10 @@ def ledoit_wolf(
 
 
 def squared_norm(within: WithinScatter, target: Array | float) -> float:
-    """Returns the sum of the squares of S_W, in units in which the target is I."""
+    """Returns the squared Frobenius norm of S_W, in units in which the target is I.
+
+    For over `_EXACT_COLUMNS` columns that vary it is an estimate, as `squared_covariances` is.
+    """
     return squared_covariances(within, target) + float(np.square(within.diagonal() / target).sum())
 
 

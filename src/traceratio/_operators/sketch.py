@@ -18,14 +18,17 @@ from .._runtime import threads
 from .operator import FLOAT32_SHARE, rows_flops
 from .row_scatter import RowScatter
 
-# A sketch samples this many rows for each direction that it keeps, and keeps at most so many.
+# A sketch of rank r samples `_ROWS_PER_RANK` * r rows, and r is at most `_MOST_RANK`.
 _ROWS_PER_RANK, _MOST_RANK = 14, 400
-# The share of a column's variance that a sketch is never trusted to have caught.
+# The share of a column's variance that a sketch reports as missed is at least this.
 _LEAST_MISSED = 0.03
 
 
 def sketch(S: RowScatter, variances: Array) -> tuple[Array, Array]:
-    """Returns L with L L' near S, and the share of each variance that it misses."""
+    """Returns L with L L' near S, and an estimate of the share of each variance that L L' misses.
+
+    `variances` are positive, and scale the sampled rows. Each share is at least `_LEAST_MISSED`.
+    """
     spread, rank = np.sqrt(variances), _rank(S)
     draws = (S.sample(rank, draw) for draw in range(_ROWS_PER_RANK))
     factor, missed = _nystrom(
@@ -35,7 +38,7 @@ def sketch(S: RowScatter, variances: Array) -> tuple[Array, Array]:
 
 
 def sketch_flops(S: RowScatter) -> float:
-    """Returns the cost of `sketch`, or infinity if S has too few rows to sample."""
+    """Returns the cost of `sketch`, or infinity if S has too few rows or columns for rank 1."""
     rank = _rank(S)
     return FLOAT32_SHARE * rows_flops(_ROWS_PER_RANK * rank * S.size, rank) if rank else math.inf
 
@@ -46,9 +49,10 @@ def _rank(S: RowScatter) -> int:
 
 
 def _nystrom(draws: Iterator[Array]) -> tuple[Array, Array]:
-    """Returns L with L L' just below the draws' mean Y'Y, and the part of the diagonal it misses.
+    """Returns Nystrom's factor L for S, the mean of Y'Y over the draws Y, and diag(S - L L').
 
-    The first draw's rows are the test vectors. Float32 is enough, and twice as fast.
+    That diagonal is raised to at least `_LEAST_MISSED`. The first draw's rows are the test vectors.
+    Float32 is enough, and twice as fast.
     """
     seeds = next(draws)
     rank, size = seeds.shape

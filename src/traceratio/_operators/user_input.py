@@ -19,9 +19,11 @@ from .operator import (
     rows_flops,
 )
 
-# The user's own code is taken to cost as much as a matrix up to this size; larger has structure.
+# A user's operator is taken to cost as much as a dense matrix of its size, capped at this size,
+# since a larger one presumably has structure.
 _LARGEST_UNSTRUCTURED = 2000
-# Asymmetry is put down to rounding up to this share of the largest entry, or so many epsilons.
+# Asymmetry counts as rounding up to max(`_ASYMMETRY_SHARE`, `_ASYMMETRY_EPSILONS` * epsilon) times
+# the largest entry, where epsilon is that of the matrix's type.
 _ASYMMETRY_SHARE, _ASYMMETRY_EPSILONS = 1e-8, 100
 
 
@@ -136,7 +138,7 @@ class UserOperator(SymmetricMatrix):
 
 
 def _combines_ours(operator: Any) -> bool:
-    """Whether it is one of our operators, or SciPy's arithmetic on those."""
+    """Whether it is an `Operator` that may be formed, or SciPy's arithmetic on only such ones."""
     if isinstance(operator, Operator):
         return operator.unshifted.may_form
     parts = [part for part in getattr(operator, "args", ()) if not np.isscalar(part)]

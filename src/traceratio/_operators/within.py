@@ -50,7 +50,10 @@ def pass_flops(storage: Storage, width: int) -> float:
 
 
 def gram_flops(storage: Storage) -> float:
-    """Returns the cost of forming S_W from the rows, or infinity if Dask's sums would not fit."""
+    """Returns the cost of forming S_W from the rows.
+
+    For Dask blocks it is infinity if their partial p x p sums would not fit in memory.
+    """
     size = storage.n_columns
     if storage.kind == "blocks" and not partial_grams_fit(size):
         return math.inf
@@ -106,7 +109,7 @@ class WithinScatter(RowScatter):
         return DenseMatrix(matrix, True, self.max_rank())
 
     def simplest(self) -> "WithinScatter | DenseMatrix":
-        """Returns the formed matrix if that was asked for, which lets go of the rows."""
+        """Returns a `DenseMatrix` without the rows if S_W was given as `matrix`, and else self."""
         if not self.is_explicit:
             return self
         noise = self.rounding_variances()
@@ -193,7 +196,7 @@ class WithinScatter(RowScatter):
         return {"kind": "within", "rows": inputs_of(self.rows), "may_form": self.may_form}
 
     def fourth_moment(self, scale: Array) -> float | None:
-        """Returns the mean over the rows of what `Rows.fourth_moment` sums, if they are at hand."""
+        """Returns `Rows.fourth_moment` divided by the total weight, or None if `rows` is None."""
         if self.rows is None:
             return None
         return self.rows.fourth_moment(scale, self.statistics) / self.statistics.total_weight

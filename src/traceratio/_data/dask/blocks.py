@@ -37,11 +37,11 @@ class Block:
     shuffled: bool
     """Whether its rows may come in another order on each pass."""
     selection: tuple[Fold, int] | None = None
-    """A fold, and which side of its split to keep."""
+    """A fold, and which rows to keep: 0 for those outside it, 1 for those in it."""
 
 
 def compute(*tasks: Any) -> tuple[Any, ...]:
-    """Returns `dask.compute(*tasks)`, run outside this thread's turn at the BLAS limit."""
+    """Returns `dask.compute(*tasks)`, with this thread's hold on BLAS's thread limit released."""
     with threads.released():
         return dask.compute(*tasks)
 
@@ -69,7 +69,11 @@ def whole_rows(X: Any) -> Any:
 
 
 def paired_blocks(X: Any, y: Any, sample_weight: Any, y_name: str = "y") -> list[Block]:
-    """Returns the blocks that have rows. X is in memory, or a Dask collection of whole rows."""
+    """Returns the non-empty blocks of X, each with its labels and weights.
+
+    X is in memory, or a Dask collection of whole rows. Errors call y `y_name`. It runs Dask to
+    find sizes and indexes, and `check_pairing` raises or warns if the row orders may differ.
+    """
     if getattr(sample_weight, "ndim", None) == 0:
         sample_weight = compute(sample_weight)[0]
     given = {"X": X, y_name: y, "sample_weight": sample_weight}
@@ -102,7 +106,10 @@ def paired_blocks(X: Any, y: Any, sample_weight: Any, y_name: str = "y") -> list
 def gathered(
     X: Any, y: Any, sample_weight: Any, function: Callable[[Any], Array] | None = None
 ) -> tuple[Any, ...]:
-    """Returns a function of X's rows, the labels and the weights as arrays, from one run."""
+    """Returns function(X), the labels and the weights as arrays, computed in one run of Dask.
+
+    Each of the three is None if `function`, y or `sample_weight`, respectively, is None.
+    """
     blocks = paired_blocks(X, y, sample_weight)
     shared = dask.delayed(function, traverse=False)
     values = [dask.delayed(run_on_worker)(shared, b.X) for b in blocks if function]

@@ -42,7 +42,7 @@ def dask_rows(
 
 
 def lazy_map(function: Callable[[Any], Array], X: Any) -> Any:
-    """Returns a Dask array of the function of each checked block, which may have no rows."""
+    """Returns a Dask array that applies `function` to each checked block, even an empty one."""
     X = whole_rows(X)
     empty = function(np.empty((0, X.shape[1])))
     if isinstance(X, dask.array.Array):
@@ -67,7 +67,7 @@ class DaskRows(Rows):
     classes: Array
     n_features: int
     sources: tuple[Any, ...]
-    """Dask frees persisted blocks once nothing holds the arrays they belong to."""
+    """X, y and sample_weight, kept for pickles and so that Dask does not free persisted blocks."""
 
     def __post_init__(self) -> None:
         self.n_classes = len(self.classes)
