@@ -57,9 +57,10 @@ def test_concurrent_solves_give_the_serial_bits():
 def test_fits_repeat_whichever_thread_takes_a_task(is_sparse, n_threads, rng):
     # Enough classes for several strips of ridge solves, and rows for many shares of the rule's fit.
     y, size = np.arange(4000) % 40, 6000 if is_sparse else 60
-    X = scipy.sparse.random_array((len(y), size), density=30 / size, rng=rng).tolil()
-    X[np.arange(len(y)), y] = rng.random(len(y))
-    X = X.tocsr() if is_sparse else X.toarray()
+    rows, columns = np.arange(len(y)).repeat(30), rng.integers(size, size=(len(y), 30))
+    columns[:, 0] = y
+    X = scipy.sparse.csr_array((rng.random(len(rows)), (rows, columns.ravel())))
+    X = X if is_sparse else X.toarray()
     with threads.own_pool(n_threads):
         first, *others = (tr.FisherLDA().fit(X, y) for _ in range(3))
     assert ("conjugate gradients" in first.result_.route) == is_sparse

@@ -326,7 +326,10 @@ class Operator(LinearOperator):
         return None if (matrix := self.as_sparse()) is None else Csr(matrix)
 
     def toarray(self) -> Array:
-        """Return the whole p x p matrix as a new array, which no longer shows float32 data."""
+        """Return the whole p x p matrix as a new float64 array.
+
+        Unlike the operator, the array cannot tell a solver that the data were float32.
+        """
         require_matrix(self.size)
         with threads.own_pool():
             return self.as_matrix(writable=True)

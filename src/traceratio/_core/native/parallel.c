@@ -9,10 +9,17 @@
 #include <sched.h>
 #endif
 
+#if defined(__linux__) && defined(__GLIBC__)
+#define PLACES_THREADS
+#endif
+
 typedef struct {
     tr_task task;
     void *job;
     int first, last, n_parts;
+#ifdef PLACES_THREADS
+    cpu_set_t allowed; /* the caller's CPUs, or none if they are unknown */
+#endif
 } part_range;
 
 static void run_range(part_range range);
@@ -44,21 +51,21 @@ static void *thread_main(void *range) {
     return 0;
 }
 
-#if defined(__linux__) && defined(__GLIBC__)
+#ifdef PLACES_THREADS
 /* Linux often queues a new thread behind its starter, where it waits for milliseconds while another
  * CPU is idle, or runs only one of BLAS's spinning threads. So the thread starts on another of the
  * allowed CPUs, and is then free to move. */
 static int start_elsewhere(thread *t, part_range *range) {
-    cpu_set_t allowed, others;
+    const cpu_set_t allowed = range->allowed;
+    cpu_set_t others = allowed;
     pthread_attr_t attributes;
     const int own = sched_getcpu();
-    if (own < 0 || sched_getaffinity(0, sizeof allowed, &allowed) != 0) return 0;
-    others = allowed;
-    CPU_CLR(own, &others);
+    if (own >= 0) CPU_CLR(own, &others);
     if (CPU_COUNT(&others) == 0 || pthread_attr_init(&attributes) != 0) return 0;
     const int started = pthread_attr_setaffinity_np(&attributes, sizeof others, &others) == 0 &&
                         pthread_create(t, &attributes, thread_main, range) == 0;
     pthread_attr_destroy(&attributes);
+    /* Should it have ended already, glibc gives the set to this thread, which is to have it too. */
     if (started) pthread_setaffinity_np(*t, sizeof allowed, &allowed);
     return started;
 }
@@ -93,5 +100,9 @@ static void run_range(part_range range) {
 }
 
 void tr_run_parts(tr_task task, void *job, int n_parts) {
-    if (n_parts > 0) run_range((part_range){task, job, 0, n_parts, n_parts});
+    part_range all = {task, job, 0, n_parts, n_parts};
+#ifdef PLACES_THREADS
+    if (n_parts > 1) sched_getaffinity(0, sizeof all.allowed, &all.allowed);
+#endif
+    if (n_parts > 0) run_range(all);
 }
