@@ -62,7 +62,9 @@ def test_threads_change_only_the_rounding(n_classes, monkeypatch):
         with threadpool_limits(limit):
             assert threads.count() == limit
             coefs.append(tr.FisherLDA(shrinkage=0.5).fit(X, y).coef_)
-    assert 0 < np.abs(coefs[0] - coefs[1]).max() < 1e-5
+    assert np.abs(coefs[0] - coefs[1]).max() < 1e-5
+    # Threads split the sums of a single vector, but each takes whole strips of many.
+    assert n_classes > 2 or (coefs[0] != coefs[1]).any()
 
 
 @pytest.mark.parametrize("by_class", [False, True])

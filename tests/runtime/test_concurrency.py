@@ -17,6 +17,7 @@ import scipy.sparse
 from numpy.testing import assert_array_equal
 from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
 
+import datasets
 import traceratio as tr
 from support import classes, pair
 from traceratio._runtime import blas, threads
@@ -56,10 +57,7 @@ def test_concurrent_solves_give_the_serial_bits():
 @pytest.mark.parametrize("is_sparse", [False, True])
 def test_fits_repeat_whichever_thread_takes_a_task(is_sparse, n_threads, rng):
     # Enough classes for several strips of ridge solves, and rows for many shares of the rule's fit.
-    y, size = np.arange(4000) % 40, 6000 if is_sparse else 60
-    rows, columns = np.arange(len(y)).repeat(30), rng.integers(size, size=(len(y), 30))
-    columns[:, 0] = y
-    X = scipy.sparse.csr_array((rng.random(len(rows)), (rows, columns.ravel())))
+    X, y = datasets.sparse_counts(4000, 6000 if is_sparse else 60, 30, 40)
     X = X if is_sparse else X.toarray()
     with threads.own_pool(n_threads):
         first, *others = (tr.FisherLDA().fit(X, y) for _ in range(3))
