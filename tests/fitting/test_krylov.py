@@ -52,6 +52,21 @@ def test_conjugate_gradients_solve_each_shift(width, index_type, side, kernel, r
     assert_allclose(within @ solutions + solutions * shifts, block, atol=1e-8)
 
 
+@pytest.mark.parametrize("width", [1, 4, 7, 21])
+@pytest.mark.parametrize("n_threads", [2, 5])
+def test_threads_share_a_solve_on_the_rows_side(width, n_threads, rng):
+    X, y = datasets.sparse_counts(2000, 40_000, 300, 3)
+    block, shifts = rng.normal(size=(X.shape[1], width)), rng.uniform(0.1, 1, width)
+    with threads.own_pool(n_threads):
+        rows = labelled_rows(X, y, rng.uniform(0.5, 2, len(y)))[0]
+        statistics = rows.statistics()
+        system = rows, statistics, block, 0.0, shifts, np.full(width, 1e-9), 500, False
+        first, second = (ridge_solve(*system)[0] for _ in range(2))
+        images = rows.product(first, statistics) / statistics.total_weight
+    assert_allclose(images + first * shifts, block, atol=1e-8)
+    assert np.array_equal(first, second)
+
+
 @pytest.mark.parametrize("n_classes", [2, 20])
 def test_threads_change_only_the_rounding(n_classes, monkeypatch):
     X, y = datasets.sparse_counts(6000, 9000, 50, n_classes)

@@ -7,7 +7,6 @@ coefficient for each row.
 import numpy as np
 
 from .._core.products import conjugate_gradients
-from .._core.products.sweeps import SparseSweeps
 from .._data.sparse import SparseRows
 from .._data.statistics import ClassStatistics
 from .._linalg import Array
@@ -69,24 +68,17 @@ def _on_rows(
 ) -> tuple[Array, Array]:
     """Returns the solutions and passes of `ridge_solve`, by iterating on the rows' coefficients.
 
-    By Woodbury's identity, x = (b - X'W a) / shift, where (C X X' W + shift I) a = C X b. W holds
-    the rows' weights, and C takes out the class means.
+    By Woodbury's identity, x = (b - Y'u) / shift, where (P Y Y' + shift I) u = P Y b. Y is X with
+    each row times the root of its weight, and P takes the class means out of Y.
     """
-    transposed, codes, scale = rows.transposed(), rows.codes, weights[:, None]
-    # Sweeps over the columns, as if they were rows, multiply by X X'.
-    columns = SparseSweeps(transposed, np.zeros(rows.n_features, np.intp), None, 1, threads.count())
-    residual, means = rows.X @ block, np.zeros((rows.n_classes, len(shifts)))
-    np.add.at(means, codes, scale * residual)
-    totals = np.bincount(codes, weights, rows.n_classes)
-    residual -= (means / np.where(totals > 0, totals, 1)[:, None])[codes]
-    solution, direction, squares = np.zeros_like(residual), residual.copy(), weights @ residual**2
-    no_offsets, n_steps = np.zeros((1, len(shifts))), 0
-    while n_steps < max_steps:
-        image, n_steps = columns.product(scale * direction, no_offsets)[0], n_steps + 1
-        quotients = conjugate_gradients.step_on_rows(
-            image, solution, residual, direction, codes, weights, shifts, squares
-        )
-        # The residual of x is X'W / shift times that of a, and the quotient estimates that gain.
-        if (squares * quotients <= (shifts * tolerances) ** 2).all():
-            break
-    return (block - transposed @ (scale * solution)) / shifts, np.full(len(shifts), n_steps + 1)
+    X, transposed, codes = rows.X.astype(np.float64, copy=False), rows.transposed(), rows.codes
+    scores, means = X @ block, np.zeros((rows.n_classes, len(shifts)))
+    np.add.at(means, codes, weights[:, None] * scores)
+    totals, roots = np.bincount(codes, weights, rows.n_classes), np.sqrt(weights)[:, None]
+    scores -= (means / np.where(totals > 0, totals, 1)[:, None])[codes]
+    right_sides, zeros = np.asfortranarray(roots * scores), np.zeros(len(codes))
+    system = X, transposed, codes, weights, zeros, zeros, shifts
+    coefficients, n_steps = conjugate_gradients.solve(
+        *system, right_sides, tolerances, max_steps, threads.count(), on_rows=True
+    )
+    return (block - transposed @ (roots * coefficients)) / shifts, n_steps + 1

@@ -14,14 +14,5 @@ def solve(
     tolerances: Array,
     max_steps: int,
     threads: int,
+    on_rows: bool = False,
 ) -> tuple[Array, Array]: ...
-def step_on_rows(
-    image: Array,
-    solution: Array,
-    residual: Array,
-    direction: Array,
-    codes: Array,
-    weights: Array,
-    shifts: Array,
-    squares: Array,
-) -> Array: ...
