@@ -83,7 +83,7 @@ ACCURACY_MARGIN, LOSS_MARGIN = 0.02, 0.05
 
 
 def listed_loaders() -> dict[str, Callable[[], datasets.Labelled]]:
-    """The tables of tables.txt, which were picked by a rule."""
+    """The tables of r_tables.txt, which were picked by a rule."""
     names = datasets.listed_tables()
     return {name: functools.partial(datasets.listed_table, name) for name in names}
 
